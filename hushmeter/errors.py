@@ -1,0 +1,21 @@
+"""The errors that hushmeter raises on purpose. Each message is one line that names the cause."""
+
+
+class HushmeterError(Exception):
+    """A failure that is not the caller's input. The command exits with status 1."""
+
+
+class InputError(HushmeterError, ValueError):
+    """A bad parameter, file or setting. The command exits with status 2."""
+
+
+class ServerError(HushmeterError):
+    """Kafka or Redis cannot be reached, refuses us, or did not confirm a write."""
+
+
+class DecodeError(InputError):
+    """A record cannot be used. `reason` is a short, stable code such as `bad_json`."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason

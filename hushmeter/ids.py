@@ -1,0 +1,84 @@
+"""Meter and feeder ids in bulk: NumPy arrays of UTF-8 bytes, their hashes and their partitions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.errors import DecodeError
+from hushmeter.limits import MAX_ID_BYTES
+
+Ids = NDArray[np.bytes_]
+
+DEFAULT_FEEDER = "default"
+# Stands where a feeder's id would, for the sum of all feeders. No reading may name it.
+FLEET = "*"
+
+
+def encode_ids(texts: Sequence[str], what: str = "meter") -> Ids:
+    """Checked ids from text. `what` names them in an error."""
+    try:
+        joined = "".join(texts).encode()
+    except UnicodeEncodeError:
+        raise DecodeError("bad_id", f"a {what} id is not valid Unicode") from None
+    # NumPy would drop a trailing NUL silently, and so merge two ids.
+    if b"\0" in joined:
+        raise DecodeError("bad_id", f"a {what} id holds a control character")
+    encoded = texts if joined.isascii() else list(map(str.encode, texts))
+    if max(map(len, encoded), default=0) > MAX_ID_BYTES:
+        raise DecodeError("bad_id", f"a {what} id is longer than {MAX_ID_BYTES} bytes")
+    ids = np.array(encoded, dtype=np.bytes_)
+    check_ids(ids, what)
+    return ids
+
+
+def decode_ids(ids: Ids) -> list[str]:
+    """Ids as text."""
+    return list(map(bytes.decode, ids.tolist()))
+
+
+def check_ids(ids: Ids, what: str) -> None:
+    """Refuse ids that are empty, too long, not UTF-8, reserved, or hold control characters."""
+    if ids.dtype.itemsize > MAX_ID_BYTES:
+        raise DecodeError("bad_id", f"a {what} id is longer than {MAX_ID_BYTES} bytes")
+    matrix = id_bytes(ids)
+    padding = matrix == 0
+    if padding[:, 0].any():
+        raise DecodeError("bad_id", f"a {what} id is empty")
+    control = ((matrix < 0x20) & ~padding) | (matrix == 0x7F)
+    if control.any() or (padding[:, :-1] & ~padding[:, 1:]).any():
+        raise DecodeError("bad_id", f"a {what} id holds a control character")
+    if (matrix >= 0x80).any():
+        try:
+            # The extra column keeps a character from straddling two ids.
+            np.pad(matrix, ((0, 0), (0, 1))).tobytes().decode()
+        except UnicodeDecodeError:
+            raise DecodeError("bad_id", f"a {what} id is not UTF-8") from None
+    if what == "feeder" and (ids == FLEET.encode()).any():
+        raise DecodeError("bad_id", f"the feeder id {FLEET!r} is reserved for the whole fleet")
+
+
+def id_bytes(ids: Ids) -> NDArray[np.uint8]:
+    """A row of bytes for each id, padded with zeros."""
+    return np.ascontiguousarray(ids).view(np.uint8).reshape(len(ids), ids.dtype.itemsize)
+
+
+def hash_ids(ids: Ids) -> NDArray[np.uint64]:
+    """64-bit FNV-1a of each id, then the SplitMix64 finaliser. Part of the wire format."""
+    hashes = np.full(len(ids), 0xCBF29CE484222325, dtype=np.uint64)
+    for column in np.ascontiguousarray(id_bytes(ids).T):
+        stepped = (hashes ^ column) * np.uint64(0x100000001B3)
+        hashes = stepped if column.all() else np.where(column != 0, stepped, hashes)
+    hashes = (hashes ^ (hashes >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    hashes = (hashes ^ (hashes >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return hashes ^ (hashes >> np.uint64(31))
+
+
+def partition_of(hashes: NDArray[np.uint64], partitions: int) -> NDArray[np.int64]:
+    """The partition of the readings topic that owns each hashed meter id."""
+    return (hashes >> np.uint64(32)).astype(np.int64) % partitions
+
+
+def digest_of(hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
+    """Each meter's term of a digest. Summed modulo 2³², they tell one set of meters from another."""
+    return hashes.astype(np.uint32)

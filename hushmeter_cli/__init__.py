@@ -1,0 +1,1 @@
+"""The `hushmeter` command and its local stack."""

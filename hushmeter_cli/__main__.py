@@ -1,0 +1,5 @@
+import sys
+
+from hushmeter_cli.main import main
+
+sys.exit(main())

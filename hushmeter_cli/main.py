@@ -1,0 +1,87 @@
+"""Pick a command, read its settings, run it, and turn errors into one line and an exit status."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from hushmeter.errors import HushmeterError, InputError
+from hushmeter_cli.settings import parse_settings
+
+# Only the chosen command's module is imported, so that each starts quickly.
+COMMANDS = {
+    "demo": "watch the paper's setting run live, with the dashboard",
+    "run": "run the whole pipeline, start to finish, on files or a synthetic fleet",
+    "up": "run a lasting stack on this machine",
+    "simulate": "send a synthetic fleet's noisy readings",
+    "replay": "add noise to the readings in files and send them",
+    "meter": "add noise to one home's readings from standard input and send them",
+    "worker": "keep energy sums and aggregate windows",
+    "monitor": "track the error, raise alerts and keep Redis up to date",
+    "serve": "serve the HTTP API and the dashboard",
+    "bills": "print each customer's bill for a month",
+    "audit": "recompute bills and windows from the readings and report differences",
+    "inspect": "show how a file is read",
+    "plan": "work out what privacy costs, with no data",
+    "study": "repeat the paper's experiments and plot them",
+    "loadtest": "measure throughput and latency with synthetic meters",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `hushmeter` and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    name = _top_parser().parse_args(argv[:1]).command
+    command = importlib.import_module(f"hushmeter_cli.commands.{name}")
+    parser = argparse.ArgumentParser(
+        prog=f"hushmeter {name}", description=command.__doc__, allow_abbrev=False
+    )
+    command.add_arguments(parser)
+    parser.add_argument("--verbose", action="store_true", help="log the client libraries too")
+    try:
+        args = parse_settings(parser, argv[1:])
+        _start_logging(args.verbose)
+        return int(command.run(args))
+    except HushmeterError as error:
+        print(f"hushmeter {name}: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print(f"hushmeter {name}: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # The reader has gone, as after `| head`; keep Python from complaining at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        print(f"hushmeter {name}: {error}", file=sys.stderr)
+        return 1
+
+
+def _top_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="hushmeter",
+        description="Differentially private smart metering. Try `hushmeter demo`.",
+        epilog="Settings come from flags, then HUSHMETER_* variables, then ./hushmeter.toml.",
+    )
+    parser.add_argument("--version", action="version", version=f"hushmeter {version('hushmeter')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _start_logging(verbose: bool) -> None:
+    logging.basicConfig(
+        format="%(asctime)s %(levelname)s %(name)s: %(message)s",
+        level=logging.INFO if verbose else logging.WARNING,
+    )
+    for package in ("hushmeter", "hushmeter_cli", "producers", "streams", "services"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    if not verbose:
+        # These log every retry; we report the outcome ourselves.
+        for client in ("kafka", "aiokafka"):
+            logging.getLogger(client).setLevel(logging.CRITICAL)

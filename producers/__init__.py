@@ -1,0 +1,1 @@
+"""The customer's side: the only code that holds true readings."""

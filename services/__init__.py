@@ -1,0 +1,1 @@
+"""The monitor, alerts, bills, HTTP API and dashboard."""
