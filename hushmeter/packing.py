@@ -1,0 +1,67 @@
+"""Named arrays as compressed bytes: the form of table values, partials and energy pages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+import zstandard
+from numpy.typing import NDArray
+
+from hushmeter.errors import DecodeError
+
+Arrays = dict[str, NDArray[Any]]
+
+_MAGIC = b"HMP"
+_VERSION = 1
+_CODEC_ERRORS = (msgspec.DecodeError, zstandard.ZstdError, ValueError, TypeError)
+
+
+class _Packed(msgspec.Struct, array_like=True):
+    header: dict[str, Any]
+    arrays: dict[str, tuple[str, list[int], bytes]]
+
+
+def pack(header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    """A header of plain values and some arrays, as one versioned value."""
+    columns = {name: (a.dtype.str, list(a.shape), compress(a)) for name, a in arrays.items()}
+    return _MAGIC + bytes([_VERSION]) + msgspec.msgpack.encode(_Packed(dict(header), columns))
+
+
+def unpack(data: bytes) -> tuple[dict[str, Any], Arrays]:
+    """The header and arrays that `pack` was given."""
+    if len(data) < 4 or data[:3] != _MAGIC:
+        raise DecodeError("bad_record", "this is not a hushmeter value")
+    if data[3] != _VERSION:
+        raise DecodeError("bad_version", f"value version {data[3]} needs a newer hushmeter")
+    try:
+        packed = msgspec.msgpack.decode(memoryview(data)[4:], type=_Packed)
+        return packed.header, {
+            name: decompress(body, np.dtype(dtype), int(np.prod(shape))).reshape(shape)
+            for name, (dtype, shape, body) in packed.arrays.items()
+        }
+    except _CODEC_ERRORS as error:
+        raise DecodeError("bad_record", f"a stored value is damaged: {error}") from None
+
+
+def compress(array: NDArray[Any]) -> bytes:
+    """Zstandard over all the items' first bytes, then all their second, and so on.
+
+    Neighbouring items differ in few of their bytes, so this order compresses far better.
+    """
+    items = np.ascontiguousarray(array).reshape(-1)
+    planes = items.view(np.uint8).reshape(len(items), items.dtype.itemsize).T
+    return zstandard.compress(np.ascontiguousarray(planes).tobytes(), level=1)
+
+
+def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
+    """The `count` items that `compress` was given. Never expands beyond their size."""
+    size = count * dtype.itemsize
+    try:
+        if zstandard.frame_content_size(data) != size:
+            raise DecodeError("bad_record", "a compressed column has the wrong size")
+        planes = np.frombuffer(zstandard.decompress(data), dtype=np.uint8)
+        items = planes.reshape(dtype.itemsize, count).T.copy()
+    except (zstandard.ZstdError, ValueError) as error:
+        raise DecodeError("bad_record", f"a compressed column is damaged: {error}") from None
+    return items.reshape(-1).view(dtype)

@@ -1,0 +1,5 @@
+import msgspec
+
+
+class Tariff(msgspec.Struct, frozen=True):
+    pass
