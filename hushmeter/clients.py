@@ -1,18 +1,28 @@
 """kafka-python clients for one-off work, with their failures turned into one clear line."""
 
+import socket
+import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
-from typing import NamedTuple
+from contextlib import AbstractContextManager, closing, contextmanager
+from typing import Any, NamedTuple
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
-from kafka.errors import KafkaError
+from kafka.errors import (
+    AuthorizationError,
+    KafkaError,
+    KafkaTimeoutError,
+    SaslAuthenticationFailedError,
+)
+from kafka.net.compat import KafkaNetClient
 
 from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
 
 CONNECT_TIMEOUT_MS = 5000
 _SILENCE_TIMEOUT_S = 60
+# Also the least time between two requests for metadata, of which a new client makes several.
+_RETRY_MS = 20
 
 
 class Record(NamedTuple):
@@ -29,26 +39,85 @@ class Record(NamedTuple):
 def kafka_errors(connection: Connection) -> Iterator[None]:
     """Raise a `ServerError` for any failure of kafka-python within the block."""
     if not connection.kafka:
-        raise InputError("say where Kafka is, with --kafka HOST:PORT or HUSHMETER_KAFKA")
+        raise InputError("say where Kafka is, with --kafka HOST:PORT or --data-dir DIR")
     try:
         yield
     except KafkaError as error:
-        raise ServerError(f"cannot use Kafka at {connection.kafka}: {error}") from error
+        cause = _explain(connection, error)
+        raise ServerError(f"cannot use Kafka at {connection.kafka}: {cause}") from error
+
+
+def _explain(connection: Connection, error: KafkaError) -> str:
+    security = connection.kafka_security
+    if isinstance(error, SaslAuthenticationFailedError):
+        return (
+            f"it refused the login of {security.username} by {security.sasl_mechanism}; "
+            "check the user name, the password and --kafka-sasl-mechanism"
+        )
+    if isinstance(error, AuthorizationError):
+        return f"its ACLs do not allow this ({error})"
+    if isinstance(error, KafkaTimeoutError) and "bootstrap" in str(error):
+        return _why_unreachable(connection)
+    return " ".join(str(error).split())
+
+
+def _why_unreachable(connection: Connection) -> str:
+    """kafka-python reports only a time-out, so try the first broker by hand."""
+    security = connection.kafka_security
+    host, _, port = connection.kafka.split(",")[0].rpartition(":")
+    host = host.strip("[]")
+    try:
+        with socket.create_connection((host, int(port)), timeout=2) as plain:
+            try:
+                if security.tls:
+                    security.ssl_context().wrap_socket(plain, server_hostname=host).close()
+            except ssl.SSLCertVerificationError as error:
+                return f"its certificate is refused ({error.verify_message}); see --kafka-ca-file"
+            except OSError:
+                return "the TLS handshake failed; it may not speak TLS, or want --kafka-cert-file"
+    except (OSError, UnicodeError) as error:
+        return str(getattr(error, "strerror", None) or error).lower()
+    return (
+        f"it does not answer as a {security.protocol} broker; check the port, --kafka-tls, "
+        "--kafka-username, --kafka-sasl-mechanism and --kafka-cert-file"
+    )
 
 
 @contextmanager
-def admin_client(connection: Connection) -> Iterator[KafkaAdminClient]:
+def _client(kind: Callable[..., Any], connection: Connection, **options: Any) -> Iterator[Any]:
+    """A connected client of that `kind`, closed on leaving."""
+    networks: list[KafkaNetClient] = []
+
+    def network(**config: Any) -> KafkaNetClient:
+        networks.append(KafkaNetClient(**config))
+        return networks[-1]
+
+    with kafka_errors(connection):
+        try:
+            client = kind(
+                **connection.kafka_python_options(),
+                bootstrap_timeout_ms=CONNECT_TIMEOUT_MS,
+                kafka_client=network,
+                **options,
+            )
+        except KafkaError:
+            # A client that fails to connect leaves its thread running, and callers retry for days.
+            for abandoned in networks:
+                abandoned.close()
+            raise
+        with closing(client):
+            yield client
+
+
+def admin_client(connection: Connection) -> AbstractContextManager[KafkaAdminClient]:
     """An admin client, closed on leaving."""
-    options = connection.kafka_python_options() | {"bootstrap_timeout_ms": CONNECT_TIMEOUT_MS}
-    with kafka_errors(connection), closing(KafkaAdminClient(**options)) as admin:
-        yield admin
+    return _client(KafkaAdminClient, connection)
 
 
 @contextmanager
 def confirmed_sender(connection: Connection) -> Iterator[Callable[..., None]]:
     """A `send(topic's short name, value, partition=None)` that returns once Kafka confirms."""
-    options = connection.kafka_python_options()
-    with kafka_errors(connection), closing(KafkaProducer(acks="all", **options)) as producer:
+    with _client(KafkaProducer, connection, acks="all", retry_backoff_ms=_RETRY_MS) as producer:
 
         def send(name: str, value: bytes, partition: int | None = None) -> None:
             producer.send(connection.topic(name), value, partition=partition).get()
@@ -61,20 +130,16 @@ def _reader(
     connection: Connection, name: str
 ) -> Iterator[tuple[KafkaConsumer, list[TopicPartition]]]:
     topic = connection.topic(name)
-    with (
-        kafka_errors(connection),
-        closing(
-            KafkaConsumer(
-                **connection.kafka_python_options(),
-                bootstrap_timeout_ms=CONNECT_TIMEOUT_MS,
-                enable_auto_commit=False,
-                auto_offset_reset="earliest",
-                allow_auto_create_topics=False,
-                fetch_max_wait_ms=50,
-                max_partition_fetch_bytes=4 << 20,
-            )
-        ) as consumer,
-    ):
+    with _client(
+        KafkaConsumer,
+        connection,
+        enable_auto_commit=False,
+        auto_offset_reset="earliest",
+        allow_auto_create_topics=False,
+        fetch_max_wait_ms=50,
+        max_partition_fetch_bytes=4 << 20,
+        retry_backoff_ms=_RETRY_MS,
+    ) as consumer:
         partitions = consumer.partitions_for_topic(topic)
         if not partitions:
             raise ServerError(f"Kafka at {connection.kafka} has no topic {topic}")

@@ -11,7 +11,6 @@ from hushmeter.errors import InputError
 
 DEFAULT_NAMESPACE = "hushmeter"
 SASL_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
-CONNECT_TIMEOUT_S = 5
 
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(?::(?P<port>[0-9]{1,5}))?")
 

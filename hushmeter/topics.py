@@ -147,7 +147,7 @@ def _create_topics(
     named = {connection.topic(name): spec for name, spec in specs.items()}
     existing = set(admin.list_topics())
     if missing := [name for name in named if name not in existing]:
-        replicas = min(3, len(admin.describe_cluster()["brokers"]))
+        replicas = min(3, _broker_count(admin))
         durability = {"min.insync.replicas": str(max(1, replicas - 1))}
         requests = {
             name: {
@@ -164,6 +164,15 @@ def _create_topics(
                 raise ServerError(f"Kafka refused to create the topic {result['name']}: {cause}")
     _check_partitions(admin, connection, named)
     _check_cleanup(admin, {name: spec for name, spec in named.items() if name in existing})
+
+
+def _broker_count(admin: KafkaAdminClient) -> int:
+    """The cluster's brokers; from Kafka 4 on, those that are down too."""
+    try:
+        return len(admin.describe_cluster()["brokers"])
+    except KeyError:
+        # kafka-python misreads the answer of the lite broker and of Kafka before 3.7.
+        return len(admin._manager.cluster.brokers())
 
 
 def _check_partitions(

@@ -55,5 +55,6 @@ def _container(image, inner_port, port, ready_line, environment):
     from testcontainers.core.wait_strategies import LogMessageWaitStrategy
 
     container = DockerContainer(image, env=environment)
-    container.with_bind_ports(inner_port, (LOOPBACK, port))
+    # `with_bind_ports` takes no address, and would publish the port on every interface.
+    container.ports[str(inner_port)] = (LOOPBACK, port)
     return container.waiting_for(LogMessageWaitStrategy(ready_line))

@@ -133,9 +133,10 @@ def _lists_brokers(port: int, count: int) -> bool:
         return False
     try:
         with admin_client(Connection(f"{LOOPBACK}:{port}")) as admin:
-            return len(admin.describe_cluster()["brokers"]) >= count
+            brokers = admin.describe_cluster()["brokers"]
     except ServerError:
         return False
+    return sum(not broker.get("is_fenced") for broker in brokers) >= count
 
 
 def _format(data: Path, cluster_id: str, node_id: int) -> None:
