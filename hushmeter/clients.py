@@ -21,8 +21,10 @@ from hushmeter.errors import InputError, ServerError
 
 CONNECT_TIMEOUT_MS = 5000
 _SILENCE_TIMEOUT_S = 60
-# Also the least time between two requests for metadata, of which a new client makes several.
-_RETRY_MS = 20
+# A new client waits this long before it may ask for a topic's partitions; the default is 100.
+_METADATA_BACKOFF_MS = 10
+# A broker may hear of a new topic a moment after its peers.
+_NEW_TOPIC_WAIT_S = 1
 
 
 class Record(NamedTuple):
@@ -90,6 +92,7 @@ def _client(kind: Callable[..., Any], connection: Connection, **options: Any) ->
 
     def network(**config: Any) -> KafkaNetClient:
         networks.append(KafkaNetClient(**config))
+        networks[-1].cluster.config["retry_backoff_ms"] = _METADATA_BACKOFF_MS
         return networks[-1]
 
     with kafka_errors(connection):
@@ -117,7 +120,7 @@ def admin_client(connection: Connection) -> AbstractContextManager[KafkaAdminCli
 @contextmanager
 def confirmed_sender(connection: Connection) -> Iterator[Callable[..., None]]:
     """A `send(topic's short name, value, partition=None)` that returns once Kafka confirms."""
-    with _client(KafkaProducer, connection, acks="all", retry_backoff_ms=_RETRY_MS) as producer:
+    with _client(KafkaProducer, connection, acks="all") as producer:
 
         def send(name: str, value: bytes, partition: int | None = None) -> None:
             producer.send(connection.topic(name), value, partition=partition).get()
@@ -138,11 +141,12 @@ def _reader(
         allow_auto_create_topics=False,
         fetch_max_wait_ms=50,
         max_partition_fetch_bytes=4 << 20,
-        retry_backoff_ms=_RETRY_MS,
     ) as consumer:
-        partitions = consumer.partitions_for_topic(topic)
-        if not partitions:
-            raise ServerError(f"Kafka at {connection.kafka} has no topic {topic}")
+        deadline_s = time.monotonic() + _NEW_TOPIC_WAIT_S
+        while not (partitions := consumer.partitions_for_topic(topic)):
+            if time.monotonic() > deadline_s:
+                raise ServerError(f"Kafka at {connection.kafka} has no topic {topic}")
+            time.sleep(0.05)
         yield consumer, [TopicPartition(topic, partition) for partition in sorted(partitions)]
 
 

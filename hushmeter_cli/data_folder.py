@@ -65,12 +65,12 @@ class DataFolder:
         (self.path / name).mkdir(mode=0o700, exist_ok=True)
         return self.path / name
 
-    def port(self, name: str) -> int:
-        """The port that `name` had last time if that is free, else a new one."""
+    def port(self, name: str, preferred: int | None = None) -> int:
+        """The first that is free of: the port that `name` had last time, `preferred`, any."""
         ports = self._state.ports
-        if name not in ports or not is_free(ports[name]):
-            ports[name] = free_port(ports.values())
-            self._save()
+        free = [port for port in (ports.get(name), preferred) if port and is_free(port)]
+        ports[name] = free[0] if free else free_port(ports.values())
+        self._save()
         return ports[name]
 
     def publish(self, endpoints: Endpoints) -> None:

@@ -16,7 +16,7 @@ KAFKA_VERSION = "4.4.0"
 _SLF4J_VERSION = "2.0.17"
 _MIN_JAVA = 17
 _FETCH_TIMEOUT_S = 600
-_WHAT_TO_INSTALL = (
+WHAT_TO_INSTALL = (
     f"install Java {_MIN_JAVA} or later and Maven (on Debian: apt install default-jre-headless "
     "maven), or set KAFKA_HOME to an Apache Kafka 4, or give --kafka HOST:PORT"
 )
@@ -41,7 +41,7 @@ class KafkaUnavailable(InputError):
     """Apache Kafka cannot run on this machine."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"Apache Kafka cannot run here, because {cause}; {_WHAT_TO_INSTALL}")
+        super().__init__(f"Apache Kafka cannot run here, because {cause}; {WHAT_TO_INSTALL}")
         self.cause = cause
 
 
