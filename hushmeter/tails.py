@@ -146,7 +146,7 @@ def _tail(z: Floats, n: Floats) -> Floats:
 
 
 def _quantile(tail: Floats, n: Floats | np.float64) -> Floats:
-    """The quantile in standard deviations. Newton's method converges, as the log tail is concave."""
+    """In standard deviations. The log tail is concave, so Newton's method converges."""
     nearer = np.minimum(tail, 1 - tail)
     z = -ndtri(nearer) + np.zeros_like(n)
     for _ in range(50):

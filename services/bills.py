@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -167,40 +168,44 @@ def compute_bills(
     noisy, true = _by_period(pages, meter), _by_period(truth or (), meter)
     tariff = tariff or deployment.tariff
     bands = len(deployment.tariff.bands) if deployment.tariff else 1
-    meters, since = _roster([noisy, true])
+    meters, since = _roster(list(chain(*noisy.values(), *true.values())))
     names = {*noisy, *true}
     if clock_s is not None:
         names.add(period_of(clock_s, deployment.timezone))
     periods = []
     for name in sorted(names) if period is None else [period]:
         steps_due, days, is_past = _progress(name, deployment, clock_s)
-        billed = meters[since <= _ordinal(name)]
-        sums, final = _gather(noisy.get(name, []), billed, bands, is_past)
+        billed = np.flatnonzero(since <= _ordinal(name))
+        final = np.full(len(meters), is_past)
+        for page in noisy[name]:
+            final[page.places] = page.final
+        true_sums = None if truth is None else _gather(true[name], bands, len(meters)).take(billed)
         periods.append(
             PeriodBills(
                 period=name,
                 interval_s=deployment.interval_s,
-                meters=billed,
+                meters=meters[billed],
                 steps_due=steps_due,
-                final=final,
-                sums=sums,
-                true_sums=_gather(true.get(name, []), billed, bands, is_past)[0]
-                if truth is not None
-                else None,
+                final=final[billed],
+                sums=_gather(noisy[name], bands, len(meters)).take(billed),
+                true_sums=true_sums,
                 prices=Prices.of(tariff, deployment, name, days) if tariff else None,
             )
         )
     return Bills(periods, tariff, truth is not None)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Page:
+    period: str
     meters: Ids
     sums: Sums
     final: bool
+    # Where each of the meters stands in the roster.
+    places: NDArray[np.intp] = field(init=False)
 
 
-def _by_period(pages: Iterable[EnergyPage], meter: str | None) -> dict[str, list[_Page]]:
+def _by_period(pages: Iterable[EnergyPage], meter: str | None) -> defaultdict[str, list[_Page]]:
     """The newest version of each page, cut down to `meter` if one is given."""
     newest: dict[tuple[str, int, int], EnergyPage] = {}
     for page in pages:
@@ -212,45 +217,35 @@ def _by_period(pages: Iterable[EnergyPage], meter: str | None) -> dict[str, list
     for page in newest.values():
         kept = slice(None) if meter is None else np.flatnonzero(page.meters == wanted)
         sums = Sums(page.readings, page.watts, page.scale_squares_w2).take(kept)
-        grouped[page.period].append(_Page(page.meters[kept], sums, page.final))
+        grouped[page.period].append(_Page(page.period, page.meters[kept], sums, page.final))
     return grouped
 
 
-def _roster(sources: list[dict[str, list[_Page]]]) -> tuple[Ids, Int64s]:
+def _roster(pages: list[_Page]) -> tuple[Ids, Int64s]:
     """Every known meter, sorted, and the period of its first reading; 0 if none is in sight."""
-    never = np.iinfo(np.int64).max
-    meters, since = [np.empty(0, dtype="S1")], [np.empty(0, dtype=np.int64)]
-    for source in sources:
-        for period, pages in source.items():
-            meters += [page.meters for page in pages]
-            since += [
-                np.where(page.sums.readings.any(axis=0), _ordinal(period), never) for page in pages
-            ]
-    distinct, inverse = np.unique(np.concatenate(meters), return_inverse=True)
-    first = np.full(len(distinct), never)
-    np.minimum.at(first, inverse, np.concatenate(since))
-    return distinct, np.where(first == never, 0, first)
+    every = np.concatenate([np.empty(0, dtype="S1"), *(page.meters for page in pages)])
+    meters, places = np.unique(every, return_inverse=True)
+    since = np.zeros(len(meters), dtype=np.int64)
+    for page in pages:
+        page.places, places = np.split(places, [len(page.meters)])
+    for page in sorted(pages, key=lambda page: page.period, reverse=True):
+        since[page.places[page.sums.readings.any(axis=0)]] = _ordinal(page.period)
+    return meters, since
 
 
 def _ordinal(period: str) -> int:
     return int(period.replace("-", ""))
 
 
-def _gather(
-    pages: list[_Page], meters: Ids, bands: int, is_past: bool
-) -> tuple[Sums, NDArray[np.bool_]]:
-    """The sums of `meters`, and whether each is final: as its page says, else `is_past`."""
-    sums = Sums(*np.zeros((3, bands, len(meters)), dtype=np.int64))
-    final = np.full(len(meters), is_past)
-    for page in pages if len(meters) else []:
-        if page.sums.watts.shape != (bands, len(page.meters)):
+def _gather(pages: list[_Page], bands: int, meters: int) -> Sums:
+    """One period's sums for the whole roster."""
+    sums = Sums(*np.zeros((3, bands, meters), dtype=np.int64))
+    for page in pages:
+        if len(page.sums.watts) != bands:
             raise HushmeterError("an energy page does not have the bands of this deployment")
-        places = meters.searchsorted(page.meters).clip(max=len(meters) - 1)
-        billed = np.flatnonzero(meters[places] == page.meters)
-        for total, part in zip(sums, page.sums.take(billed), strict=True):
-            total[:, places[billed]] += part
-        final[places[billed]] = page.final
-    return sums, final
+        for total, part in zip(sums, page.sums, strict=True):
+            total[:, page.places] += part
+    return sums
 
 
 def _progress(period: str, deployment: Deployment, clock_s: int | None) -> tuple[int, int, bool]:

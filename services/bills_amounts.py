@@ -121,7 +121,8 @@ class Prices:
 
 def _nearest(numerators: NDArray[Any], denominator: int) -> NDArray[Any]:
     size = (2 * np.abs(numerators) + denominator) // (2 * denominator)
-    return np.where(numerators < 0, -size, size)
+    units: NDArray[Any] = np.where(numerators < 0, -size, size)
+    return units
 
 
 @lru_cache(maxsize=256)
