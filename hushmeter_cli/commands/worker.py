@@ -1,0 +1,49 @@
+"""Keep energy sums and aggregate windows. Start more workers to share the partitions."""
+
+import argparse
+import asyncio
+import logging
+import os
+import sys
+import traceback
+
+from hushmeter.errors import HushmeterError
+from hushmeter.topics import open_deployment
+from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+from streams.worker import Worker
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # A worker has no use for Redis, but every role takes the same flags.
+    add_server_flags(parser, kafka=True, redis=True)
+    add_deployment_flags(parser)
+    parser.add_argument(
+        "--accept-lost-input",
+        action="store_true",
+        help="go on where Kafka has deleted readings that no worker had counted",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    connection = connection_from(args)
+    deployment = open_deployment(connection, wanted_deployment(args))
+    if not args.verbose:
+        for library in ("faust", "mode", "streams.faust_app"):
+            logging.getLogger(library).setLevel(logging.ERROR)
+
+    async def work() -> None:
+        status = 1
+        try:
+            await Worker(connection, deployment, args.accept_lost_input).run()
+            status = 0
+        except HushmeterError as error:
+            print(f"hushmeter worker: {error}", file=sys.stderr)
+        except Exception:
+            traceback.print_exc()
+        # Faust's threads can keep a stopped process alive, and all that matters is in Kafka.
+        sys.stderr.flush()
+        os._exit(status)
+
+    asyncio.run(work())
+    return 0

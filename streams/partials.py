@@ -1,0 +1,98 @@
+"""The `partials` topic: what shards tell the window agent.
+
+A shard sums its readings by step and feeder into one open partial, and sends it whole whenever it
+has grown. A later version replaces an earlier one, so a repeat changes nothing. At points that
+depend on the input alone, the partial is sealed and the next serial number begins; so every
+worker that folds a partition sends the same partials, and neither side keeps old ones.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from hushmeter.errors import DecodeError
+from hushmeter.ids import Ids
+from hushmeter.messages import Int64s, ShardStatus
+from hushmeter.packing import pack, unpack
+from streams.cells import ROWS
+
+# With the longest feeder ids and no compression, this many cells fit a record.
+MAX_CELLS = 8000
+
+
+@dataclass(frozen=True)
+class Partial:
+    """One shard's sums since its last seal, a column of `values` for each (step, feeder)."""
+
+    partition: int
+    serial: int
+    # The offset of the last frame in it.
+    version: int
+    steps: Int64s
+    feeders: Ids
+    values: Int64s
+
+
+class Progress(msgspec.Struct):
+    """Where a shard stands. It follows, in the topic, every partial that it accounts for."""
+
+    status: ShardStatus
+    # When the broker took the last frame that held something new.
+    data_ms: int = 0
+    step: int = 0
+    floor: int = 0
+    leading_steps: list[int] = []
+    gateway_lag_records: int = 0
+    flushed: bool = False
+
+
+class _Header(msgspec.Struct):
+    # Partition, serial, version and number of cells.
+    partials: list[tuple[int, int, int, int]]
+    progress: list[Progress]
+
+
+def encode_partials(partials: Sequence[Partial], progress: Sequence[Progress]) -> Iterator[bytes]:
+    """As few records as hold all this, in order."""
+    batch: list[Partial] = []
+    cells = 0
+    for partial in partials:
+        if cells + len(partial.steps) > MAX_CELLS:
+            yield _encode(batch, [])
+            batch, cells = [], 0
+        batch.append(partial)
+        cells += len(partial.steps)
+    # Progress for very many shards would not fit beside a full batch.
+    for start in range(0, max(len(progress), bool(batch)), 128):
+        yield _encode(batch, progress[start : start + 128])
+        batch = []
+
+
+def _encode(partials: Sequence[Partial], progress: Sequence[Progress]) -> bytes:
+    header = _Header(
+        [(p.partition, p.serial, p.version, len(p.steps)) for p in partials], list(progress)
+    )
+    arrays = {
+        name: np.concatenate([getattr(partial, name) for partial in partials], axis=-1)
+        for name in (("steps", "feeders", "values") if partials else ())
+    }
+    return pack(msgspec.to_builtins(header), arrays)
+
+
+def decode_partials(data: bytes) -> tuple[list[Partial], list[Progress]]:
+    """What one record holds."""
+    plain, arrays = unpack(data)
+    try:
+        header = msgspec.convert(plain, _Header)
+        partials, start = [], 0
+        for partition, serial, version, cells in header.partials:
+            rows = slice(start, start + cells)
+            steps, feeders = arrays["steps"][rows], arrays["feeders"][rows]
+            values = arrays["values"][:, rows].reshape(ROWS, len(steps))
+            partials.append(Partial(partition, serial, version, steps, feeders, values))
+            start += cells
+    except (msgspec.ValidationError, KeyError, IndexError, ValueError) as error:
+        raise DecodeError("bad_record", f"this is not a record of partials: {error}") from None
+    return partials, header.progress

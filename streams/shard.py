@@ -1,0 +1,293 @@
+"""One partition of the readings topic, folded into marks, energy sums and partials.
+
+The state is a function of the partition's records and nothing else: no wall clock, no batching, no
+chance. Whichever worker folds up to an offset, and however often, gets the same state and sends
+the same outputs. Recovery rests on that.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter import controls
+from hushmeter.deployment import Deployment
+from hushmeter.errors import DecodeError
+from hushmeter.frames import Frame
+from hushmeter.ids import decode_ids
+from hushmeter.limits import MAX_LEAD_S, MAX_NEW_FEEDERS_PER_METER
+from hushmeter.messages import EnergyPage, Reading, Rejection, ShardStatus
+from hushmeter.packing import pack, unpack
+from hushmeter.units import format_duration, format_time
+from streams.blocks import Blocks, Part
+from streams.cells import WATTS, Cells, cell_keys, key_slots, key_steps
+from streams.energy import Energy
+from streams.id_index import ABSENT
+from streams.marks import Marks
+from streams.members import Columns, Members
+from streams.partials import MAX_CELLS, Partial, Progress
+from streams.shard_clock import ClockState, ShardClock
+
+# These two decide where partials are sealed, so they are part of the stored format.
+_PARTIAL_FRAMES = 16
+_PARTIAL_CELLS = MAX_CELLS
+_READINGS_PER_REJECTION = 2000
+_UNPACKED_BYTES = 12 << 20
+
+
+class _Head(msgspec.Struct):
+    offset: int = 0
+    clock: ClockState = msgspec.field(default_factory=ClockState)
+    serial: int = 0
+    open_frames: int = 0
+    open_version: int = 0
+    data_ms: int = 0
+    read_to_ms: int = 0
+    flushed: bool = False
+    readings: int = 0
+    duplicates: int = 0
+    rejected: int = 0
+
+
+@dataclass
+class Outputs:
+    """What folding has produced that must be sent, in order, before the state is saved."""
+
+    partials: list[Partial] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    final_pages: list[EnergyPage] = field(default_factory=list)
+
+
+class Shard:
+    """The state of one partition, empty or restored from the `parts` of a snapshot."""
+
+    def __init__(
+        self, deployment: Deployment, topic: str, partition: int, parts: Mapping[str, Part]
+    ) -> None:
+        self._deployment, self._topic, self.partition = deployment, topic, partition
+        parts = dict(parts)
+        header, arrays = unpack(parts.pop("head").data) if parts else ({}, {})
+        self._head = msgspec.convert(header, _Head)
+        self._open = Cells(arrays["keys"], arrays["values"]) if arrays else Cells.empty()
+        latest = arrays.get("latest", np.empty(0, np.int64))
+        self._clock = ShardClock(deployment, self._head.clock, latest)
+        self._members = Members(partition, deployment.partitions, parts.pop("members", None))
+        self._blocks = Blocks(parts, _UNPACKED_BYTES)
+        self._marks = Marks(self._blocks)
+        self._energy = Energy(self._blocks, deployment, partition)
+        self._outputs = Outputs()
+        self._open_is_sent = True
+        self._rejection_part = 0
+
+    @property
+    def offset(self) -> int:
+        """The input before this offset is complete in the state."""
+        return self._head.offset
+
+    @property
+    def flushed(self) -> bool:
+        """Whether the feed has said that it has ended."""
+        return self._head.flushed
+
+    def fold(self, offset: int, timestamp_ms: int, value: bytes) -> None:
+        """Take the partition's next record."""
+        head = self._head
+        head.offset, self._blocks.version, self._rejection_part = offset + 1, offset, 0
+        old_floor = head.clock.floor
+        try:
+            if value.startswith(controls.MAGIC):
+                self._obey(controls.decode_control(value), timestamp_ms)
+            else:
+                self._fold_frame(Frame.decode(value, self._members.decode_roster), timestamp_ms)
+        except DecodeError as error:
+            rejection = Rejection.of_record(error, self._topic, self.partition, offset, value)
+            self._outputs.rejections.append(rejection)
+            head.rejected += 1
+        self._clock.advance(timestamp_ms)
+        if not self._clock.is_held(timestamp_ms):
+            head.read_to_ms = max(head.read_to_ms, timestamp_ms)
+        if (floor := head.clock.floor) > old_floor:
+            self._marks.forget(old_floor, floor)
+            ids = self._members.meters.ids
+            self._outputs.final_pages += self._energy.finish(floor, ids, head.offset)
+
+    def pass_to(self, offset: int) -> None:
+        """Note that the partition has no record before `offset` left to take."""
+        self._head.offset = offset
+
+    def take_outputs(self) -> Outputs:
+        """Everything not yet taken, ending with the open partial if it has grown."""
+        if not self._open_is_sent:
+            self._emit_open()
+        outputs, self._outputs = self._outputs, Outputs()
+        return outputs
+
+    def progress(self, at_end_ms: int | None) -> Progress:
+        """Where the shard stands. `at_end_ms` is when it last had nothing left to read."""
+        head, clock = self._head, self._head.clock
+        read_to_ms = head.read_to_ms
+        if at_end_ms and not self._clock.is_held(at_end_ms):
+            read_to_ms = max(read_to_ms, at_end_ms)
+        status = ShardStatus(
+            partition=self.partition,
+            offset=head.offset,
+            read_to_ms=read_to_ms,
+            meters=clock.meters,
+            readings=head.readings,
+            duplicates=head.duplicates,
+            rejected=head.rejected,
+        )
+        lag = sum(lag for _, lag, _ in clock.holds.values())
+        steps = list(clock.leading_steps)
+        return Progress(status, head.data_ms, clock.step, clock.floor, steps, lag, head.flushed)
+
+    def pages(self) -> list[EnergyPage]:
+        """The sums of every period that can still change."""
+        ids = self._members.meters.ids
+        return [
+            page
+            for period in self._energy.periods
+            for page in self._energy.pages(period, ids, self.offset, final=False)
+        ]
+
+    def parts(self) -> dict[str, Part]:
+        """The whole state, packed."""
+        arrays = {"keys": self._open.keys, "values": self._open.values}
+        head = pack(msgspec.to_builtins(self._head), {**arrays, "latest": self._clock.latest})
+        return self._blocks.parts() | {
+            "members": self._members.part(),
+            "head": Part(self.offset, head),
+        }
+
+    def _obey(self, control: controls.Control, timestamp_ms: int) -> None:
+        if isinstance(control, controls.Hold):
+            self._clock.hold(control, timestamp_ms)
+        elif isinstance(control, controls.FleetClock):
+            self._clock.raise_floor(min(control.step, self._newest_allowed(timestamp_ms)))
+        else:
+            self._head.flushed = True
+
+    def _newest_allowed(self, timestamp_ms: int) -> int:
+        return (timestamp_ms // 1000 + MAX_LEAD_S) // self._deployment.interval_s
+
+    def _fold_frame(self, frame: Frame, timestamp_ms: int) -> None:
+        if frame.interval_s != self._deployment.interval_s:
+            raise DecodeError(
+                "wrong_interval",
+                f"the frame's interval is {frame.interval_s} s, and the deployment's "
+                f"{self._deployment.interval_s} s",
+            )
+        columns = self._members.columns(frame.roster, self._blocks.version)
+        self._clock.grow(len(self._members.meters))
+        newest = self._newest_allowed(timestamp_ms)
+        cells = self._fold_grid(frame, columns, newest)
+        if cells is None:
+            cells = self._fold_each(frame, columns, newest)
+        if len(cells):
+            self._head.data_ms, self._head.flushed = timestamp_ms, False
+            self._add_to_partial(cells)
+
+    def _fold_grid(self, frame: Frame, columns: Columns, newest: int) -> Cells | None:
+        """The quick way, for whole rows of readings that are all new; else None, and no change."""
+        if frame.positions is not None or (slots := columns.distinct_slots) is None:
+            return None
+        steps, meters = range(frame.first_step, frame.last_step + 1), len(self._members.meters)
+        if steps.start < np.max(self._clock.floors(columns.slots)) or steps[-1] > newest:
+            return None
+        if not self._marks.mark_grid(steps, slots, meters):
+            return None
+        watts = frame.watts.reshape(len(steps), -1)
+        self._energy.add_grid(steps.start, watts, slots, columns.scale_squares, meters)
+        self._clock.see_grid(steps[-1], slots, columns.slots)
+        self._head.readings += len(frame)
+
+        row, order = columns.full_row, columns.feeder_order
+        grouped = watts if order is None else watts.take(order, axis=1)
+        values = np.tile(row.values, len(steps))
+        totals = np.add.reduceat(grouped, columns.feeder_starts, axis=1, dtype=np.int64)
+        values[WATTS] = totals.ravel()
+        return Cells(cell_keys(np.array(steps)[:, None], row.keys).ravel(), values)
+
+    def _fold_each(self, frame: Frame, columns: Columns, newest: int) -> Cells:
+        """The general way: refuse what is out of bounds, then count what is new."""
+        steps, places = frame.steps_and_columns()
+        slots = columns.slots[places]
+        horizon = format_duration(self._deployment.horizon_s)
+        usable = np.ones(len(frame), dtype=bool)
+        for refused, reason, detail in (
+            (steps > newest, "future", "the time is more than a day ahead"),
+            (steps < self._clock.floors(slots), "too_old", f"older than the {horizon} horizon"),
+            (
+                columns.feeder_slots[places] == ABSENT,
+                "too_many_feeders",
+                f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders",
+            ),
+        ):
+            if refused.any():
+                self._reject(frame, refused & usable, reason, detail)
+                usable &= ~refused
+        rows = np.flatnonzero(usable)
+        keys = cell_keys(steps[rows], slots[rows])
+        if (keys[1:] <= keys[:-1]).any():
+            rows = rows[np.unique(keys, return_index=True)[1]]
+        meters = len(self._members.meters)
+        rows = rows[self._marks.mark(steps[rows], slots[rows], meters)]
+        self._head.readings += len(rows)
+        self._head.duplicates += int(np.count_nonzero(usable)) - len(rows)
+
+        steps, slots, places = steps[rows], slots[rows], places[rows]
+        watts = frame.watts[rows].astype(np.int64)
+        self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
+        self._clock.see(steps, slots)
+        keys = cell_keys(steps, columns.feeder_slots[places])
+        return Cells.summed(keys, columns.terms(places, watts))
+
+    def _reject(self, frame: Frame, refused: NDArray[np.bool_], reason: str, detail: str) -> None:
+        found = frame.readings().take(refused)
+        readings = list(
+            map(
+                Reading,
+                decode_ids(found.meters),
+                map(format_time, (found.steps * frame.interval_s).tolist()),
+                found.watts.tolist(),
+                found.scale_w.tolist(),
+                decode_ids(found.feeders),
+            )
+        )
+        self._head.rejected += len(readings)
+        for start in range(0, len(readings), _READINGS_PER_REJECTION):
+            self._outputs.rejections.append(
+                Rejection(
+                    version=1,
+                    reason=reason,
+                    detail=detail,
+                    topic=self._topic,
+                    partition=self.partition,
+                    offset=self.offset - 1,
+                    part=self._rejection_part,
+                    readings=readings[start : start + _READINGS_PER_REJECTION],
+                )
+            )
+            self._rejection_part += 1
+
+    def _add_to_partial(self, cells: Cells) -> None:
+        head = self._head
+        for start in range(0, len(cells), _PARTIAL_CELLS):
+            piece = cells.take(slice(start, start + _PARTIAL_CELLS))
+            if head.open_frames >= _PARTIAL_FRAMES or len(self._open) + len(piece) > _PARTIAL_CELLS:
+                if not self._open_is_sent:
+                    self._emit_open()
+                self._open, head.open_frames, head.serial = Cells.empty(), 0, head.serial + 1
+            self._open, self._open_is_sent = Cells.total(self._open, piece), False
+            head.open_frames, head.open_version = head.open_frames + 1, self.offset - 1
+
+    def _emit_open(self) -> None:
+        keys, head = self._open.keys, self._head
+        feeders = self._members.feeders.ids[key_slots(keys)]
+        cells = (key_steps(keys), feeders, self._open.values)
+        self._outputs.partials.append(
+            Partial(self.partition, head.serial, head.open_version, *cells)
+        )
+        self._open_is_sent = True
