@@ -1,0 +1,87 @@
+"""Print each customer's bill from a running stack, found by --redis or --data-dir.
+
+A bill covers a calendar month in the deployment's time zone. It gives energy and cost with 95%
+intervals, the readings received and expected, and whether it can still change.
+"""
+
+import argparse
+import logging
+import sys
+import time
+from contextlib import closing
+from itertools import chain
+from pathlib import Path
+
+from hushmeter.errors import HushmeterError, InputError
+from hushmeter.periods import period_bounds_s
+from hushmeter.tariff import load_tariff
+from hushmeter_cli.flags import checked
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+from services.bills import Bills, compute_bills
+from services.bills_output import FORMATS, write_bills
+from services.view import View
+from services.web.pipeline import fleet_clock_s, pipeline_of
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--period",
+        type=checked(_period),
+        metavar="YYYY-MM",
+        help="the month to bill (default: every month that has readings)",
+    )
+    parser.add_argument("--meter", metavar="ID", help="only this meter's bills")
+    parser.add_argument(
+        "--format", choices=FORMATS, default="table", help="how to print (default: %(default)s)"
+    )
+    parser.add_argument("--json", action="store_true", help="the same as --format json")
+    parser.add_argument(
+        "--tariff",
+        type=Path,
+        metavar="FILE",
+        help="reprice with this TOML tariff: a flat price, or new prices for the same band times",
+    )
+    add_server_flags(parser, kafka=True, redis=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    connection = connection_from(args)
+    if not connection.redis:
+        raise InputError("say where the stack is, with --data-dir DIR or --redis URL")
+    with closing(View(connection)) as view:
+        bills = _read_bills(view, connection.namespace, args)
+    write_bills(bills, sys.stdout, "json" if args.json else args.format)
+    return 0
+
+
+def _period(text: str) -> str:
+    period_bounds_s(text, "UTC")
+    return text
+
+
+def _read_bills(view: View, namespace: str, args: argparse.Namespace) -> Bills:
+    tariff = load_tariff(args.tariff) if args.tariff else None
+    deployment = view.deployment()
+    if deployment is None:
+        raise HushmeterError(
+            f"Redis holds no results for the namespace {namespace!r}; "
+            "check --namespace, and that `hushmeter monitor` is running"
+        )
+    health, periods = view.health(), view.periods()
+    pipeline = pipeline_of(health, deployment, int(time.time() * 1000))
+    if pipeline.state in ("stale", "catching_up"):
+        log.warning("these bills may be out of date: %s", pipeline.reason)
+    if args.meter is None:
+        pages = list(chain.from_iterable(map(view.energy_pages, periods)))
+    elif not (pages := view.meter_pages(args.meter)):
+        raise InputError(f"there are no readings from a meter called {args.meter!r}")
+    if not periods:
+        log.warning("there are no readings yet")
+    elif args.period and args.period not in periods:
+        log.warning(
+            "%s has no readings; they run from %s to %s", args.period, periods[0], periods[-1]
+        )
+    clock_s = fleet_clock_s(health)
+    return compute_bills(pages, deployment, clock_s, period=args.period, tariff=tariff)

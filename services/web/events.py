@@ -1,0 +1,71 @@
+"""Server-sent events that resume. They are kept in Redis, so any server can carry on a stream."""
+
+import asyncio
+from contextlib import suppress
+
+from aiohttp import web
+
+from hushmeter.errors import ServerError
+from services.results import Event
+from services.web.api import Api
+from services.web.replies import Refusal
+
+MAX_STREAMS = 200
+# A blocking read would tie up a thread and a Redis connection for each client.
+_POLL_S = 0.2
+_POLLS_PER_KEEPALIVE = 25
+
+
+class EventStreams:
+    """The open streams of one server."""
+
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._open = 0
+        self._closing = False
+
+    async def close(self, _: web.Application) -> None:
+        """End every stream, so that the server can stop."""
+        self._closing = True
+
+    async def serve(self, request: web.Request) -> web.StreamResponse:
+        """Stream the events after `Last-Event-ID`, or from now, until either side leaves."""
+        await asyncio.to_thread(self._api.deployment)
+        resumed = request.headers.get("Last-Event-ID")
+        after = resumed or await asyncio.to_thread(self._api.view.last_event_id)
+        if self._open >= MAX_STREAMS:
+            raise Refusal(503, "too_many_streams", f"{MAX_STREAMS} event streams are open already")
+        response = web.StreamResponse(
+            headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
+        )
+        self._open += 1
+        try:
+            with suppress(ConnectionError):
+                await response.prepare(request)
+                # With an id from the start, even a client that hears nothing can resume.
+                place = "" if resumed else f"id: {after}\n"
+                await response.write(f"retry: 1000\n{place}\n".encode())
+                await self._follow(request, response, after)
+        finally:
+            self._open -= 1
+        return response
+
+    async def _follow(self, request: web.Request, response: web.StreamResponse, after: str) -> None:
+        idle_polls = 0
+        while not self._closing and request.transport:
+            if events := await self._read(after):
+                text = "".join(f"id: {e.id}\nevent: {e.kind}\ndata: {e.data}\n\n" for e in events)
+                await response.write(text.encode())
+                after, idle_polls = events[-1].id, 0
+            else:
+                idle_polls += 1
+                if idle_polls % _POLLS_PER_KEEPALIVE == 0:
+                    await response.write(b":\n\n")
+                await asyncio.sleep(_POLL_S)
+
+    async def _read(self, after: str) -> list[Event]:
+        try:
+            return await asyncio.to_thread(self._api.view.events, after)
+        except ServerError:
+            # Stay open: a browser's EventSource gives up for good if it comes back to a 503.
+            return []

@@ -1,0 +1,92 @@
+"""Prometheus metrics, read from the view at each scrape. None has a label for a meter."""
+
+from collections.abc import Iterator
+
+from msgspec.structs import asdict
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from services.results import SEVERITIES, FeederSummary
+from services.web.api import Api
+from services.web.shapes import Pipeline, Query
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_COUNTERS = {
+    "readings": "Readings counted, each once.",
+    "duplicates": "Repeats of readings that had been counted.",
+    "late": "Readings that revised a closed window.",
+}
+_FEEDER_GAUGES = {
+    "meters": "Meters in the feeder's newest window.",
+    "demand_kw": "Sum of the noisy readings in that window.",
+    "estimate_kw": "Filtered estimate of that window's demand.",
+    "error_kw": "That sum less the reference; absent if it cannot be observed.",
+    "max_error_kw": "Running maximum of the signed error.",
+    "max_abs_error_kw": "Running maximum of the absolute error.",
+    "bound_lower_kw": "Lower bound on the mean of the running maximum.",
+    "bound_upper_kw": "Upper bound on the mean of the running maximum; not an alarm level.",
+    "threshold_kw": "Absolute error that raises error_excursion.",
+}
+
+
+class Metrics(Collector):
+    """The whole deployment's metrics, the same from every server."""
+
+    def __init__(self, api: Api) -> None:
+        self._api = api
+
+    def render(self) -> bytes:
+        """The body of a scrape."""
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from _pipeline_metrics(self._api.status(Query()))
+        yield from _feeder_metrics(self._api.view.feeders(limit=None).items)
+
+
+def _pipeline_metrics(pipeline: Pipeline) -> Iterator[Metric]:
+    # A zero before the workers have reported would look like a restart, and then like a burst.
+    if pipeline.counted_ms is not None:
+        for name, text in _COUNTERS.items():
+            yield CounterMetricFamily(f"hushmeter_{name}", text, getattr(pipeline, name))
+        yield GaugeMetricFamily("hushmeter_meters", "Meters ever heard from.", pipeline.meters)
+    rejected = CounterMetricFamily("hushmeter_rejected", "Refused readings.", labels=["reason"])
+    for reason, count in pipeline.rejected.items():
+        rejected.add_metric([reason], count)
+    yield rejected
+    lag = GaugeMetricFamily("hushmeter_lag_records", "Kafka records unread.", labels=["consumer"])
+    for consumer, records in asdict(pipeline.lag_records).items():
+        if records is not None:
+            lag.add_metric([consumer], records)
+    yield lag
+    firing = GaugeMetricFamily(
+        "hushmeter_alerts_firing", "Alerts firing now.", labels=["kind", "severity"]
+    )
+    for kind, severity in SEVERITIES.items():
+        firing.add_metric([kind, severity], pipeline.alerts_firing.get(kind, 0))
+    yield firing
+    yield GaugeMetricFamily(
+        "hushmeter_alerts_undelivered",
+        "Messages that the webhook or Alertmanager has yet to accept.",
+        pipeline.alerts_undelivered,
+    )
+    yield GaugeMetricFamily(
+        "hushmeter_live", "1 if the results are current, else 0.", pipeline.state == "live"
+    )
+    if pipeline.newest_time_s is not None:
+        yield GaugeMetricFamily(
+            "hushmeter_newest_window_timestamp_seconds",
+            "Start of the fleet's newest window.",
+            pipeline.newest_time_s,
+        )
+
+
+def _feeder_metrics(feeders: list[FeederSummary]) -> Iterator[Metric]:
+    for name, text in _FEEDER_GAUGES.items():
+        gauge = GaugeMetricFamily(f"hushmeter_feeder_{name}", text, labels=["feeder"])
+        for feeder in feeders:
+            if (value := getattr(feeder.latest, name)) is not None:
+                gauge.add_metric([feeder.feeder], value)
+        yield gauge

@@ -1,0 +1,79 @@
+"""Judge from the pipeline's heartbeats whether its results are current."""
+
+from typing import Literal
+
+from hushmeter.deployment import Deployment
+from services.results import Health
+from services.web.shapes import Lag, Pipeline
+
+# Heartbeats come every second. This allows for a rebalance and for clocks that differ a little.
+_SILENCE_MS = 15_000
+
+_State = Literal["live", "waiting", "catching_up", "stale"]
+
+
+def pipeline_of(
+    health: Health, deployment: Deployment, now_ms: int, example_meter: str | None = None
+) -> Pipeline:
+    """What the API, the metrics and the dashboard say about the pipeline at `now_ms`."""
+    monitor, streams = health.monitor, health.streams
+    shards = streams.shards if streams else []
+    state, reason = _judge(health, deployment, now_ms)
+    return Pipeline(
+        state=state,
+        reason=reason,
+        now_ms=now_ms,
+        interval_s=deployment.interval_s,
+        timezone=deployment.timezone,
+        newest_time_s=monitor.fleet_time_s if monitor else None,
+        newest_written_ms=monitor.fleet_applied_ms if monitor else None,
+        counted_ms=streams.sent_ms if streams else None,
+        meters=sum(shard.meters for shard in shards),
+        readings=sum(shard.readings for shard in shards),
+        duplicates=sum(shard.duplicates for shard in shards),
+        late=streams.late if streams else 0,
+        rejected=health.rejected,
+        lag_records=Lag(
+            gateway=streams.gateway_lag_records if streams else None,
+            workers=sum(shard.lag_records for shard in shards) if streams else None,
+            monitor=monitor.lag_records if monitor else None,
+        ),
+        alerts_firing={kind: count for kind, count in health.firing.items() if count},
+        alerts_undelivered=monitor.undelivered if monitor else 0,
+        example_meter=example_meter,
+    )
+
+
+def fleet_clock_s(health: Health) -> int | None:
+    """The start of the newest interval that the fleet has reached, up to which bills are due."""
+    if health.streams and health.streams.clock_s is not None:
+        return health.streams.clock_s
+    return health.monitor.fleet_time_s if health.monitor else None
+
+
+def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[_State, str | None]:
+    """The first stage that has stopped, from the end of the pipeline back."""
+    monitor, streams = health.monitor, health.streams
+    if monitor is None or now_ms - monitor.heartbeat_ms > _SILENCE_MS:
+        return "stale", "the monitor has stopped"
+    if not monitor.caught_up:
+        return "catching_up", "the monitor is reading what it missed from Kafka"
+    if streams and now_ms - streams.sent_ms > _SILENCE_MS:
+        return "stale", "the workers have stopped, or the monitor cannot hear them"
+    if monitor.fleet_applied_ms is None:
+        return "waiting", "no window has closed yet" if streams else "no worker has reported yet"
+    shards = streams.shards if streams else []
+    if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
+        return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
+    # The alert follows the feed's pace. The second test holds where it is set to wait longer.
+    due_s = (deployment.grace_steps + 2) * deployment.interval_s + deployment.quiet_s
+    overdue = now_ms - monitor.fleet_applied_ms > due_s * 1000 + _SILENCE_MS
+    if overdue or (
+        health.firing.get("feed_stalled") and _is_silent(monitor.fleet_applied_ms, now_ms)
+    ):
+        return "stale", "no new readings are arriving"
+    return "live", None
+
+
+def _is_silent(heard_ms: int, now_ms: int) -> bool:
+    return now_ms - heard_ms > _SILENCE_MS

@@ -1,0 +1,178 @@
+"""What the API takes and gives. The OpenAPI description is made from these."""
+
+from decimal import Decimal
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from services.results import (
+    Alert,
+    AlertKind,
+    AlertState,
+    DailyPeak,
+    MonitoredWindow,
+    Severity,
+)
+
+_MOST = 2**31 - 1
+_WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"
+
+
+class Query(Struct, forbid_unknown_fields=True):
+    """A route's parameters. One that it does not know is refused, not ignored."""
+
+
+class NamedQuery(Query):
+    id: Annotated[
+        str | None,
+        Meta(description="Replaces the path's id; for `.` and `..`, which clients drop from paths"),
+    ] = None
+
+
+class PageQuery(Query):
+    offset: Annotated[int, Meta(ge=0, le=_MOST, description="Items to skip")] = 0
+    limit: Annotated[int, Meta(ge=1, le=1000, description="Most items to return")] = 100
+
+
+class FeedersQuery(PageQuery):
+    search: Annotated[str, Meta(description="Only ids that contain this, in any case")] = ""
+
+
+class AlertsQuery(PageQuery):
+    feeder: Annotated[str | None, Meta(description="Only this feeder's")] = None
+    state: Annotated[
+        AlertState | None, Meta(description="Only these; by default, all but the withdrawn")
+    ] = None
+
+
+class SpanQuery(NamedQuery):
+    start: Annotated[str | None, Meta(description=f"From this time on: {_WHEN}")] = None
+    end: Annotated[str | None, Meta(description=f"Before this time: {_WHEN}")] = None
+
+
+class WindowsQuery(SpanQuery):
+    limit: Annotated[int, Meta(ge=1, le=10_000, description="Most windows to return")] = 1000
+    order: Annotated[Literal["oldest", "newest"], Meta(description="Which come first")] = "oldest"
+
+
+class SeriesQuery(SpanQuery):
+    points: Annotated[int, Meta(ge=2, le=5000, description="Most points to return")] = 1000
+
+
+class BillsQuery(NamedQuery):
+    period: Annotated[str | None, Meta(description="Only this month, like 2024-05")] = None
+
+
+class Window(MonitoredWindow, frozen=True, kw_only=True):
+    """One feeder's sum for one interval. What cannot be observed is null."""
+
+    time: str
+
+
+class Feeder(Struct, kw_only=True):
+    """Where a feeder stands now. The whole fleet is `*`."""
+
+    feeder: str
+    latest: Window
+    first_time_s: int
+    windows: int
+    expected_meters: int
+    rating_kw: float | None
+    drift_kw: float | None
+    firing: list[AlertKind]
+    severity: Severity | None
+
+
+class MeterBill(Struct, kw_only=True):
+    """One month's bill, with 95% intervals. Amounts cover the readings received."""
+
+    meter: str
+    period: str
+    readings: int
+    readings_expected: int
+    readings_unpriced: int
+    final: bool
+    energy_kwh: float | None
+    energy_low_kwh: float | None
+    energy_high_kwh: float | None
+    currency: str | None
+    cost: Decimal | None
+    cost_low: Decimal | None
+    cost_high: Decimal | None
+
+
+class Paged(Struct, kw_only=True):
+    # The path and query of the next page, if there is one.
+    next: str | None = None
+
+
+class FeederPage(Paged):
+    """Some of `total` feeders, worst first."""
+
+    items: list[Feeder]
+    total: int
+
+
+class AlertPage(Paged):
+    """Some of `total` alerts, newest first."""
+
+    items: list[Alert]
+    total: int
+
+
+class WindowPage(Paged):
+    """Some of a feeder's windows."""
+
+    items: list[Window]
+
+
+class PeakList(Struct):
+    """Each day's peak, oldest first."""
+
+    items: list[DailyPeak]
+
+
+class BillList(Struct):
+    """A meter's bills, oldest first."""
+
+    items: list[MeterBill]
+
+
+class Lag(Struct):
+    """Kafka records that each stage has yet to read; null until it has reported."""
+
+    gateway: int | None
+    workers: int | None
+    monitor: int | None
+
+
+class Pipeline(Struct, kw_only=True):
+    """The deployment, whether its results are current, and its lifelong counts."""
+
+    state: Literal["live", "waiting", "catching_up", "stale"]
+    # Why the state is not "live".
+    reason: str | None
+    now_ms: int
+    interval_s: int
+    timezone: str
+    # The start of the fleet's newest window, and when the monitor wrote it.
+    newest_time_s: int | None
+    newest_written_ms: int | None
+    # When the workers took the counts below.
+    counted_ms: int | None
+    meters: int
+    readings: int
+    duplicates: int
+    late: int
+    rejected: dict[str, int]
+    lag_records: Lag
+    alerts_firing: dict[str, int]
+    alerts_undelivered: int
+    # Some meter that has a bill, for a first look.
+    example_meter: str | None
+
+
+class Check(Struct):
+    """A probe that passed."""
+
+    status: Literal["ok"]
