@@ -20,8 +20,8 @@ WEEK_S = 7 * DAY_S
 UNSCHEDULED = "unscheduled"
 # In `Tariff.dated_bands`: the weekly bands apply.
 WEEKLY = -1
-# Every band is a row of sums for every meter, in records of at most 1 MB.
-MAX_BANDS = 8
+# A worker keeps 24 bytes for each band, meter and open period.
+MAX_BANDS = 32
 # At 14 bytes each, these keep the deployment's record under 1 MB.
 MAX_DATED_CHANGES = 50_000
 

@@ -35,8 +35,8 @@ class _Row(NamedTuple):
     band: int
 
 
-def read_text(path: Path) -> str:
-    """A small text file, in the encodings that editors and spreadsheets save."""
+def read_text(path: Path, *code_pages: str) -> str:
+    """A small text file in UTF-8 or UTF-16, else in one of `code_pages`."""
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_FILE_BYTES + 1)
@@ -45,8 +45,7 @@ def read_text(path: Path) -> str:
     if len(data) > _MAX_FILE_BYTES:
         raise InputError(f"is larger than {_MAX_FILE_BYTES >> 20} MB")
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # A wrong guess at a code page can change only names, and a changed band name is refused.
-    for encoding in ("utf-16",) if wide else ("utf-8-sig", "cp1252"):
+    for encoding in ("utf-16",) if wide else ("utf-8-sig", *code_pages):
         with suppress(UnicodeDecodeError):
             if "\0" not in (text := data.decode(encoding)):
                 return re.sub(r"\r+\n?", "\n", text)
@@ -83,7 +82,8 @@ def unix_s(moment: datetime, zone: str | None) -> int:
 def read_schedule(path: Path, bands: Sequence[str], zone: str | None) -> list[Span]:
     """The spans in a CSV file. Columns are told by what they hold, so any header will do."""
     try:
-        rows = _rows(read_text(path), bands)
+        # A wrong guess at a code page can change only names, and a changed band name is refused.
+        rows = _rows(read_text(path, "cp1252"), bands)
         if all(re.match(r"\d{4}", time) for row in rows for time in row.times):
             return _spans(rows, zone, day_first=True)
         return _spans_in_either_order(rows, zone)
@@ -153,7 +153,8 @@ def _spans(rows: list[_Row], zone: str | None, day_first: bool) -> list[Span]:
     moments = [[_moment(text, row.line, day_first) for text in row.times] for row in rows]
     if moments[0][0].replace(tzinfo=None) > moments[-1][0].replace(tzinfo=None):
         rows, moments = rows[::-1], moments[::-1]
-    columns = [_column_s(column, zone) for column in zip(*moments, strict=True)]
+    # Of two columns, the one with the earlier first time holds the starts.
+    columns = sorted(_column_s(column, zone) for column in zip(*moments, strict=True))
     if len(columns) == 1:
         return _even_spans(rows, [moment for (moment,) in moments], columns[0], zone)
     spans = []
