@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 
 from hushmeter.errors import ServerError
 from services.view import View
-from services.web import metrics
+from services.web import STATIC, metrics
 from services.web.address import Address
 from services.web.api import PREFIX, Api
 from services.web.events import EventStreams
@@ -21,7 +21,6 @@ from services.web.replies import Refusal, json_reply
 from services.web.routes import ROUTES, Route
 from services.web.shapes import Check
 
-STATIC = Path(__file__).parent / "static"
 # Not from `mimetypes`: some systems have these wrong, and browsers are told not to guess.
 _FILE_TYPES = {
     ".html": "text/html",

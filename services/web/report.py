@@ -1,0 +1,87 @@
+"""The dashboard as one HTML file that holds its own data and opens with no server."""
+
+import base64
+import hashlib
+import re
+from pathlib import Path
+
+import msgspec
+
+from hushmeter.ids import FLEET
+from hushmeter.units import DAY_S
+from services.view import View
+from services.web import STATIC, shapes
+from services.web.api import Api
+from services.web.series import Series, series_of
+
+
+# These bound the file's size, whatever the fleet's.
+_CHARTED_FEEDERS = 10
+_LISTED = 1000
+_POINTS = 800
+# The chart's choices of span, each of which gets its own points.
+_SPANS_S = (31 * DAY_S, 7 * DAY_S, 2 * DAY_S, 3600, 300)
+
+
+def write_report(view: View, path: Path) -> None:
+    """Write the view's charts, feeders, alerts and counts to `path`. It holds no meter's id."""
+    Path(path).write_text(_page(_snapshot(Api(view))), encoding="utf-8", newline="\n")
+
+
+def _snapshot(api: Api) -> dict[str, object]:
+    status = msgspec.structs.replace(api.status(shapes.Query()), example_meter=None)
+    feeders = api.feeders(shapes.FeedersQuery(limit=_LISTED))
+    worst = [item.feeder for item in feeders.items if item.feeder != FLEET][:_CHARTED_FEEDERS]
+    fleet = [FLEET] if api.view.feeder(FLEET) else []
+    return {
+        "status": status,
+        "feeders": feeders,
+        "alerts": {
+            "firing": api.alerts(shapes.AlertsQuery(limit=_LISTED, state="firing")),
+            "resolved": api.alerts(shapes.AlertsQuery(limit=_LISTED, state="resolved")),
+        },
+        "charted": [_charted(api, name, status.interval_s) for name in fleet + worst],
+    }
+
+
+def _charted(api: Api, name: str, interval_s: int) -> dict[str, object]:
+    feeder = api.feeder(shapes.NamedQuery(id=name))
+    newest_s = feeder.latest.time_s
+    windows = api.view.windows(name)
+    series: list[Series] = [series_of(windows, interval_s, _POINTS)]
+    for span_s in _SPANS_S:
+        finer = series_of(windows[windows.time_s >= newest_s - span_s], interval_s, _POINTS)
+        if finer.bucket_s < series[-1].bucket_s:
+            series.append(finer)
+    peaks = api.peaks(shapes.SpanQuery(id=name, start=str(newest_s - DAY_S)))
+    return {"feeder": feeder, "series": series, "peaks": peaks}
+
+
+def _page(snapshot: dict[str, object]) -> str:
+    """The dashboard's page with its files inlined, and a policy that lets only those run."""
+    hashes: dict[str, list[str]] = {"script": [], "style": []}
+
+    def inline(match: re.Match[str]) -> str:
+        tag, name = ("style", match[1]) if match[1] else ("script", match[2])
+        text = _read("snapshot.js" if name == "live.js" else name)
+        if name.startswith("vendor/") and tag == "script":
+            text = f"/*\n{_read('vendor/uPlot.LICENSE.txt')}\n*/\n{text}"
+        digest = base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
+        hashes[tag].append(f"'sha256-{digest}'")
+        return f"<{tag}>{text}</{tag}>"
+
+    files = r'<link rel="stylesheet" href="static/(.+?)">|<script src="static/(.+?)"></script>'
+    page = re.sub(files, inline, _read("index.html"))
+    policy = (
+        f"default-src 'none'; img-src data:; script-src {' '.join(hashes['script'])}; "
+        f"style-src {' '.join(hashes['style'])}; base-uri 'none'; form-action 'none'"
+    )
+    # With no "<" in it, no feeder's name can end the element.
+    data = msgspec.json.encode(snapshot).decode().replace("<", "\\u003c")
+    head = f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n<title>'
+    body = f'</main>\n<script id="snapshot" type="application/json">{data}</script>'
+    return page.replace("<title>", head, 1).replace("</main>", body, 1)
+
+
+def _read(name: str) -> str:
+    return (STATIC / name).read_text(encoding="utf-8")

@@ -1,0 +1,224 @@
+// A chart card: its time span, plot, legend and tooltip.
+"use strict";
+
+const SPANS = [
+  ["5 min", 300],
+  ["Hour", 3600],
+  ["2 days", 2 * DAY_S],
+  ["Week", 7 * DAY_S],
+  ["Month", 31 * DAY_S],
+  ["All", Infinity],
+];
+const FEWEST_WINDOWS = 48;
+
+// uPlot's table: the least seconds between ticks, a tick's text, and its text at a new year,
+// month, day, hour, minute and second.
+const TIME_TICKS = [
+  [365 * DAY_S, "{YYYY}", null, null, null, null, null, null, 1],
+  [28 * DAY_S, "{MMM}", "{MMM} {YYYY}", null, null, null, null, null, 0],
+  [DAY_S, "{D} {MMM}", null, null, null, null, null, null, 0],
+  [60, "{HH}:{mm}", null, null, "{D} {MMM}", null, null, null, 0],
+  [0.001, "{HH}:{mm}:{ss}", null, null, null, null, null, null, 0],
+];
+
+const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
+
+function color(name, opacity = 1) {
+  const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+  return hex + Math.round(opacity * 255).toString(16).padStart(2, "0");
+}
+
+function swatch(layer) {
+  const node = el("span", `swatch ${layer.fill ? "area" : layer.dashed ? "dashed" : ""}`);
+  node.style.color = color(layer.color, layer.fill ? Math.max(layer.fill, 0.35) : 1);
+  return node;
+}
+
+class Chart {
+  // `span` is a number of seconds up to the newest window, a [start, end] pair, or null for the
+  // shortest choice. `onSpan` is called when the user changes it.
+  constructor(card, quantity, span, onSpan) {
+    Object.assign(this, { card, quantity, span, onSpan, plot: null, layers: [], marks: [] });
+    this.box = find(".plot", card);
+    find(".spans", card).addEventListener("click", ({ target }) => {
+      if (target.value) this.choose(Number(target.value));
+    });
+    new ResizeObserver(() => this.draw()).observe(this.box);
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => this.draw());
+  }
+
+  choose(span) {
+    this.span = span;
+    this.onSpan();
+  }
+
+  // The parameters of the series to fetch.
+  query(feeder, intervalS) {
+    const choices = SPANS.filter(([, seconds]) => seconds >= FEWEST_WINDOWS * intervalS);
+    this.span ??= choices[0][1];
+    const buttons = choices.map(([label, seconds]) => {
+      const button = Object.assign(el("button", "", label), { value: seconds });
+      button.setAttribute("aria-pressed", seconds === this.span);
+      return button;
+    });
+    fill(find(".spans", this.card), ...buttons);
+    const points = Math.round(Math.min(Math.max(this.box.clientWidth, 300), 1500));
+    const [start, end] = Array.isArray(this.span) ? this.span : [feeder.latest.time_s - this.span];
+    return { points, start: start > feeder.first_time_s ? start : undefined, end };
+  }
+
+  // `marks` are alerts to flag on the time axis, and `cover` is a message to lay over the plot.
+  show(series, layers, marks = [], cover = "") {
+    Object.assign(this, { series, layers, marks });
+    const message = series.time_s.length ? cover : "There are no windows in this span.";
+    Object.assign(find(".cover", this.card), { textContent: message, hidden: !message });
+    this.draw();
+  }
+
+  draw() {
+    const size = { width: this.box.clientWidth, height: this.box.clientHeight };
+    if (!this.series || !size.width) return;
+    const labelled = this.layers.filter((layer) => layer.label).reverse();
+    fill(find(".legend", this.card), ...labelled.map((l) => el("li", "", swatch(l), l.label)));
+    const data = this.dataWithGaps();
+    const extremes = data.slice(1).flatMap((column) => [Math.min(...column), Math.max(...column)]);
+    this.unit = powerUnit(Math.max(0, ...extremes.map(Math.abs)));
+    const layout = this.layers.map((layer) => [layer.label, layer.columns.length]);
+    const look = JSON.stringify([layout, size, rem(), color("text"), clock.zone, this.unit]);
+    if (look === this.look) return this.plot.setData(data);
+    this.look = look;
+    this.plot?.destroy();
+    this.plot = new uPlot(this.options(size), data, this.box);
+    this.tip = Object.assign(el("div", "tip"), { hidden: true });
+    this.plot.over.append(this.tip);
+  }
+
+  // A row of nulls breaks the lines where windows are missing. `rows` leads back to the series.
+  dataWithGaps() {
+    const { time_s: times, bucket_s: bucketS } = this.series;
+    const bucket = (row) => Math.floor(times[row] / bucketS);
+    this.rows = times.flatMap((_, row) => (bucket(row + 1) - bucket(row) > 1 ? [row, -1] : [row]));
+    const columns = this.layers.flatMap((layer) => layer.columns);
+    return [
+      this.rows.map((row, index) => times[row] ?? times[this.rows[index - 1]] + bucketS),
+      ...columns.map((column) => this.rows.map((row) => column[row] ?? null)),
+    ];
+  }
+
+  options(size) {
+    const px = rem();
+    const [unit, unitKw] = this.unit;
+    const font = `${Math.round(0.85 * px)}px ${getComputedStyle(this.box).fontFamily}`;
+    const axis = { font, labelFont: font, labelSize: 1.4 * px, stroke: color("soft"), gap: px / 3 };
+    Object.assign(axis, { grid: { stroke: color("grid"), width: 1 }, ticks: { show: false } });
+    const series = [{}];
+    const bands = [];
+    for (const layer of this.layers) {
+      const line = {
+        stroke: color(layer.color, layer.width ? 1 : 0),
+        width: ((layer.width ?? 1) * px) / 14,
+        dash: layer.dashed ? [0.5, 0.35].map((part) => part * px * devicePixelRatio) : undefined,
+        spanGaps: layer.joined,
+        paths: layer.stepped ? uPlot.paths.stepped({ align: 1 }) : undefined,
+        points: { show: (plot) => plot.data[0].length < 2, fill: color(layer.color) },
+      };
+      series.push(...layer.columns.map(() => ({ ...line })));
+      const top = series.length - 1;
+      if (layer.fill) bands.push({ series: [top, top - 1], fill: color(layer.color, layer.fill) });
+    }
+    const named = size.width > 45 * px && this.layers.some((layer) => layer.names);
+    const tick = (kw) => (kw / unitKw + 0).toLocaleString("en-US").replace("-", "−");
+    return {
+      ...size,
+      series,
+      bands,
+      padding: [0.7 * px, named ? 12.5 * px : 1.3 * px, 0, 0],
+      legend: { show: false },
+      tzDate: (timeS) => clock.local(timeS),
+      cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 8 } },
+      scales: {
+        x: { range: (_, low, high) => (low === high ? [low - 60, high + 60] : [low, high]) },
+        y: { range: (_, low, high) => uPlot.rangeNum(Math.min(low, 0), high ?? 1, 0.06, true) },
+      },
+      axes: [
+        { ...axis, label: `Time (${clock.zone})`, values: TIME_TICKS, size: 1.6 * px, space: 5 * px },
+        {
+          ...axis,
+          label: `${this.quantity} (${unit})`,
+          values: (_, ticks) => ticks.map(tick),
+          size: 3.2 * px,
+          space: 2.2 * px,
+        },
+      ],
+      hooks: {
+        draw: [(plot) => this.drawMarks(plot), (plot) => named && this.drawNames(plot)],
+        setCursor: [(plot) => this.moveTip(plot)],
+        setSelect: [(plot) => this.zoom(plot)],
+      },
+    };
+  }
+
+  zoom(plot) {
+    const { left, width } = plot.select;
+    if (!width) return;
+    plot.setSelect({ width: 0, height: 0 }, false);
+    this.choose([Math.floor(plot.posToVal(left, "x")), Math.ceil(plot.posToVal(left + width, "x"))]);
+  }
+
+  drawMarks({ ctx, bbox, scales, valToPos }) {
+    const half = 0.4 * rem() * devicePixelRatio;
+    ctx.save();
+    for (const alert of this.marks) {
+      const timeS = Date.parse(alert.time) / 1000;
+      if (timeS < scales.x.min || timeS > scales.x.max + this.series.bucket_s) continue;
+      const x = valToPos(Math.min(timeS, scales.x.max), "x", true);
+      ctx.fillStyle = color(alert.severity);
+      ctx.fillRect(x - half / 10, bbox.top, half / 5, bbox.height);
+      ctx.fill(new Path2D(`M${x} ${bbox.top}l${half} ${-1.5 * half}h${-2 * half}z`));
+    }
+    ctx.restore();
+  }
+
+  // Each named line's name and newest value, beside its end and clear of the others.
+  drawNames({ ctx, bbox, valToPos }) {
+    const px = rem() * devicePixelRatio;
+    const ends = this.layers
+      .flatMap((layer) => (layer.names ?? []).map((name, i) => [name, layer, layer.columns[i]]))
+      .map(([name, layer, column]) => ({ name, layer, kw: column.findLast((kw) => kw !== null) }))
+      .filter(({ kw }) => kw !== undefined)
+      .sort((a, b) => b.kw - a.kw);
+    ctx.save();
+    ctx.font = `600 ${0.85 * px}px ${getComputedStyle(this.box).fontFamily}`;
+    ctx.textBaseline = "middle";
+    let y = -Infinity;
+    for (const { name, layer, kw } of ends) {
+      y = Math.max(valToPos(kw, "y", true), y + 1.1 * px);
+      ctx.fillStyle = color(layer.color);
+      ctx.textAlign = "left";
+      ctx.fillText(name, bbox.left + bbox.width + 0.6 * px, y, 7.7 * px);
+      ctx.textAlign = "right";
+      ctx.fillText(power(kw), ctx.canvas.width, y);
+    }
+    ctx.restore();
+  }
+
+  moveTip({ cursor, over }) {
+    const row = cursor.left >= 0 ? (this.rows[cursor.idx] ?? -1) : -1;
+    if (this.tip) this.tip.hidden = row < 0;
+    if (row < 0) return;
+    const lines = this.layers.filter((layer) => layer.label).reverse();
+    const windows = this.series.windows[row];
+    fill(
+      this.tip,
+      el("b", "", clock.show(this.series.time_s[row]), windows > 1 && `, ${windows} windows`),
+      ...lines.map((layer) => {
+        const [low, high = low] = (layer.values ?? layer.columns).map((column) => column[row]);
+        const text = low === null ? "unknown" : low === high ? power(low) : powerRange(low, high);
+        return el("p", "", swatch(layer), layer.label, el("b", "", text));
+      }),
+    );
+    const width = this.tip.offsetWidth;
+    const left = cursor.left + (cursor.left > over.clientWidth / 2 ? -width - 12 : 12);
+    this.tip.style.left = `${Math.max(-over.offsetLeft, Math.min(left, over.clientWidth - width))}px`;
+  }
+}

@@ -1,0 +1,188 @@
+// Everything on the page but the charts. Each function shows one reply of the API.
+"use strict";
+
+const UNOBSERVED = {
+  no_reference: "no measured total (reference) has arrived to compare it with",
+  other_meters: "the measured total covers other meters than those that reported",
+};
+
+function showState(label, tone, banner = "") {
+  const pill = find("#state");
+  fill(pill, label);
+  pill.className = `pill ${tone}`;
+  Object.assign(find("#banner"), { className: tone, hidden: !banner });
+  fill(find("#banner"), banner);
+  document.body.classList.toggle("stale", tone === "critical");
+  document.title = banner ? `${label} · hushmeter` : "hushmeter";
+}
+
+function showTile(name, [figure, unit], note, tone = "") {
+  const tile = find(`#tile-${name}`);
+  fill(find(".figure", tile), el("span", tone, figure), unit && el("small", "", unit));
+  fill(find(".note", tile), note);
+}
+
+function verdict({ feeder, latest, firing, severity }, alertsFiring) {
+  const trouble = firing.filter(isTrouble);
+  if (trouble.length) return [`${trouble.map(alertTitle).join(". ")}.`, severity];
+  const where = new Set(alertsFiring.filter((a) => isTrouble(a.kind)).map((a) => a.feeder));
+  if (feeder === FLEET && where.size) {
+    const which = where.size === 1 ? `Feeder ${[...where][0]} needs` : "Several feeders need";
+    return [`${which} attention: see the alerts.`, "warning"];
+  }
+  if (latest.k === 0) return [`The error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
+  if (latest.observation !== "observed") {
+    return [`The newest error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
+  }
+  return ["The error is no more than privacy noise explains.", "good"];
+}
+
+function showFeeder(feeder, alertsFiring) {
+  const { latest } = feeder;
+  fill(find("#title"), feeder.feeder === FLEET ? "Whole fleet" : `Feeder ${feeder.feeder}`);
+  find("#to-fleet").hidden = feeder.feeder === FLEET;
+  const [text, tone] = verdict(feeder, alertsFiring);
+  find("#verdict").className = tone;
+  fill(find("#verdict"), text);
+  if (latest.k === 0) {
+    showTile("error", ["Unknown"], `noise is within ±${power(latest.noise_band_kw)} 95% of the time`);
+  } else {
+    const bounds = powerRange(latest.bound_lower_kw, latest.bound_upper_kw);
+    const note = `bounds ${bounds} after K\u00a0=\u00a0${counted(latest.k, "window")}`;
+    showTile("error", powerParts(latest.max_error_kw), note);
+  }
+  const band = powerRange(latest.estimate_low_kw, latest.estimate_high_kw);
+  showTile("demand", powerParts(latest.estimate_kw), `estimated; 95% band ${band}`);
+  showTile(
+    "meters",
+    [number(latest.meters), `of ${number(Math.max(feeder.expected_meters, latest.meters))}`],
+    `their noise sums to ±${power(latest.noise_band_kw)} (95%)`,
+    feeder.firing.includes("coverage_low") ? "warning" : "",
+  );
+}
+
+function showPeak(peaks) {
+  const peak = peaks.findLast((day) => day.windows >= day.expected_windows) ?? peaks.at(-1);
+  if (!peak) return fill(find("#peak"));
+  const which = peak.windows < peak.expected_windows ? "Peak so far" : "Peak";
+  const band = powerRange(peak.peak_low_kw, peak.peak_high_kw);
+  const day = dateText(peak.day, "{D} {MMM}");
+  fill(find("#peak"), `${which} on ${day}: ${power(peak.peak_kw)} (95% interval ${band}).`);
+}
+
+function feederButton(id, canOpen) {
+  if (!canOpen(id)) return el("bdi", "", feederName(id));
+  const button = el("button", "link", el("bdi", "", feederName(id)));
+  button.dataset.feeder = id;
+  return button;
+}
+
+function showAlerts(firing, resolved, countsByKind, canOpen) {
+  const rank = (alert) => ["critical", "warning", "info"].indexOf(alert.severity);
+  const alerts = [...[...firing.items].sort((a, b) => rank(a) - rank(b)), ...resolved.items];
+  const items = alerts.map((alert) => {
+    const open = alert.state === "firing";
+    const pill = el("span", "pill", open ? alert.severity : alert.state);
+    const when = ` · ${open ? "since " : ""}${clock.show(Date.parse(alert.time) / 1000)}`;
+    return el(
+      "li",
+      `${alert.severity} ${alert.state}`,
+      el("div", "", el("b", "", alertTitle(alert.kind)), pill),
+      el("p", "", alert.message),
+      el("p", "note", feederButton(alert.feeder, canOpen), when),
+    );
+  });
+  const total = firing.total + resolved.total;
+  fill(find("#alerts ol"), ...items);
+  fill(find("#alerts .count"), `${number(firing.total)} firing, ${number(resolved.total)} resolved`);
+  find("#alerts .empty").hidden = total > 0;
+  find("#alerts .more").hidden = !(firing.next || resolved.next);
+
+  const trouble = Object.entries(countsByKind).filter(([kind]) => isTrouble(kind));
+  const count = trouble.reduce((sum, [, some]) => sum + some, 0);
+  const notices = countsByKind.bound_exceeded;
+  const calm = notices ? `and ${counted(notices, "notice")} that can be ignored` : "all is quiet";
+  const kinds = trouble.map(([kind]) => alertTitle(kind).toLowerCase()).join(", ");
+  const tone = !count ? "good" : alerts[0]?.severity === "critical" ? "critical" : "warning";
+  showTile("alerts", [number(count), "in the whole fleet"], kinds || calm, tone);
+}
+
+function gauge({ max_abs_error_kw: worst, threshold_kw: threshold }) {
+  if (worst === null || !threshold) return el("span", "note", "cannot be observed");
+  const share = worst / threshold;
+  const level = el("i");
+  level.style.width = `${Math.min(100, Math.round(100 * share))}%`;
+  const text = el("span", "", `${number(100 * share)}%`);
+  return el("div", share > 1 ? "gauge warning" : "gauge", el("span", "", level), text);
+}
+
+function showFeeders(page, chosen, canOpen) {
+  const rows = page.items.map(({ feeder, latest, firing, severity }) => {
+    const trouble = firing.filter(isTrouble).map(alertTitle).join(", ");
+    return el(
+      "tr",
+      feeder === chosen ? "chosen" : "",
+      el("td", "", feederButton(feeder, canOpen), trouble && el("small", severity, trouble)),
+      el("td", "number", number(latest.meters)),
+      el("td", "number", power(latest.estimate_kw)),
+      el("td", "", gauge(latest)),
+    );
+  });
+  fill(find("#feeders tbody"), ...rows);
+  const rest = page.total > rows.length && `${number(rows.length)} of ${number(page.total)} shown`;
+  const note = rows.length ? rest : "No feeder matches.";
+  Object.assign(find("#feeders .empty"), { textContent: note, hidden: !note });
+  find("#feeders .more").hidden = !page.next;
+}
+
+function showBills(bills) {
+  const amount = (text, low, high) =>
+    el("p", "figure", text, el("small", "", `95% interval ${low} to ${high}`));
+  const articles = [...bills].reverse().map((bill) => {
+    const missing = bill.readings_expected - bill.readings;
+    const kwh = [bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh];
+    const [energy, low, high] = kwh.map((value) => value !== null && number(value, 1));
+    const cost = bill.cost !== null && `${bill.cost} ${bill.currency ?? ""}`;
+    const facts = [
+      dateText(`${bill.period}-01`, "{MMMM} {YYYY}"),
+      `${number(bill.readings)} of ${counted(bill.readings_expected, "reading")}`,
+      bill.final ? "final" : "can still change",
+    ];
+    return el(
+      "article",
+      "",
+      el("p", "note", facts.join(" · ")),
+      energy && amount(`${energy} kWh`, low, high),
+      cost && amount(cost, bill.cost_low, bill.cost_high),
+      missing > 0 && el("p", "warning", `Not billed: ${counted(missing, "missing reading")}.`),
+      bill.readings_unpriced > 0 &&
+        el("p", "warning", `The tariff has no price for ${counted(bill.readings_unpriced, "reading")}.`),
+    );
+  });
+  fill(find("#bill .body"), ...articles);
+}
+
+// `rate` is readings a second: null until it is known, and undefined in a report.
+function showPipeline(status, rate) {
+  const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
+  const parts = (counts) =>
+    Object.entries(counts)
+      .filter(([, count]) => count)
+      .map(([name, count]) => `${name} ${number(count)}`)
+      .join(", ");
+  const { lag_records: lag, rejected, alerts_undelivered: undelivered } = status;
+  const facts = [
+    ["Readings", status.readings, `from ${counted(status.meters, "meter")}`],
+    rate !== undefined && ["Throughput", rate, "readings a second"],
+    rate !== undefined && ["Backlog", sum(lag), parts(lag) || "Kafka records unread"],
+    ["Duplicates", status.duplicates, "counted only once"],
+    ["Late", status.late, "revised a closed window"],
+    ["Rejected", sum(rejected), parts(rejected) || "could not be used", sum(rejected) && "warning"],
+    undelivered && ["Undelivered", undelivered, "alert messages", "warning"],
+  ];
+  const cells = facts.filter(Boolean).map(([name, count, note, tone]) => {
+    const value = el("dd", tone, count === null ? "–" : number(count), el("small", "", note));
+    return el("div", "", el("dt", "", name), value);
+  });
+  fill(find("#pipeline dl"), ...cells);
+}
