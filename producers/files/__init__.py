@@ -1,0 +1,1 @@
+"""The one reader of meter files. `reader.read_files` is the way in."""

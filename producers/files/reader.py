@@ -1,0 +1,134 @@
+"""Files to a `Recording`: load each, then resample a group of meters at a time."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from hushmeter.errors import InputError
+from hushmeter.ids import hash_ids
+from hushmeter.units import format_duration
+from producers.files.loaded import LoadedFile, load_files
+from producers.files.meters import Meters
+from producers.files.options import ReadOptions
+from producers.files.report import Report
+from producers.files.resample import Resampled, resample
+from producers.files.rows import Channel, Rows
+from producers.files.source import find_sources
+from producers.files.spans import own_interval_s, to_spans
+from producers.recording import Recording
+
+# Rows worked on at once, so that temporary arrays stay small beside the file.
+_GROUP_ROWS = 250_000
+# The part of the progress bar that loading takes.
+_LOADING = 0.75
+
+
+def read_files(
+    paths: Sequence[Path],
+    options: ReadOptions,
+    interval_s: int | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> tuple[Recording, Report]:
+    """The readings in `paths` at `interval_s`, by default their own, and how they were read.
+
+    `progress` is told the fraction done.
+    """
+    report, meters = Report(), Meters()
+    sources = find_sources(paths, options.encoding, report.note)
+    total, done = max(1, sum(source.size for source in sources)), 0
+
+    def advance(size: int) -> None:
+        nonlocal done
+        done += size
+        progress(_LOADING * done / total)
+
+    files = load_files(sources, options, meters, report, advance)
+    channels = _share_channels(files)
+    ids, feeders = meters.ids()
+    hashes, export = hash_ids(ids), np.array([channel.export for channel in channels])
+    loading_skips, chosen_s = report.skipped, interval_s
+    results: list[Resampled] = []
+    # The files' own interval is the finest of any group's, so a finer one means starting again.
+    while not results:
+        report.skipped = copy.deepcopy(loading_skips)
+        for fraction, rows in _groups(files, len(meters)):
+            spans = to_spans(rows, channels, options, report, options.column_interval_s)
+            del rows
+            if not len(spans):
+                continue
+            if interval_s is None:
+                before_s, chosen_s = chosen_s, math.gcd(chosen_s or 0, own_interval_s(spans))
+                if before_s not in (None, chosen_s):
+                    results.clear()
+                    break
+            assert chosen_s is not None
+            results.append(resample(spans, export, chosen_s, hashes, report))
+            progress(_LOADING + (1 - _LOADING) * fraction)
+        else:
+            if not any(len(result.meter) for result in results):
+                raise InputError("; ".join(["the files hold no readings", *report.messages()]))
+    assert chosen_s is not None
+    del files, spans
+    _note_resampling(results, chosen_s, report)
+
+    meter = np.concatenate([result.meter for result in results])
+    present = np.zeros(len(ids), np.bool_)
+    present[meter] = True
+    order = np.flatnonzero(present)[np.argsort(ids[present])]
+    rank = np.zeros(len(ids), np.int32)
+    rank[order] = np.arange(len(order))
+    meter = rank[meter]
+    steps = np.concatenate([result.steps for result in results], dtype=np.int64)
+    watts = np.concatenate([result.watts for result in results])
+    return Recording(chosen_s, ids[order], feeders[order], meter, steps, watts), report
+
+
+def _share_channels(files: Sequence[LoadedFile]) -> list[Channel]:
+    """Number the channels of all files together, and renumber each file's rows to match."""
+    shared: dict[Channel, int] = {}
+    for file in files:
+        numbers = [shared.setdefault(channel, len(shared)) for channel in file.channels]
+        if numbers != list(range(len(numbers))):
+            table = np.array(numbers, np.uint16)
+            file.parts[:] = [replace(part, channel=table[part.channel]) for part in file.parts]
+    return list(shared)
+
+
+def _groups(files: Sequence[LoadedFile], meters: int) -> Iterator[tuple[float, Rows]]:
+    """All rows of some meters at a time, in the files' order, after the fraction they complete."""
+    parts = [part for file in files for part in file.parts]
+    counts = np.zeros(meters, np.int64)
+    for part in parts:
+        found = np.bincount(part.meter)
+        counts[: len(found)] += found
+    ends = np.cumsum(counts)
+    firsts = np.unique((ends - counts) // _GROUP_ROWS, return_index=True)[1]
+    bounds = np.append(firsts, meters).astype(np.int32)
+    cuts = [np.searchsorted(part.meter, bounds) for part in parts]
+    for group, (_, end) in enumerate(pairwise(bounds)):
+        pieces = [
+            part[cut[group] : cut[group + 1]]
+            for part, cut in zip(parts, cuts, strict=True)
+            if cut[group] < cut[group + 1]
+        ]
+        if pieces:
+            yield ends[end - 1] / ends[-1], Rows.concatenate(pieces)
+
+
+def _note_resampling(results: Sequence[Resampled], interval_s: int, report: Report) -> None:
+    interval = format_duration(interval_s)
+    if spread := sum(result.spread for result in results):
+        report.note(
+            f"readings that span more than one {interval} interval, spread evenly with their "
+            f"energy kept: {spread:,}"
+        )
+    if partial := sum(result.partial for result in results):
+        report.note(
+            f"{interval} intervals that the files cover only in part, holding only the energy "
+            f"recorded: {partial:,}"
+        )

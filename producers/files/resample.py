@@ -1,0 +1,88 @@
+"""Spans of energy to whole mean watts on the deployment's steps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.errors import InputError
+from hushmeter.limits import MAX_TRUE_WATTS
+from hushmeter.units import format_duration
+from producers.files.report import Report
+from producers.files.rows import Ints, Mask, Rows, changes
+
+_MAX_PIECES = 200_000_000
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """A row for each meter and step, and what it took to get there."""
+
+    meter: NDArray[np.int32]
+    steps: NDArray[np.uint32]
+    watts: NDArray[np.int32] = field(repr=False)
+    # Spans shared among several steps, and steps that the spans cover only in part.
+    spread: int
+    partial: int
+
+
+def resample(
+    spans: Rows, export: Mask, interval_s: int, hashes: NDArray[np.uint64], report: Report
+) -> Resampled:
+    """Share each span's energy among the steps that it touches, and add up each meter's channels.
+
+    `export` is indexed by channel and `hashes` by meter.
+    """
+    steps = spans.time_s // interval_s
+    pieces = (spans.time_s + spans.duration_s - 1) // interval_s - steps + 1
+    spread = int(np.count_nonzero(pieces > 1))
+    watts = np.where(export[spans.channel], -spans.value, spans.value) * (3600 / interval_s)
+    meter, channel, place, covered_s = spans.meter, spans.channel, spans.place, spans.duration_s
+    if spread:
+        if pieces.sum() > _MAX_PIECES:
+            raise InputError(
+                f"spread over intervals of {format_duration(interval_s)}, the files would give "
+                f"more than {_MAX_PIECES:,} readings; use a longer --interval"
+            )
+        span = np.repeat(np.arange(len(spans)), pieces)
+        steps = steps[span] + np.arange(len(span)) - (np.cumsum(pieces) - pieces)[span]
+        start_s, duration_s = spans.time_s[span], spans.duration_s[span]
+        covered_s = np.minimum(start_s + duration_s, (steps + 1) * interval_s)
+        covered_s -= np.maximum(start_s, steps * interval_s)
+        watts = watts[span] * covered_s / duration_s
+        meter, channel, place = meter[span], channel[span], place[span]
+
+    key = (meter.astype(np.int64) << 32) + steps
+    # An export of nothing does not make a missing import into a reading of zero.
+    telling = ~export[channel] | (watts != 0) | export.all()
+    if (key[1:] <= key[:-1]).any():
+        order = np.argsort(key, kind="stable")
+        firsts = np.flatnonzero(changes(key[order]))
+        watts, covered_s = (np.add.reduceat(part[order], firsts) for part in (watts, covered_s))
+        telling = np.logical_or.reduceat(telling[order], firsts)
+        meter, steps, place = (part[order[firsts]] for part in (meter, steps, place))
+    if (absurd := ~(np.abs(watts) <= MAX_TRUE_WATTS)).any():
+        raise InputError(
+            f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "
+            f"±{MAX_TRUE_WATTS:,} W; check --unit, or pass --cumulative for a running total"
+        )
+    whole = whole_watts(watts, steps, hashes[meter])
+    partial = int(np.count_nonzero((covered_s < interval_s) & telling))
+    return Resampled(
+        meter[telling], steps[telling].astype(np.uint32), whole[telling], spread, partial
+    )
+
+
+def whole_watts(
+    watts: NDArray[np.float64], steps: Ints, hashes: NDArray[np.uint64]
+) -> NDArray[np.int32]:
+    """Round up as often as the fraction says, so that a steady 0.4 W still adds up.
+
+    The threshold depends only on the meter and the step. Carrying the remainder forward would make
+    a reading depend on which files came with it, and a changed reading gets fresh noise.
+    """
+    threshold = ((steps.astype(np.uint64) * _GOLDEN + hashes) >> np.uint64(48)) / 65536
+    # Hundredths first, so that a stored 1.0779999 counts as the 1.078 that it was.
+    whole: NDArray[np.int32] = np.floor(np.round(watts, 2) + threshold).astype(np.int32)
+    return whole
