@@ -5,21 +5,30 @@ import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import (
     AuthorizationError,
+    KafkaConnectionError,
     KafkaError,
     KafkaTimeoutError,
+    NodeNotReadyError,
     SaslAuthenticationFailedError,
+    UnsupportedSaslMechanismError,
 )
 from kafka.net.compat import KafkaNetClient
+from kafka.net.manager import KafkaConnectionManager
+from kafka.net.selector import NetworkSelector
 
 from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
 
+T = TypeVar("T")
+
 CONNECT_TIMEOUT_MS = 5000
+_FAILOVER_TIMEOUT_S = 20
+_LOGIN_ERRORS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
 _SILENCE_TIMEOUT_S = 60
 # A new client waits this long before it may ask for a topic's partitions; the default is 100.
 _METADATA_BACKOFF_MS = 10
@@ -51,7 +60,7 @@ def kafka_errors(connection: Connection) -> Iterator[None]:
 
 def _explain(connection: Connection, error: KafkaError) -> str:
     security = connection.kafka_security
-    if isinstance(error, SaslAuthenticationFailedError):
+    if isinstance(error, _LOGIN_ERRORS):
         return (
             f"it refused the login of {security.username} by {security.sasl_mechanism}; "
             "check the user name, the password and --kafka-sasl-mechanism"
@@ -85,31 +94,65 @@ def _why_unreachable(connection: Connection) -> str:
     )
 
 
+class _Connections(KafkaConnectionManager):  # type: ignore[misc]
+    """kafka-python's connections, made to fail at once on a refused login, and to leave nothing."""
+
+    _refusal: KafkaError | None = None
+
+    def get_connection(self, *args: Any, **options: Any) -> Any:
+        if self._refusal:
+            raise self._refusal
+        link = super().get_connection(*args, **options)
+        if not self.bootstrapped:
+            link.init_future.add_errback(self._note)
+        return link
+
+    def _note(self, error: Exception) -> None:
+        if isinstance(error, _LOGIN_ERRORS):
+            self._refusal = error
+
+    def bootstrap(self, *args: Any, **options: Any) -> None:
+        try:
+            super().bootstrap(*args, **options)
+        except KafkaError:
+            # The client's constructor fails, so nobody else can stop its thread.
+            self.close()
+            self._net.close()
+            raise
+
+
+def _network(**config: Any) -> KafkaNetClient:
+    selector = NetworkSelector(**config)
+    connections = _Connections(selector, **config)
+    connections.cluster.config["retry_backoff_ms"] = _METADATA_BACKOFF_MS
+    return KafkaNetClient(selector, connections)
+
+
 @contextmanager
 def _client(kind: Callable[..., Any], connection: Connection, **options: Any) -> Iterator[Any]:
     """A connected client of that `kind`, closed on leaving."""
-    networks: list[KafkaNetClient] = []
+    options |= {"bootstrap_timeout_ms": CONNECT_TIMEOUT_MS, "kafka_client": _network}
+    with (
+        kafka_errors(connection),
+        closing(kind(**connection.kafka_python_options(), **options)) as client,
+    ):
+        yield client
 
-    def network(**config: Any) -> KafkaNetClient:
-        networks.append(KafkaNetClient(**config))
-        networks[-1].cluster.config["retry_backoff_ms"] = _METADATA_BACKOFF_MS
-        return networks[-1]
 
-    with kafka_errors(connection):
+def despite_a_lost_broker(attempt: Callable[[], T]) -> T:
+    """Repeat `attempt` while a cluster that answers still names a broker that does not.
+
+    An admin client does not retry, and a cluster takes some seconds to notice a death.
+    """
+    deadline_s = time.monotonic() + _FAILOVER_TIMEOUT_S
+    while True:
         try:
-            client = kind(
-                **connection.kafka_python_options(),
-                bootstrap_timeout_ms=CONNECT_TIMEOUT_MS,
-                kafka_client=network,
-                **options,
-            )
-        except KafkaError:
-            # A client that fails to connect leaves its thread running, and callers retry for days.
-            for abandoned in networks:
-                abandoned.close()
-            raise
-        with closing(client):
-            yield client
+            return attempt()
+        except ServerError as error:
+            lost = isinstance(error.__cause__, (KafkaConnectionError, NodeNotReadyError))
+            if not lost or time.monotonic() > deadline_s:
+                raise
+        time.sleep(0.25)
 
 
 def admin_client(connection: Connection) -> AbstractContextManager[KafkaAdminClient]:

@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 from kafka import KafkaAdminClient
 from kafka.admin import ConfigResource
-from kafka.errors import KafkaError
+from kafka.errors import AuthorizationError
 
-from hushmeter.clients import admin_client, confirmed_sender, kafka_errors, read_topic
+from hushmeter.clients import admin_client, confirmed_sender, despite_a_lost_broker, read_topic
 from hushmeter.connection import Connection
 from hushmeter.deployment import FORMAT_VERSION, Deployment
 from hushmeter.errors import DecodeError, InputError, ServerError
@@ -94,7 +94,10 @@ def open_deployment(connection: Connection, wanted: Mapping[str, Any] | None = N
     `wanted` holds the `Deployment` fields that the user set; they must agree with the record.
     Processes may race here: the first record in the topic wins.
     """
-    wanted = wanted or {}
+    return despite_a_lost_broker(lambda: _open_deployment(connection, wanted or {}))
+
+
+def _open_deployment(connection: Connection, wanted: Mapping[str, Any]) -> Deployment:
     with admin_client(connection) as admin:
         _create_topics(admin, connection, {DEPLOYMENT: _FOREVER})
         deployment = _first_record(connection)
@@ -111,10 +114,12 @@ def open_deployment(connection: Connection, wanted: Mapping[str, Any] | None = N
 
 def find_deployment(connection: Connection) -> Deployment | None:
     """The recorded deployment, or None if there is none yet. Creates nothing."""
-    with admin_client(connection) as admin:
-        if connection.topic(DEPLOYMENT) not in admin.list_topics():
-            return None
-    return _first_record(connection)
+
+    def exists() -> bool:
+        with admin_client(connection) as admin:
+            return connection.topic(DEPLOYMENT) in admin.list_topics()
+
+    return _first_record(connection) if despite_a_lost_broker(exists) else None
 
 
 def delete_deployment(connection: Connection) -> None:
@@ -162,7 +167,7 @@ def _create_topics(
             if result["error_code"] not in (0, 36):
                 cause = result.get("error_message") or f"error {result['error_code']}"
                 raise ServerError(f"Kafka refused to create the topic {result['name']}: {cause}")
-    _check_partitions(admin, connection, named)
+    _check_partitions(admin, named)
     _check_cleanup(admin, {name: spec for name, spec in named.items() if name in existing})
 
 
@@ -175,14 +180,11 @@ def _broker_count(admin: KafkaAdminClient) -> int:
         return len(admin._manager.cluster.brokers())
 
 
-def _check_partitions(
-    admin: KafkaAdminClient, connection: Connection, named: Mapping[str, TopicSpec]
-) -> None:
+def _check_partitions(admin: KafkaAdminClient, named: Mapping[str, TopicSpec]) -> None:
     """Wait until the broker knows each topic, and refuse one with the wrong partitions."""
     deadline = time.monotonic() + _READY_TIMEOUT_S
     while True:
-        with kafka_errors(connection):
-            found = {t["name"]: len(t["partitions"]) for t in admin.describe_topics(list(named))}
+        found = {t["name"]: len(t["partitions"]) for t in admin.describe_topics(list(named))}
         if all(found.get(name) for name in named):
             break
         if time.monotonic() > deadline:
@@ -203,7 +205,7 @@ def _check_cleanup(admin: KafkaAdminClient, named: Mapping[str, TopicSpec]) -> N
     resources = [ConfigResource("TOPIC", name, ["cleanup.policy"]) for name in named]
     try:
         described = admin.describe_configs(resources, config_filter="all")["topic"]
-    except KafkaError:
+    except AuthorizationError:
         # This account may not read settings, and needs no more than the topics themselves.
         return
     for name, spec in named.items():

@@ -37,7 +37,7 @@ def add_server_flags(
         "--namespace", help=f"prefix of topics and keys (default: {DEFAULT_NAMESPACE})"
     )
     security = parser.add_argument_group("server security")
-    files = {}
+    files: dict[str, str] = {}
     if kafka:
         security.add_argument("--kafka-tls", action="store_true", help="reach Kafka over TLS")
         security.add_argument("--kafka-username", metavar="NAME", help="log in to Kafka with SASL")
