@@ -1,0 +1,43 @@
+"""Watch a month of 300 homes, the paper's setting, go through the pipeline in under a minute.
+
+One feeder has a fault, so that an alert fires. In a terminal the dashboard stays open until Ctrl-C.
+"""
+
+import argparse
+import sys
+
+from hushmeter.units import DAY_S
+from hushmeter_cli.flags import PAPER_INTERVAL_S
+from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
+from producers.faults import Fault
+
+_LASTS_S = 40
+_SLOWEST_STEPS_PER_S = 20
+_FEEDERS = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_flags(parser)
+    parser.add_argument("--no-fault", action="store_true", help="leave every feeder healthy")
+    for action in parser._actions:
+        if action.dest == "speed":
+            action.default = 0
+            action.help = f"1 is real time, and max flat out (default: to last {_LASTS_S} s)"
+    parser.set_defaults(files=[], feeders=_FEEDERS)
+
+
+def run(args: argparse.Namespace) -> int:
+    interval_s = args.interval_s or PAPER_INTERVAL_S
+    args.feeders = min(args.feeders, args.meters)
+    if args.speed == 0:
+        args.speed = max(args.steps / _LASTS_S, _SLOWEST_STEPS_PER_S) * interval_s
+    if not (args.fault or args.no_fault):
+        start_s, lasts_s = (_rounded_s(args.steps * interval_s // n, interval_s) for n in (4, 6))
+        args.fault = [Fault("theft", 20, start_s, max(lasts_s, interval_s))]
+    run_pipeline(args, dashboard=True, linger=sys.stdin.isatty() and sys.stdout.isatty())
+    return 0
+
+
+def _rounded_s(seconds: int, interval_s: int) -> int:
+    """Rounded down to whole days where it is that long, so that it reads well."""
+    return seconds - seconds % (DAY_S if seconds >= DAY_S else interval_s)

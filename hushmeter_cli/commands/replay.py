@@ -1,0 +1,36 @@
+"""Add noise to the readings in files and send them, with each feeder's true total."""
+
+import argparse
+from pathlib import Path
+
+from hushmeter.mechanism import simulation_key
+from hushmeter.topics import find_deployment, open_deployment
+from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
+from hushmeter_cli.feed_flags import Sending, add_sending_flags
+from hushmeter_cli.file_flags import add_file_flags, read_recording
+from hushmeter_cli.flags import add_shared
+from hushmeter_cli.producing import produce
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+from producers.feeds import Feed
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="meter readings")
+    add_sending_flags(parser)
+    add_shared(parser, "json")
+    add_file_flags(parser)
+    add_server_flags(parser, kafka=True, redis=False)
+    add_deployment_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    connection, wanted = connection_from(args), wanted_deployment(args)
+    # A deployment that exists sets the interval; one that this creates takes the files'.
+    if recorded := find_deployment(connection):
+        recorded.check_agrees(wanted)
+        args.timezone = recorded.timezone if recorded.timezone != "UTC" else args.timezone
+    interval_s = recorded.interval_s if recorded else args.interval_s
+    feed = Feed.recorded(read_recording(args.files, args, interval_s))
+    sending = Sending(feed, args, simulation_key(args.seed))
+    deployment = open_deployment(connection, wanted | {"interval_s": feed.interval_s})
+    return produce(sending, connection, deployment, args.json)

@@ -1,0 +1,22 @@
+"""Run the whole pipeline, start to finish, on files or on a synthetic fleet.
+
+It starts Kafka and Redis unless they are given, adds noise to every reading, sends them through the
+workers and the monitor, and compares the results with the truth.
+"""
+
+import argparse
+from pathlib import Path
+
+from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="*", type=Path, metavar="FILE", help="meter readings (default: synthetic)"
+    )
+    add_run_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    run_pipeline(args, dashboard=args.port is not None)
+    return 0

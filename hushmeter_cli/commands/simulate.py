@@ -1,0 +1,39 @@
+"""Send the noisy readings of a synthetic fleet, and each feeder's true total."""
+
+import argparse
+
+from hushmeter.mechanism import simulation_key
+from hushmeter.topics import open_deployment
+from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
+from hushmeter_cli.feed_flags import (
+    PAPER_START,
+    Sending,
+    add_fleet_flags,
+    add_sending_flags,
+    synthetic_feed,
+)
+from hushmeter_cli.flags import add_shared
+from hushmeter_cli.producing import produce
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_fleet_flags(parser)
+    parser.add_argument(
+        "--start",
+        metavar="TIME",
+        help=f"time of the first reading (default: now at --speed 1, else {PAPER_START})",
+    )
+    add_sending_flags(parser)
+    add_shared(parser, "json")
+    add_server_flags(parser, kafka=True, redis=False)
+    add_deployment_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    connection = connection_from(args)
+    deployment = open_deployment(connection, wanted_deployment(args))
+    feed = synthetic_feed(args, deployment.interval_s, deployment.timezone)
+    return produce(
+        Sending(feed, args, simulation_key(args.seed)), connection, deployment, args.json
+    )
