@@ -19,6 +19,7 @@ class LocalRedis:
         config.touch(mode=0o600)
         config.write_text(
             f'bind {LOOPBACK}\nport {self._port}\nrequirepass {self.password}\nsave ""\n'
+            "set-proc-title no\n"
         )
         self.child = children.start("redis", [str(get_binary_path()), str(config)])
 

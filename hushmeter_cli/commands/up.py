@@ -1,0 +1,151 @@
+"""Run a lasting stack on this machine: Kafka, Redis, workers, the monitor and the dashboard.
+
+It restarts any of them that dies, stops on Ctrl-C or SIGTERM, and carries on from DIR next time.
+Once it is ready, DIR/endpoints.json says where it is, and other commands reach it with
+--data-dir DIR.
+"""
+
+import argparse
+import logging
+import shlex
+import signal
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from copy import copy
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from hushmeter.clients import topic_offsets
+from hushmeter.deployment import MAX_PARTITIONS
+from hushmeter.errors import InputError
+from hushmeter.topics import STATUS, open_deployment
+from hushmeter_cli.data_folder import Endpoints
+from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags import whole_number
+from hushmeter_cli.monitor_flags import add_monitor_flags, monitor_environment
+from hushmeter_cli.serve_flags import add_serve_flags, address_from, serve_environment
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter_cli.stack import LocalStack, add_broker_flag
+from hushmeter_cli.stack.kafka_install import WHAT_TO_INSTALL
+from hushmeter_cli.stack.supervisor import Supervisor
+from services.view import View
+from services.web.address import DEFAULT_PORT
+
+_TEND_EVERY_S = 0.2
+_STARTS_TO_TRY = 3
+_BAD_SETTINGS = 2
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--data-dir",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="folder for Kafka's data, the logs and endpoints.json; created if need be",
+    )
+    parser.add_argument(
+        "--workers",
+        type=whole_number(0, MAX_PARTITIONS),
+        default=1,
+        metavar="N",
+        help="workers to run; with 0, start your own (default: %(default)s)",
+    )
+    add_broker_flag(parser)
+    add_server_flags(parser, kafka=True, redis=True, joins_stack=False)
+    add_deployment_flags(parser)
+    add_monitor_flags(parser)
+    add_serve_flags(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    connection = connection_from(args)
+    if args.broker == "lite" and not connection.kafka:
+        raise InputError(
+            "the lite broker keeps readings in memory, so it cannot carry a lasting stack; "
+            f"leave out --broker, and {WHAT_TO_INSTALL}"
+        )
+    # Whatever can be refused is refused before anything slow starts.
+    wanted = wanted_deployment(args)
+    monitor_settings = monitor_environment(args)
+    serve_environment(copy(args))
+    if connection.redis:
+        with closing(View(connection)) as view:
+            view.deployment()
+    _stop_on_signals()
+    with suppress(KeyboardInterrupt), LocalStack(connection, "apache", args.data_dir) as stack:
+        deployment = open_deployment(stack.connection, wanted)
+        if args.workers > deployment.partitions:
+            log.warning("only %d workers will have work, one a partition", deployment.partitions)
+        old_status = topic_offsets(stack.connection, STATUS)[0].stop
+        flags = ["--verbose"] if args.verbose else []
+        for _ in range(args.workers):
+            stack.start_role("worker", *flags)
+        stack.start_role("monitor", *flags, environment=monitor_settings)
+        if args.port is None:
+            args.port = stack.folder.port("http", DEFAULT_PORT)
+        stack.start_role("serve", *flags, environment=serve_environment(args))
+        url = address_from(args).url
+
+        supervisor = Supervisor(stack.children.all)
+        _wait_for(lambda: _answers(url), supervisor)
+        if args.workers:
+            _wait_for(
+                lambda: topic_offsets(stack.connection, STATUS)[0].stop > old_status, supervisor
+            )
+        _announce(stack, url)
+        while True:
+            supervisor.tend(time.monotonic())
+            time.sleep(_TEND_EVERY_S)
+    return 0
+
+
+def _stop_on_signals() -> None:
+    def stop(*_: object) -> None:
+        log.info("stopping")
+        raise KeyboardInterrupt
+
+    # SIGINT too, since a shell starts a background job with it ignored; SIGHUP unless under nohup.
+    signal.signal(signal.SIGINT, stop)
+    signal.signal(signal.SIGTERM, stop)
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, stop)
+
+
+def _wait_for(ready: Callable[[], bool], supervisor: Supervisor) -> None:
+    """Wait with no deadline, since a large restore is slow, but give up on what cannot start."""
+    while not ready():
+        supervisor.tend(time.monotonic())
+        for child, deaths in supervisor.deaths.items():
+            if deaths >= _STARTS_TO_TRY or child.status == _BAD_SETTINGS:
+                raise child.failure()
+        time.sleep(_TEND_EVERY_S)
+
+
+def _answers(url: str) -> bool:
+    try:
+        with closing(HTTPConnection(urlsplit(url).netloc, timeout=2)) as http:
+            http.request("GET", "/readyz")
+            return http.getresponse().status == HTTPStatus.OK
+    except (OSError, HTTPException):
+        return False
+
+
+def _announce(stack: LocalStack, url: str) -> None:
+    connection = stack.connection
+    stack.folder.publish(
+        Endpoints(connection.kafka, connection.redis_url(), url, connection.namespace)
+    )
+    print(
+        f"hushmeter is up; Ctrl-C stops it.\n"
+        f"  Dashboard  {url}\n"
+        f"  Kafka      {connection.kafka}\n"
+        f"  Logs       {stack.children.log_dir}\n"
+        f"  Try        hushmeter simulate --data-dir {shlex.quote(str(stack.folder.path))}",
+        flush=True,
+    )
