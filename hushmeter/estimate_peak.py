@@ -1,7 +1,7 @@
 """A day's peak demand, with an interval, from the estimates of its windows.
 
 The maximum of the raw sums overshoots, since it picks the luckiest noise. Filtered estimates are
-already shrunk towards what was expected, so their maximum does not.
+already shrunk towards what was expected, so their maximum falls a little short instead.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 # A 95% band reaches this many standard deviations to each side.
 BAND_SDS = 1.96
+# Windows close to the top raise the expected peak, by about this share of what they add to the
+# interval's upper end.
+_RIVALS = 0.5
 
 
 class Peak(NamedTuple):
@@ -31,7 +34,8 @@ def peak_with_interval(estimate: NDArray[np.float64], band: NDArray[np.float64])
     from scipy.special import ndtr  # Slow to import, and most readers of the view never need it.
 
     sd = np.maximum(band / BAND_SDS, 1e-9)
-    below, above = float((estimate + band).max()), float((estimate + 6 * sd).max())
+    alone = below = float((estimate + band).max())
+    above = float((estimate + 6 * sd).max())
     near = estimate + 6 * sd >= below
     for _ in range(16):
         level = (below + above) / 2
@@ -40,4 +44,5 @@ def peak_with_interval(estimate: NDArray[np.float64], band: NDArray[np.float64])
         else:
             above = level
     index = int(estimate.argmax())
-    return Peak(float(estimate[index]), float((estimate - band).max()), above, index)
+    value = float(estimate[index]) + _RIVALS * (above - alone)
+    return Peak(value, float((estimate - band).max()), above, index)

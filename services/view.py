@@ -125,7 +125,8 @@ class View:
             count += int(wanted.sum())
             if limit is not None and count >= limit:
                 break
-        steps, rows = (np.concatenate([found[c][part] for c in sorted(found)]) for part in (0, 1))
+        steps = np.concatenate([found[chunk][0] for chunk in sorted(found)])
+        rows = np.concatenate([found[chunk][1] for chunk in sorted(found)])
         kept = slice(max(0, count - limit), None) if newest and limit is not None else slice(limit)
         return window_columns(steps[kept] * deployment.interval_s, rows[kept].view(ROW))
 

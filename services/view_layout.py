@@ -155,11 +155,14 @@ def opaque(rows: Rows) -> Rows:
 
 def redis_client(connection: Connection) -> Any:
     """A client that connects on first use and fails within seconds."""
-    if not connection.redis:
-        raise InputError("say where Redis is, with --redis URL or HUSHMETER_REDIS")
-    options = {"socket_connect_timeout": 3, "socket_timeout": 10, "retry": Retry(NoBackoff(), 1)}
+    options: dict[str, Any] = {
+        "socket_connect_timeout": 3,
+        "socket_timeout": 10,
+        "retry": Retry(NoBackoff(), 1),
+    }
+    options |= connection.redis_options()
     try:
-        return redis.Redis.from_url(**options | connection.redis_options())
+        return redis.Redis.from_url(**options)
     except ValueError:
         raise InputError("the Redis address must look like redis://HOST:PORT") from None
 

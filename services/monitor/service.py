@@ -1,0 +1,121 @@
+"""The monitor process: sessions one after another, through outages and emptied views."""
+
+import logging
+import threading
+import time
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+from hushmeter import topics
+from hushmeter.clients import read_topic
+from hushmeter.connection import Connection
+from hushmeter.errors import ServerError
+from services.monitor.delivery import Delivery
+from services.monitor.feed import SAID, Feed, Sender
+from services.monitor.session import Input, Session, Source
+from services.monitor.settings import MonitorSettings
+from services.monitor.store import Store, ViewLost
+
+log = logging.getLogger(__name__)
+
+# A batch has a fixed cost, so under load it is left this long to fill.
+_SHORTEST_BATCH_S = 0.03
+_RETRY_S = 0.5
+_FAREWELL_S = 2
+
+
+class Monitor:
+    """`wanted` holds the `Deployment` fields that the user set."""
+
+    def __init__(
+        self, connection: Connection, wanted: Mapping[str, Any], settings: MonitorSettings
+    ) -> None:
+        self._connection, self._wanted, self._settings = connection, wanted, settings
+        self._store, self._sender = Store(connection), Sender(connection)
+        self._delivery = Delivery(settings, connection.namespace)
+        self._started = False
+        self._trouble: str | None = None
+
+    def run(self, stop: threading.Event) -> None:
+        """Work until `stop` is set. A server that cannot be used is an error only at the start."""
+        try:
+            while not stop.is_set():
+                try:
+                    if self._store.lead():
+                        self._work(stop)
+                        continue
+                    self._started = True
+                    self._say("another monitor is running; waiting to take over if it stops")
+                    for courier in self._delivery.couriers.values():
+                        courier.clear()
+                except ViewLost as error:
+                    self._say(f"{error}; starting again")
+                    continue
+                except ServerError as error:
+                    if not self._started:
+                        raise
+                    self._say(f"{error}; trying again")
+                stop.wait(_RETRY_S)
+        finally:
+            for courier in self._delivery.couriers.values():
+                courier.close()
+            self._store.close()
+
+    def _work(self, stop: threading.Event) -> None:
+        # What the last session sent must be in Kafka before this one looks at what was said.
+        if not self._sender.flush(_FAREWELL_S):
+            raise ServerError(f"Kafka at {self._connection.kafka} has yet to confirm some alerts")
+        deployment = topics.open_deployment(self._connection, self._wanted)
+        created_ms = min(r.timestamp_ms for r in read_topic(self._connection, topics.DEPLOYMENT))
+        with closing(Feed(self._connection, deployment)) as feed:
+            source = Source(self._connection.namespace, deployment, created_ms, feed.held())
+            session = Session(self._store, source, self._settings, time.time)
+            feed.start(session.offsets, judging=session.has_read(*SAID))
+            self._step(session, feed, [])
+            if self._trouble:
+                log.info("monitoring again")
+            self._started, self._trouble = True, None
+            while not stop.is_set():
+                records = feed.poll()
+                started_s = time.monotonic()
+                self._step(session, feed, records)
+                if not feed.judging and session.has_read(*SAID):
+                    feed.start(session.offsets, judging=True)
+                elif records:
+                    stop.wait(started_s + _SHORTEST_BATCH_S - time.monotonic())
+            self._finish(session, feed)
+
+    def _step(self, session: Session, feed: Feed, records: list[Input]) -> None:
+        couriers = self._delivery.couriers
+        waiting = self._delivery.waiting
+        for courier in couriers.values():
+            for letter in courier.take_finished():
+                session.outbox.done(letter.target, letter.name)
+        session.step(records, feed.lag_records(), waiting)
+        if feed.judging:
+            for letter in session.outbox.take():
+                if letter.target in SAID:
+                    self._sender.send(letter.target, letter.body)
+                elif letter.target in couriers:
+                    couriers[letter.target].add(letter)
+                else:
+                    # For a webhook that is no longer set.
+                    session.outbox.done(letter.target, letter.name)
+        if session.caught_up:
+            self._delivery.repeat(session.ledger.firing.values())
+        self._sender.flush(0)
+
+    def _finish(self, session: Session, feed: Feed) -> None:
+        """Give what is on its way a moment to arrive. The rest stays in the outbox."""
+        deadline_s = time.monotonic() + _FAREWELL_S
+        with suppress(ServerError, ViewLost):
+            while self._delivery.waiting and time.monotonic() < deadline_s:
+                time.sleep(0.02)
+            self._step(session, feed, [])
+            self._sender.flush(_FAREWELL_S)
+
+    def _say(self, trouble: str) -> None:
+        if trouble != self._trouble:
+            log.warning("%s", trouble)
+        self._trouble = trouble
