@@ -1,0 +1,175 @@
+"""Drive synthetic meters through the whole pipeline, and report throughput, latency and costs.
+
+With no --rate or --steps it ramps up to the highest rate that holds. With --kafka and --redis it
+uses your servers, in a namespace of its own that it deletes afterwards.
+"""
+
+import argparse
+import json
+import secrets
+import sys
+from contextlib import ExitStack, closing, suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from hushmeter.clients import admin_client
+from hushmeter.connection import Connection
+from hushmeter.deployment import Deployment
+from hushmeter.errors import InputError, ServerError
+from hushmeter.mechanism import Privacy, simulation_key
+from hushmeter.topics import delete_deployment, find_deployment, open_deployment
+from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags import add_shared, duration_s, positive_number, whole_number
+from hushmeter_cli.load_probe import Probe
+from hushmeter_cli.load_stages import Stages, is_exact
+from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter_cli.settling import end_feed, settle, wait_for_zero
+from hushmeter_cli.stack import LocalStack, add_broker_flag
+from hushmeter_cli.stack.children import stop_together
+from producers.fleet import SyntheticFleet
+from producers.load import Load
+from producers.sender import Sender
+from services.view import View
+from services.view_layout import Keys, redis_client, redis_errors
+
+_METERS_PER_FEEDER = 1000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--meters", type=whole_number(1), default=100_000, help="homes (default: %(default)s)")
+    add("--feeders", type=whole_number(1), help=f"(default: one for {_METERS_PER_FEEDER} homes)")
+    add("--rate", type=_rate, help="readings a second, or max for flat out (default: ramp)")
+    add("--steps", type=whole_number(1), help="readings from each home, in place of --duration")
+    add("--duration", type=duration_s, default="10s", help="of each stage (default: %(default)s)")
+    add(
+        "--max-latency-ms",
+        type=positive_number,
+        default=1000,
+        metavar="MS",
+        help="a rate holds while its p99 latency is within this (default: %(default)s)",
+    )
+    add("--format", choices=("frames", "json"), default="frames", help="(default: %(default)s)")
+    add(
+        "--workers",
+        type=whole_number(0),
+        default=1,
+        help="workers to start here; with 0, start yours in the --namespace (default: %(default)s)",
+    )
+    add_shared(parser, "epsilon", "adjacency-kw", "seed", "json")
+    add_broker_flag(parser)
+    add_server_flags(parser, kafka=True, redis=True)
+    add_deployment_flags(parser)
+
+
+def _rate(text: str) -> float | str:
+    return text if text == "max" else positive_number(text.replace(",", ""))
+
+
+def run(args: argparse.Namespace) -> int:
+    given, wanted = connection_from(args), wanted_deployment(args)
+    if not args.workers and not (given.kafka and args.namespace):
+        raise InputError("--workers 0 needs --kafka and --namespace, for your workers to join")
+    if args.workers > 1 and args.broker == "lite" and not given.kafka:
+        raise InputError("the lite broker carries only one worker")
+    privacy = Privacy(args.epsilon, args.adjacency_kw)
+    feeders = args.feeders or -(-args.meters // _METERS_PER_FEEDER)
+    fleet = SyntheticFleet(args.meters, feeders, Deployment(**wanted).interval_s, args.seed)
+    namespace = args.namespace or f"loadtest-{secrets.token_hex(4)}"
+    with ExitStack() as scope:
+        stack = scope.enter_context(LocalStack(replace(given, namespace=namespace), args.broker))
+        connection, view = stack.connection, scope.enter_context(closing(View(stack.connection)))
+        if find_deployment(connection) or view.deployment():
+            raise InputError(
+                f"the namespace {namespace} is in use, and a load test deletes its own"
+            )
+        scope.callback(_clean_up, stack, given)
+        deployment = open_deployment(connection, wanted)
+        for _ in range(args.workers):
+            stack.start_role("worker")
+        stack.start_role("monitor", "--stall-after", "never")
+        print(f"Starting in the namespace {namespace}.", file=sys.stderr)
+        sender, key = scope.enter_context(Sender(connection)), simulation_key(args.seed)
+        as_json = args.format == "json"
+        load = Load(connection, sender, deployment, fleet, privacy, key, as_json=as_json)
+        wait_for_zero(lambda: int(not view.health().streams), stack.check, "the workers")
+        result = {"meters": args.meters, "feeders": feeders, "format": args.format}
+        result |= _measure(args, stack, view, deployment, load)
+    print(json.dumps(result) if args.json else _describe(result))
+    return 0 if result["exact"] else 1
+
+
+def _measure(
+    args: argparse.Namespace, stack: LocalStack, view: View, deployment: Deployment, load: Load
+) -> dict[str, Any]:
+    with Probe(stack, view) as probe:
+        stages = Stages(load, probe, deployment.interval_s, args.max_latency_ms, stack.check)
+        stages.warm_up(deployment.grace_steps)
+        if args.rate or args.steps:
+            done = [
+                stages.run(None if args.rate == "max" else args.rate, args.duration, args.steps)
+            ]
+        else:
+            done = stages.ramp(args.duration)
+        end_feed(stack.connection, deployment)
+        settle(stack.connection, view, stack.check)
+        probe.sample()
+    best = max(done, key=lambda stage: (stage.holds, stage.holds and stage.readings_per_s))
+    readings = len(load.step_watts) * len(load.meters)
+    return {
+        "workers": args.workers,
+        "broker": stack.broker,
+        **asdict(best),
+        "readings": readings,
+        "exact": is_exact(view, load),
+        "bytes_per_reading": round(load.outlet.bytes_sent / readings, 2),
+        "peak_lag_records": {
+            role: probe.peak_lag_records[role] for role in ("gateway", "worker", "monitor")
+        },
+        "peak_memory_mb": {role: round(mb) for role, mb in probe.peak_memory_mb.items()},
+        "stages": list(map(asdict, done)),
+    }
+
+
+def _clean_up(stack: LocalStack, given: Connection) -> None:
+    """Leave nothing on the user's servers. Roles stop first, or they would write again."""
+    connection = stack.connection
+    if given.kafka or given.redis:
+        stop_together(
+            [child for child in stack.children.all if child.role in ("worker", "monitor")]
+        )
+    if given.kafka:
+        delete_deployment(connection)
+        # A group that still has members expires by itself.
+        with suppress(ServerError), admin_client(connection) as admin:
+            admin.delete_groups([connection.topic("workers"), connection.topic("gateways")])
+    if given.redis:
+        with redis_errors(), redis_client(connection) as client:
+            if keys := list(
+                client.scan_iter(f"{Keys(connection.namespace).prefix}*", count=10_000)
+            ):
+                client.unlink(*keys)
+
+
+def _describe(result: dict[str, Any]) -> str:
+    if result["offered_per_s"] is None:
+        pace = "flat out" if len(result["stages"]) == 1 else "flat out; no set rate held"
+    else:
+        pace = f"{result['offered_per_s']:,} offered, which {'holds' if result['holds'] else 'does not hold'}"
+    lines = [
+        f"Throughput  {result['readings_per_s']:,} readings a second to the monitor ({pace})",
+        "Latency     p50 {latency_p50_ms:,.0f} ms, p99 {latency_p99_ms:,.0f} ms, maximum "
+        "{latency_max_ms:,.0f} ms, over {windows:,} windows".format(**result),
+        f"Exact       {'yes: each' if result['exact'] else 'NO: not each'} of "
+        f"{result['readings']:,} readings was counted once",
+        f"On the wire {result['bytes_per_reading']} bytes a reading, as {result['format']}",
+        "",
+        "Role        Cores  Peak MB  Peak lag (records)",
+    ]
+    lags = result["peak_lag_records"]
+    for role, cores in result["cpu_cores"].items():
+        lag = f"{lags[role]:,}" if role in lags else ""
+        if role == "worker" and lags["gateway"]:
+            lag += f", and {lags['gateway']:,} at the gateway"
+        lines.append(f"{role:<10} {cores:6.2f} {result['peak_memory_mb'][role]:8,}  {lag}".rstrip())
+    return "\n".join(lines)
