@@ -1,0 +1,74 @@
+"""Comparing a stack's results with a rough feed's plain sums."""
+
+import time
+from contextlib import closing, suppress
+
+import numpy as np
+
+from hushmeter import topics
+from hushmeter.clients import admin_client, topic_offsets
+from hushmeter.errors import ServerError
+from hushmeter.ids import FLEET, decode_ids
+from hushmeter_cli.settling import settle
+from services.audit import audit, latest_status
+from services.view import View
+from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP
+
+
+def wait_until(condition, what, timeout_s=90, tend=lambda: None):
+    deadline_s = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, f"gave up waiting for {what}"
+        tend()
+        time.sleep(0.1)
+    return result
+
+
+def gateway_is_done(connection):
+    ends = {
+        p: held.stop for p, held in topic_offsets(connection, topics.READINGS_JSON).items() if held
+    }
+    group = connection.topic("gateways")
+    with suppress(ServerError), admin_client(connection) as admin:
+        committed = admin.list_group_offsets(group)[group]
+        return {tp.partition: at.offset for tp, at in committed.items() if at.offset > 0} == ends
+    return False
+
+
+def view_bills(view):
+    """(readings, watts) by (meter, period)."""
+    return {
+        (meter, period): (count, watts)
+        for period in view.periods()
+        for page in view.energy_pages(period)
+        for meter, count, watts in zip(
+            decode_ids(page.meters),
+            page.readings.sum(0).tolist(),
+            page.watts.sum(0).tolist(),
+            strict=True,
+        )
+        if count
+    }
+
+
+def assert_exact(connection, feed, tend=lambda: None):
+    """Wait for the pipeline to drain, with no help to close its windows, and check everything."""
+    wait_until(lambda: gateway_is_done(connection), "the gateway", tend=tend)
+    with closing(View(connection)) as view:
+        settle(connection, view, tend)
+        assert view_bills(view) == feed.bills()
+        for feeder in [*FEEDERS, FLEET]:
+            windows, (meters, watts) = view.windows(feeder), feed.sums(feeder, feed.watts)
+            assert np.array_equal(windows.time_s // 300, FIRST_STEP + np.arange(len(meters)))
+            assert np.array_equal(windows.meters, meters)
+            assert np.array_equal(np.rint(windows.demand_kw * 1000), watts)
+            errors_w = watts - feed.sums(feeder, feed.true)[1]
+            assert np.allclose(
+                windows.max_error_kw * 1000, np.maximum.accumulate(errors_w), atol=0.4, rtol=0
+            )
+        health = view.health()
+        assert health.rejected == feed.rejected
+        assert sum(shard.readings for shard in health.streams.shards) == feed.present.sum()
+    findings = audit(connection, feed.deployment, latest_status(connection))
+    assert (findings.readings, findings.differences) == (feed.present.sum(), [])
+    return health.streams

@@ -1,0 +1,163 @@
+"""The real lanes over logs in memory, with a clock moved by hand and crashes placed at will."""
+
+import asyncio
+from collections import defaultdict
+
+import numpy as np
+
+from hushmeter import topics
+from hushmeter.connection import Connection
+from hushmeter.controls import Flush, encode_control
+from hushmeter.deployment import Deployment
+from hushmeter.frames import Readings
+from hushmeter.framing import frames_of
+from hushmeter.ids import decode_ids, encode_ids
+from hushmeter.messages import EnergyPage, Rejection, Windows, decode_json
+from streams.lanes import Context, ShardLane, WindowLane
+from streams.outbox import Outbox
+
+CONNECTION = Connection(namespace="t")
+# 2017-08-01T00:00Z at five minutes.
+START = 1_501_545_600 // 300
+NOW_MS = 1_700_000_000_000
+
+
+class Crash(Exception):
+    pass
+
+
+def readings(rows):
+    """Rows of (meter, step, watts[, feeder[, scale]])."""
+    rows = [(*row, *("north", 1443)[len(row) - 3 :]) for row in rows]
+    meters, steps, watts, feeders, scales = zip(*rows, strict=True)
+    return Readings(
+        encode_ids(meters),
+        encode_ids(feeders),
+        np.array(steps),
+        np.array(watts, np.int32),
+        np.array(scales, np.int32),
+    )
+
+
+class Pipeline:
+    def __init__(self, **settings):
+        self.deployment = Deployment(**{"partitions": 2, **settings})
+        self.now_ms = NOW_MS
+        self.logs = defaultdict(list)
+        self.worker = Worker(self)
+
+    def append(self, topic, partition, value, key=None):
+        self.logs[topic, partition].append((self.now_ms, key, value))
+
+    def send(self, rows):
+        interval_s, partitions = self.deployment.interval_s, self.deployment.partitions
+        for partition, frame in frames_of(readings(rows), interval_s, partitions):
+            self.append(topics.READINGS, partition, frame.encode())
+
+    def tell_all(self, control):
+        for partition in range(self.deployment.partitions):
+            self.append(topics.READINGS, partition, encode_control(control))
+
+    def run(self, seconds=0, behind=()):
+        """Let time pass, then let the worker catch up, but for the partitions `behind`."""
+        self.now_ms += seconds * 1000
+        self.worker.work(behind=behind)
+
+    def finish(self):
+        self.tell_all(Flush())
+        self.worker.work()
+        self.worker.save()
+
+    def values(self, topic):
+        return [v for (name, _), log in self.logs.items() if name == topic for _, _, v in log if v]
+
+    def compacted(self, topic, partition):
+        latest = {key: value for _, key, value in self.logs[topic, partition]}
+        return {key: value for key, value in latest.items() if value is not None}
+
+    def window_history(self):
+        """Every published (feeder, step, revision, meters, watts), in order."""
+        rows = []
+        for batch in map(Windows.decode, self.values(topics.AGGREGATES)):
+            steps = batch.time_s // self.deployment.interval_s
+            numbers = (steps, batch.revision, batch.meters, batch.watts)
+            rows += zip(batch.feeder, *(column.tolist() for column in numbers), strict=True)
+        return rows
+
+    def windows(self, feeder="north"):
+        """The newest (meters, watts) by step."""
+        rows = sorted(row[1:] for row in self.window_history() if row[0] == feeder)
+        return {step: (meters, watts) for step, _, meters, watts in rows}
+
+    def pages(self):
+        """The newest energy pages that compaction would leave."""
+        pages = [
+            EnergyPage.decode(value)
+            for partition in range(self.deployment.partitions)
+            for value in self.compacted(topics.ENERGY, partition).values()
+        ]
+        pages.sort(key=lambda page: page.version)
+        return list({(p.partition, p.period, p.page): p for p in pages}.values())
+
+    def bills(self):
+        """(readings, watts) by (meter, period)."""
+        return {
+            (meter, page.period): (count, watts)
+            for page in self.pages()
+            for meter, count, watts in zip(
+                decode_ids(page.meters),
+                page.readings.sum(axis=0).tolist(),
+                page.watts.sum(axis=0).tolist(),
+                strict=True,
+            )
+            if count
+        }
+
+    def rejections(self):
+        return [decode_json(value, Rejection) for value in self.values(topics.REJECTED)]
+
+
+class Worker:
+    """Restores every partition from the compacted changelogs, as a new process would."""
+
+    def __init__(self, pipeline):
+        self.pipeline = pipeline
+        self.writes_left = None
+        self.context = Context(CONNECTION, pipeline.deployment, Outbox(self, CONNECTION))
+        self.shards = [
+            ShardLane(self.context, pipeline.compacted(topics.SHARD_TABLE, partition), partition)
+            for partition in range(pipeline.deployment.partitions)
+        ]
+        self.windows = WindowLane(self.context, pipeline.compacted(topics.WINDOW_TABLE, 0), 0)
+
+    async def send_and_wait(self, topic, key, value, partition, *_):
+        if self.writes_left == 0:
+            raise Crash
+        if self.writes_left:
+            self.writes_left -= 1
+        assert len(value or b"") < 1_000_000
+        self.pipeline.append(topic.removeprefix("t."), partition, value, key)
+
+    def work(self, most_records=None, behind=()):
+        async def work():
+            for lane in [*self.shards, self.windows]:
+                if lane is not self.windows and lane.partition in behind:
+                    continue
+                log = self.pipeline.logs[lane.input, lane.partition]
+                for offset in range(lane.state.offset, len(log))[:most_records]:
+                    lane.fold(offset, log[offset][0], log[offset][2])
+                lane.end_offset = len(log)
+                if lane.state.offset == len(log):
+                    lane.at_end_ms = self.pipeline.now_ms
+                lane.heartbeat()
+                await self.context.outbox.flush()
+
+        asyncio.run(work())
+
+    def save(self):
+        async def save():
+            for lane in [*self.shards, self.windows]:
+                if lane.unsaved:
+                    await lane.checkpoint()
+
+        asyncio.run(save())

@@ -1,0 +1,162 @@
+"""When windows close, and what may not close them."""
+
+from hushmeter.controls import Hold
+from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
+from tests.streams.driver import NOW_MS, START, Pipeline
+
+METERS = [f"m{number}" for number in range(12)]
+
+
+def step_of(step, meters=METERS, feeder="north"):
+    return [(meter, step, 100, feeder) for meter in meters]
+
+
+def running(steps=4, first=START, **settings):
+    """A pipeline whose fleet has reported `steps` steps."""
+    pipeline = Pipeline(**settings)
+    for step in range(first, first + steps):
+        pipeline.send(step_of(step))
+    pipeline.run()
+    assert max(pipeline.windows()) == first + steps - 1
+    return pipeline
+
+
+def test_a_window_closes_with_its_last_meter():
+    pipeline = running()
+    pipeline.send(step_of(START + 4, METERS[1:]))
+    pipeline.run()
+    assert START + 4 not in pipeline.windows()
+    pipeline.send(step_of(START + 4, METERS[:1]))
+    pipeline.run()
+    assert pipeline.windows()[START + 4] == pipeline.windows(FLEET)[START + 4] == (12, 1200)
+
+
+def test_a_silent_meter_delays_one_window_by_the_grace_period():
+    pipeline = running(grace_s=600)
+    for step in range(START + 4, START + 7):
+        pipeline.send(step_of(step, METERS[1:]))
+        pipeline.run()
+        assert max(pipeline.windows()) == START + 3
+    pipeline.send(step_of(START + 7, METERS[1:]))
+    pipeline.run()
+    assert [pipeline.windows()[START + n] for n in range(4, 8)] == [(11, 1100)] * 4
+
+
+def test_one_feeders_silent_meter_does_not_delay_another_feeder():
+    pipeline = Pipeline()
+    for step in range(START, START + 5):
+        north = METERS[:6] if step < START + 4 else METERS[1:6]
+        pipeline.send(step_of(step, north) + step_of(step, METERS[6:], "south"))
+        pipeline.run()
+    assert max(pipeline.windows("north")) == START + 3
+    assert max(pipeline.windows("south")) == START + 4
+
+
+def test_a_quiet_feed_closes_its_windows():
+    pipeline = running()
+    pipeline.send(step_of(START + 4, METERS[3:]))
+    pipeline.run(seconds=4)
+    assert START + 4 not in pipeline.windows()
+    pipeline.run(seconds=1)
+    assert pipeline.windows()[START + 4] == (9, 900)
+
+
+def test_a_worker_that_is_behind_closes_nothing():
+    pipeline = running()
+    for step in range(START + 4, START + 40):
+        pipeline.send(step_of(step))
+    pipeline.run(seconds=3600, behind=[1])
+    assert max(pipeline.windows()) == START + 3
+    pipeline.run()
+    assert len(pipeline.windows()) == 40
+    assert {row[2:4] for row in pipeline.window_history()} == {(1, 12)}
+
+
+def test_a_gateway_that_is_behind_closes_nothing():
+    pipeline = running()
+    pipeline.tell_all(Hold({0: None, 1: (START + 3, 500)}))
+    for step in range(START + 4, START + 40):
+        pipeline.send(step_of(step, METERS[:8]))
+    pipeline.run(seconds=30)
+    assert max(pipeline.windows()) == START + 3
+    for step in range(START + 4, START + 40):
+        pipeline.send(step_of(step, METERS[8:]))
+    pipeline.tell_all(Hold({1: None}))
+    pipeline.run()
+    assert len(pipeline.windows()) == 40
+    assert {row[2:4] for row in pipeline.window_history()} == {(1, 12)}
+
+
+def test_a_late_reading_revises_its_window():
+    pipeline = running()
+    pipeline.send([("newcomer", START + 1, 7)])
+    pipeline.run()
+    assert sorted(pipeline.window_history()[-2:]) == [
+        (FLEET, START + 1, 2, 13, 1207),
+        ("north", START + 1, 2, 13, 1207),
+    ]
+    assert pipeline.worker.windows.state.status(0).late == 1
+
+
+def test_a_meter_moves_between_feeders_and_keeps_one_bill():
+    pipeline = running()
+    for step in range(START + 4, START + 8):
+        pipeline.send(step_of(step, METERS[1:]) + step_of(step, METERS[:1], "south"))
+    pipeline.finish()
+    assert pipeline.windows("north")[START + 7] == (11, 1100)
+    assert pipeline.windows("south")[START + 7] == (1, 100)
+    assert pipeline.bills()["m0", "2017-08"] == (8, 800)
+
+
+def test_one_wrong_clock_closes_nothing_and_ages_nothing():
+    for wrong_meter in ("stray", "m0"):
+        pipeline = running()
+        pipeline.send([(wrong_meter, START + n, 5) for n in (6, 7, 8, 200_000)])
+        pipeline.run(seconds=60)
+        assert max(pipeline.windows()) == START + 3
+        for step in range(START + 4, START + 12):
+            pipeline.send(step_of(step))
+            pipeline.run()
+        assert max(pipeline.windows()) == START + 11
+        assert {row[2] for row in pipeline.window_history()} == {1}
+        assert not pipeline.rejections()
+
+
+def test_a_wrong_clock_that_reports_first_is_not_believed_for_long():
+    pipeline = Pipeline()
+    pipeline.send([("stray", START + 200_000, 5)])
+    pipeline.run(seconds=10)
+    pipeline.run()
+    for step in range(START, START + 4):
+        pipeline.send(step_of(step, METERS[:6]))
+        pipeline.run()
+        pipeline.send(step_of(step, METERS[6:]))
+        pipeline.run()
+    assert [pipeline.windows()[START + n] for n in range(4)] == [(12, 1200)] * 4
+    assert {row[2] for row in pipeline.window_history()} == {1}
+
+
+def test_a_minority_ahead_of_the_wall_clock_closes_nothing():
+    now = NOW_MS // 300_000
+    pipeline = running(first=now - 4, partitions=1)
+    pipeline.send(step_of(now + 12, METERS[:5]))
+    pipeline.run(seconds=60)
+    assert max(pipeline.windows()) == now - 1
+
+
+def test_the_last_meter_alive_still_gets_windows():
+    pipeline = running()
+    pipeline.send(step_of(START + 4, METERS[:1]))
+    pipeline.run(seconds=1000)
+    assert pipeline.windows()[START + 4] == (1, 100)
+
+
+def test_a_fleet_smaller_than_its_partitions():
+    pipeline = Pipeline(partitions=8)
+    meters = METERS[:3]
+    assert len(set(partition_of(hash_ids(encode_ids(meters)), 8))) > 1
+    pipeline.send(step_of(START, meters))
+    pipeline.run(seconds=5)
+    pipeline.send(step_of(START + 1, meters))
+    pipeline.run()
+    assert pipeline.windows() == {START: (3, 300), START + 1: (3, 300)}

@@ -1,0 +1,158 @@
+"""Any order, repetition, framing, crash point or stale writer gives the same results."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hushmeter import topics
+from hushmeter.ids import FLEET, encode_ids
+from hushmeter.periods import period_of
+from producers.outlets import Framer
+from streams import shard, snapshots
+from tests.streams.driver import START, Crash, Pipeline, Worker
+
+# Across a month's end, and so across blocks of marks and of windows.
+FIRST = START + 31 * 288 - 70
+METERS = [f"m{number}" for number in range(6)]
+
+unique_readings = st.dictionaries(
+    st.tuples(st.sampled_from(METERS), st.integers(FIRST, FIRST + 140)),
+    st.tuples(st.integers(-40_000, 40_000), st.sampled_from(["north", "süd"]), st.integers(1, 9)),
+    min_size=1,
+    max_size=60,
+).map(lambda found: [(*key, *value) for key, value in found.items()])
+
+
+def assert_exact(pipeline, rows):
+    bills, windows = defaultdict(Counter), defaultdict(lambda: defaultdict(Counter))
+    for meter, step, watts, feeder, _ in rows:
+        for sums in (
+            bills[meter, period_of(step * 300, "UTC")],
+            windows[feeder][step],
+            windows[FLEET][step],
+        ):
+            sums.update(count=1, watts=watts)
+
+    def pairs(sums):
+        return {key: (value["count"], value["watts"]) for key, value in sums.items()}
+
+    assert pipeline.bills() == pairs(bills)
+    for feeder, expected in windows.items():
+        assert pipeline.windows(feeder) == pairs(expected)
+    # A repeat of a revision never says something else.
+    history = set(pipeline.window_history())
+    assert len({row[:3] for row in history}) == len(history)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_pages_and_partials():
+    """So that small inputs meet the edges that large ones do."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(snapshots, "PAGE_BYTES", 400)
+        patch.setattr(shard, "_PARTIAL_CELLS", 5)
+        patch.setattr(shard, "_PARTIAL_FRAMES", 3)
+        yield
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(unique_readings, st.data())
+def test_any_order_repetition_and_crash_point(rows, data):
+    repeats = data.draw(st.lists(st.sampled_from(rows), max_size=20))
+    unsent = data.draw(st.permutations(rows + repeats))
+    pipeline = Pipeline()
+    # Old owners are not ended: they wake up and write whenever they like.
+    workers = [pipeline.worker]
+    while unsent:
+        count = data.draw(st.integers(1, 12))
+        pipeline.send(unsent[:count])
+        unsent = unsent[count:]
+        pipeline.now_ms += data.draw(st.sampled_from([0, 10_000]))
+        if data.draw(st.booleans()):
+            workers.append(Worker(pipeline))
+        worker = data.draw(st.sampled_from(workers))
+        worker.writes_left = data.draw(st.none() | st.integers(0, 40))
+        try:
+            worker.work(most_records=data.draw(st.none() | st.integers(0, 3)))
+            if data.draw(st.booleans()):
+                worker.save()
+        except Crash:
+            workers[workers.index(worker)] = Worker(pipeline)
+    pipeline.worker = Worker(pipeline)
+    pipeline.finish()
+    for stale in workers:
+        stale.writes_left = None
+        stale.work(most_records=1)
+        stale.save()
+    assert_exact(pipeline, rows)
+
+    # What is restored after all that is what one undisturbed worker has, byte for byte.
+    restored = Worker(pipeline)
+    restored.work()
+    for lane in restored.shards:
+        plain = shard.Shard(pipeline.deployment, lane.topic, lane.partition, {})
+        for offset, (time_ms, _, value) in enumerate(
+            pipeline.logs[topics.READINGS, lane.partition]
+        ):
+            plain.fold(offset, time_ms, value)
+        assert lane.state.parts() == plain.parts()
+
+
+def test_a_crash_after_each_write_of_a_checkpoint():
+    rows = [(m, FIRST + s, 7 * s - i, "north", 5) for s in range(80) for i, m in enumerate(METERS)]
+    crashes = 0
+    while True:
+        pipeline = Pipeline()
+        pipeline.send(rows[:420])
+        pipeline.run()
+        pipeline.worker.save()
+        pipeline.send(rows[420:])
+        pipeline.worker.writes_left = crashes
+        try:
+            pipeline.run()
+            pipeline.worker.save()
+            break
+        except Crash:
+            crashes += 1
+        pipeline.worker = Worker(pipeline)
+        assert all(lane.state.offset > 0 for lane in pipeline.worker.shards)
+        pipeline.finish()
+        assert_exact(pipeline, rows)
+    assert crashes > 20
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 130), st.integers(1, 70), st.booleans()), min_size=1, max_size=6
+    )
+)
+def test_overlapping_grids_with_and_without_gaps(spans):
+    random = np.random.default_rng(0)
+    watts = random.integers(-9000, 9000, (200, len(METERS)), dtype=np.int32)
+    feeders = ["north", "süd"] * 3
+    pipeline, sent = Pipeline(), np.zeros(watts.shape, bool)
+    scales = np.full(len(METERS), 5, np.int32)
+    framer = Framer(pipeline.deployment, encode_ids(METERS), encode_ids(feeders), scales)
+    for start, count, has_gaps in spans:
+        present = random.random((count, len(METERS))) < (0.8 if has_gaps else 1)
+        sent[start : start + count] |= present
+        for partition, frame in framer.frames(FIRST + start, watts[start : start + count], present):
+            pipeline.append(topics.READINGS, partition, frame.encode())
+    pipeline.finish()
+    places = zip(*(axis.tolist() for axis in np.nonzero(sent)), strict=True)
+    assert_exact(
+        pipeline, [(METERS[m], FIRST + s, int(watts[s, m]), feeders[m], 5) for s, m in places]
+    )
+
+
+def test_the_first_value_stands_within_a_frame_and_across_frames():
+    pipeline = Pipeline()
+    pipeline.send([("a", START, 1), ("a", START, 2), ("a", START + 1, 10)])
+    pipeline.send([("a", START + 1, 20, "south")])
+    pipeline.finish()
+    assert pipeline.bills() == {("a", "2017-08"): (2, 11)}
+    assert pipeline.windows("south") == {}
+    assert sum(s.duplicates for s in pipeline.worker.windows.state.status(0).shards) == 2
