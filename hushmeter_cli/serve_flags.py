@@ -77,4 +77,5 @@ def _read_token(path: Path | None) -> str | None:
     try:
         return path.read_text(encoding="utf-8-sig", errors="replace").strip()
     except OSError as error:
-        raise InputError(f"cannot read the token file {path}: {error.strerror}") from None
+        # Without the path: it may be the token itself, given by mistake.
+        raise InputError(f"cannot read --token-file: {error.strerror}") from None

@@ -13,7 +13,7 @@ from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import format_time, parse_time_s
 from services.bills import compute_bills
-from services.results import FeederSummary, MonitoredWindow
+from services.results import SEVERITY_ORDER, FeederSummary, MonitoredWindow
 from services.view import View
 from services.web import shapes
 from services.web.pipeline import fleet_clock_s, pipeline_of
@@ -98,11 +98,18 @@ class Api:
         )
 
     def alerts(self, query: shapes.AlertsQuery) -> shapes.AlertPage:
-        """Alerts, newest first."""
+        """Alerts, newest first. With `state=firing`, the most severe come first."""
         self.deployment()
-        page = self.view.alerts(query.offset, query.limit, query.feeder, query.state)
+        if query.state == "firing":
+            # In a large fleet, hundreds of notices would otherwise bury one overload.
+            page = self.view.alerts(0, None, query.feeder, "firing")
+            ranked = sorted(page.items, key=lambda alert: -SEVERITY_ORDER.index(alert.severity))
+            items = ranked[query.offset :][: query.limit]
+        else:
+            page = self.view.alerts(query.offset, query.limit, query.feeder, query.state)
+            items = page.items
         link = _next_page("alerts", query, page.total)
-        return shapes.AlertPage(items=page.items, total=page.total, next=link)
+        return shapes.AlertPage(items=items, total=page.total, next=link)
 
     def _summary(self, query: shapes.NamedQuery) -> FeederSummary:
         summary = self.view.feeder(query.id or "")
@@ -124,7 +131,9 @@ def _window(window: MonitoredWindow) -> shapes.Window:
 
 
 def _feeder(summary: FeederSummary) -> shapes.Feeder:
-    return shapes.Feeder(**asdict(summary) | {"latest": _window(summary.latest)})
+    fields = asdict(summary)
+    fields["latest"] = _window(summary.latest)
+    return shapes.Feeder(**fields)
 
 
 def _span_s(query: shapes.SpanQuery) -> tuple[int | None, int | None]:

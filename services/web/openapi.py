@@ -41,7 +41,7 @@ def describe() -> dict[str, Any]:
             content = {_JSON: {"schema": problem}}
             responses[status] = {"description": _ERRORS[status], "content": content}
         # An empty requirement: a server on loopback may have no token.
-        security = [{"token": []}, {}] if "401" in errors else []
+        security: list[dict[str, list[str]]] = [{"token": []}, {}] if "401" in errors else []
         operation = {"operationId": name, "summary": summary, "security": security}
         return {"get": operation | more | {"responses": responses}}
 

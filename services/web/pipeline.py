@@ -68,12 +68,6 @@ def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[_State,
     # The alert follows the feed's pace. The second test holds where it is set to wait longer.
     due_s = (deployment.grace_steps + 2) * deployment.interval_s + deployment.quiet_s
     overdue = now_ms - monitor.fleet_applied_ms > due_s * 1000 + _SILENCE_MS
-    if overdue or (
-        health.firing.get("feed_stalled") and _is_silent(monitor.fleet_applied_ms, now_ms)
-    ):
+    if overdue or health.firing.get("feed_stalled"):
         return "stale", "no new readings are arriving"
     return "live", None
-
-
-def _is_silent(heard_ms: int, now_ms: int) -> bool:
-    return now_ms - heard_ms > _SILENCE_MS

@@ -14,7 +14,6 @@ from services.web import STATIC, shapes
 from services.web.api import Api
 from services.web.series import Series, series_of
 
-
 # These bound the file's size, whatever the fleet's.
 _CHARTED_FEEDERS = 10
 _LISTED = 1000
@@ -54,7 +53,8 @@ def _charted(api: Api, name: str, interval_s: int) -> dict[str, object]:
         if finer.bucket_s < series[-1].bucket_s:
             series.append(finer)
     peaks = api.peaks(shapes.SpanQuery(id=name, start=str(newest_s - DAY_S)))
-    return {"feeder": feeder, "series": series, "peaks": peaks}
+    alerts = api.alerts(shapes.AlertsQuery(feeder=name))
+    return {"feeder": feeder, "series": series, "peaks": peaks, "alerts": alerts}
 
 
 def _page(snapshot: dict[str, object]) -> str:

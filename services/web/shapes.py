@@ -114,7 +114,7 @@ class FeederPage(Paged):
 
 
 class AlertPage(Paged):
-    """Some of `total` alerts, newest first."""
+    """Some of `total` alerts."""
 
     items: list[Alert]
     total: int

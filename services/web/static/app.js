@@ -2,20 +2,16 @@
 "use strict";
 
 const PAGE_SIZE = 25;
-const MOST_ITEMS = 1000;
 const HEARTBEAT_MS = 2000;
-const BILL_EVERY_MS = 5000;
 const RATE_OVER_MS = 10000;
 
 const page = {
   status: null,
   counts: [],
   firing: [],
-  alerts: [],
   alertLimit: PAGE_SIZE,
   feederLimit: PAGE_SIZE,
   meter: null,
-  billedMs: 0,
 };
 const errorChart = new Chart(find("#error-chart"), "Error", Infinity, () => refreshNow("feeder"));
 const demandChart = new Chart(find("#demand-chart"), "Demand", null, () => refreshNow("feeder"));
@@ -61,23 +57,25 @@ function throughput({ counted_ms: countedMs, now_ms: nowMs, readings }) {
 
 async function loadFeeder() {
   const id = chosenFeeder();
-  const intervalS = page.status.interval_s;
+  const { status } = page;
+  const intervalS = status.interval_s;
   const feeder = await source.get("feeders/{id}", { id }).catch((error) => {
     if (error.code !== "unknown_feeder") throw error;
     if (id !== FLEET) location.hash = "";
   });
   if (!feeder) return;
   const { latest } = feeder;
-  const [errors, demand, peaks] = await Promise.all([
+  const [errors, demand, peaks, alerts] = await Promise.all([
     source.get("feeders/{id}/series", { id, ...errorChart.query(feeder, intervalS) }),
     source.get("feeders/{id}/series", { id, ...demandChart.query(feeder, intervalS) }),
     source.get("feeders/{id}/peaks", { id, start: latest.time_s - DAY_S }),
+    source.get("alerts", { feeder: id }),
   ]);
   if (id !== chosenFeeder()) return;
-  const marks = page.alerts.filter((alert) => alert.feeder === id && isTrouble(alert.kind));
+  const marks = alerts.items.filter((alert) => isTrouble(alert.kind));
   const why = UNOBSERVED[latest.k ? "no_reference" : latest.observation];
   const cover = hasValue(errors.max_error_kw) ? "" : `The error cannot be observed: ${why}.`;
-  showFeeder(feeder, page.firing);
+  showFeeder(feeder, status, page.firing);
   errorChart.show(errors, errorLayers(errors), marks, cover);
   demandChart.show(demand, demandLayers(demand, feeder, intervalS));
   showPeak(peaks.items);
@@ -89,13 +87,13 @@ async function loadFeeders() {
 }
 
 async function loadAlerts() {
+  const { status } = page;
   const [firing, resolved] = await Promise.all(
     ["firing", "resolved"].map((state) => source.get("alerts", { state, limit: page.alertLimit })),
   );
-  const alerts = [...firing.items, ...resolved.items];
-  if (JSON.stringify(alerts) !== JSON.stringify(page.alerts)) refresh("feeder", "feeders");
-  Object.assign(page, { alerts, firing: firing.items });
-  showAlerts(firing, resolved, page.status.alerts_firing, source.canOpen);
+  page.firing = firing.items;
+  showAlerts(firing, resolved, status.alerts_firing, source.canOpen);
+  refresh("feeder", "feeders");
 }
 
 async function loadBill() {
@@ -105,7 +103,6 @@ async function loadBill() {
     if (document.activeElement !== input) input.value = page.meter;
   }
   if (!source.isLive || page.meter === null) return;
-  page.billedMs = Date.now();
   try {
     showBills((await source.get("meters/{id}/bills", { id: page.meter })).items);
   } catch (error) {
@@ -200,8 +197,7 @@ if (source.isLive) {
   // A pipeline that has stopped sends no event to say so.
   setInterval(() => {
     if (document.hidden || !find("#login").hidden) return;
-    refresh("status");
-    if (Date.now() - page.billedMs > BILL_EVERY_MS) refresh("bill");
+    refresh("status", "bill");
   }, HEARTBEAT_MS);
 }
 refresh("status");

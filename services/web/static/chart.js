@@ -11,15 +11,15 @@ const SPANS = [
 ];
 const FEWEST_WINDOWS = 48;
 
-// uPlot's table: the least seconds between ticks, a tick's text, and its text at a new year,
-// month, day, hour, minute and second.
-const TIME_TICKS = [
-  [365 * DAY_S, "{YYYY}", null, null, null, null, null, null, 1],
-  [28 * DAY_S, "{MMM}", "{MMM} {YYYY}", null, null, null, null, null, 0],
-  [DAY_S, "{D} {MMM}", null, null, null, null, null, null, 0],
-  [60, "{HH}:{mm}", null, null, "{D} {MMM}", null, null, null, 0],
-  [0.001, "{HH}:{mm}:{ss}", null, null, null, null, null, null, 0],
-];
+function timeTicks(_, ticks, _axis, _space, stepS) {
+  return ticks.map((timeS) => {
+    const time = clock.local(timeS);
+    const midnight = time.getHours() + time.getMinutes() + time.getSeconds() === 0;
+    const ofDay = stepS < 60 ? "{HH}:{mm}:{ss}" : "{HH}:{mm}";
+    const date = stepS < 28 * DAY_S ? "{D} {MMM}" : "{MMM} {YYYY}";
+    return uPlot.fmtDate(midnight || stepS >= DAY_S ? date : ofDay)(time);
+  });
+}
 
 const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 
@@ -118,6 +118,7 @@ class Chart {
         stroke: color(layer.color, layer.width ? 1 : 0),
         width: ((layer.width ?? 1) * px) / 14,
         dash: layer.dashed ? [0.5, 0.35].map((part) => part * px * devicePixelRatio) : undefined,
+        pxAlign: 0,
         spanGaps: layer.joined,
         paths: layer.stepped ? uPlot.paths.stepped({ align: 1 }) : undefined,
         points: { show: (plot) => plot.data[0].length < 2, fill: color(layer.color) },
@@ -132,7 +133,7 @@ class Chart {
       ...size,
       series,
       bands,
-      padding: [0.7 * px, named ? 12.5 * px : 1.3 * px, 0, 0],
+      padding: [1.1 * px, named ? 12.5 * px : 1.3 * px, 0, 0],
       legend: { show: false },
       tzDate: (timeS) => clock.local(timeS),
       cursor: { y: false, points: { show: false }, drag: { setScale: false, dist: 8 } },
@@ -141,7 +142,7 @@ class Chart {
         y: { range: (_, low, high) => uPlot.rangeNum(Math.min(low, 0), high ?? 1, 0.06, true) },
       },
       axes: [
-        { ...axis, label: `Time (${clock.zone})`, values: TIME_TICKS, size: 1.6 * px, space: 5 * px },
+        { ...axis, label: `Time (${clock.zone})`, values: timeTicks, size: 1.6 * px, space: 5 * px },
         {
           ...axis,
           label: `${this.quantity} (${unit})`,
@@ -165,16 +166,30 @@ class Chart {
     this.choose([Math.floor(plot.posToVal(left, "x")), Math.ceil(plot.posToVal(left + width, "x"))]);
   }
 
+  // A flag where each alert fired, and a tint until it resolved.
   drawMarks({ ctx, bbox, scales, valToPos }) {
-    const half = 0.4 * rem() * devicePixelRatio;
+    const px = rem() * devicePixelRatio;
+    const { min, max } = scales.x;
+    const place = (timeS) => valToPos(Math.min(Math.max(timeS, min), max), "x", true);
+    let freeUpTo = ctx.canvas.width;
     ctx.save();
+    ctx.font = `600 ${0.85 * px}px ${getComputedStyle(this.box).fontFamily}`;
+    Object.assign(ctx, { textAlign: "left", textBaseline: "bottom" });
     for (const alert of this.marks) {
-      const timeS = Date.parse(alert.time) / 1000;
-      if (timeS < scales.x.min || timeS > scales.x.max + this.series.bucket_s) continue;
-      const x = valToPos(Math.min(timeS, scales.x.max), "x", true);
+      const startS = Date.parse(alert.time) / 1000;
+      const endS = alert.resolved_time ? Date.parse(alert.resolved_time) / 1000 : Infinity;
+      if (endS < min || startS > max + this.series.bucket_s) continue;
+      const x = place(startS);
+      ctx.fillStyle = color(alert.severity, 0.09);
+      ctx.fillRect(x, bbox.top, place(endS) - x, bbox.height);
       ctx.fillStyle = color(alert.severity);
-      ctx.fillRect(x - half / 10, bbox.top, half / 5, bbox.height);
-      ctx.fill(new Path2D(`M${x} ${bbox.top}l${half} ${-1.5 * half}h${-2 * half}z`));
+      ctx.fillRect(x - 0.04 * px, bbox.top, 0.08 * px, bbox.height);
+      ctx.fill(new Path2D(`M${x} ${bbox.top}l${0.4 * px} ${-0.7 * px}h${-0.8 * px}z`));
+      // The marks come newest first, so each is named if there is room before the last.
+      const title = alertTitle(alert.kind);
+      const end = x + 0.7 * px + ctx.measureText(title).width;
+      if (end < freeUpTo) ctx.fillText(title, x + 0.7 * px, bbox.top);
+      freeUpTo = x - 0.5 * px;
     }
     ctx.restore();
   }

@@ -26,7 +26,7 @@ function errorLayers(series) {
     {
       label: "Error of each window",
       color: "noise",
-      fill: 0.62,
+      fill: 0.5,
       columns: [fromZero(series.error_min_kw, Math.min), fromZero(series.error_max_kw, Math.max)],
       values: [series.error_min_kw, series.error_max_kw],
     },

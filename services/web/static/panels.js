@@ -1,10 +1,13 @@
 // Everything on the page but the charts. Each function shows one reply of the API.
 "use strict";
 
+const MOST_ITEMS = 1000;
 const UNOBSERVED = {
   no_reference: "no measured total (reference) has arrived to compare it with",
   other_meters: "the measured total covers other meters than those that reported",
 };
+
+const hasMore = (page) => page.next && page.items.length < MOST_ITEMS;
 
 function showState(label, tone, banner = "") {
   const pill = find("#state");
@@ -22,26 +25,33 @@ function showTile(name, [figure, unit], note, tone = "") {
   fill(find(".note", tile), note);
 }
 
-function verdict({ feeder, latest, firing, severity }, alertsFiring) {
+function verdict({ feeder, latest, firing, severity, drift_kw: driftKw }, status, alertsFiring) {
+  // The fleet's figures can be current while one feeder's are not.
+  if (status.newest_time_s - latest.time_s > 2 * status.interval_s) {
+    return [`Stale data: this feeder has sent nothing since ${clock.show(latest.time_s)}.`, "critical"];
+  }
   const trouble = firing.filter(isTrouble);
-  if (trouble.length) return [`${trouble.map(alertTitle).join(". ")}.`, severity];
+  const drift = driftKw === null ? "" : ` of about ${power(driftKw)}`;
+  const titles = trouble.map((kind) => alertTitle(kind) + (kind === "error_drift" ? drift : ""));
+  if (titles.length) return [`${titles.join(". ")}.`, severity];
   const where = new Set(alertsFiring.filter((a) => isTrouble(a.kind)).map((a) => a.feeder));
+  where.delete(FLEET);
   if (feeder === FLEET && where.size) {
-    const which = where.size === 1 ? `Feeder ${[...where][0]} needs` : "Several feeders need";
-    return [`${which} attention: see the alerts.`, "warning"];
+    const which = where.size === 1 ? [...where][0] : "several feeders";
+    return [`There are alerts on ${which}.`, "warning"];
   }
   if (latest.k === 0) return [`The error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   if (latest.observation !== "observed") {
     return [`The newest error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   }
-  return ["The error is no more than privacy noise explains.", "good"];
+  return ["Recent errors are no more than privacy noise explains.", "good"];
 }
 
-function showFeeder(feeder, alertsFiring) {
+function showFeeder(feeder, status, alertsFiring) {
   const { latest } = feeder;
-  fill(find("#title"), feeder.feeder === FLEET ? "Whole fleet" : `Feeder ${feeder.feeder}`);
+  fill(find("#title"), feederName(feeder.feeder));
   find("#to-fleet").hidden = feeder.feeder === FLEET;
-  const [text, tone] = verdict(feeder, alertsFiring);
+  const [text, tone] = verdict(feeder, status, alertsFiring);
   find("#verdict").className = tone;
   fill(find("#verdict"), text);
   if (latest.k === 0) {
@@ -78,8 +88,7 @@ function feederButton(id, canOpen) {
 }
 
 function showAlerts(firing, resolved, countsByKind, canOpen) {
-  const rank = (alert) => ["critical", "warning", "info"].indexOf(alert.severity);
-  const alerts = [...[...firing.items].sort((a, b) => rank(a) - rank(b)), ...resolved.items];
+  const alerts = [...firing.items, ...resolved.items];
   const items = alerts.map((alert) => {
     const open = alert.state === "firing";
     const pill = el("span", "pill", open ? alert.severity : alert.state);
@@ -96,7 +105,7 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
   fill(find("#alerts ol"), ...items);
   fill(find("#alerts .count"), `${number(firing.total)} firing, ${number(resolved.total)} resolved`);
   find("#alerts .empty").hidden = total > 0;
-  find("#alerts .more").hidden = !(firing.next || resolved.next);
+  find("#alerts .more").hidden = ![firing, resolved].some(hasMore);
 
   const trouble = Object.entries(countsByKind).filter(([kind]) => isTrouble(kind));
   const count = trouble.reduce((sum, [, some]) => sum + some, 0);
@@ -132,7 +141,7 @@ function showFeeders(page, chosen, canOpen) {
   const rest = page.total > rows.length && `${number(rows.length)} of ${number(page.total)} shown`;
   const note = rows.length ? rest : "No feeder matches.";
   Object.assign(find("#feeders .empty"), { textContent: note, hidden: !note });
-  find("#feeders .more").hidden = !page.next;
+  find("#feeders .more").hidden = !hasMore(page);
 }
 
 function showBills(bills) {

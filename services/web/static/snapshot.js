@@ -24,7 +24,10 @@ function savedSeries({ id, start = -Infinity, end = Infinity }) {
 
 const SAVED = {
   status: () => snapshot.status,
-  alerts: ({ state, limit }) => pageOf(snapshot.alerts[state].items, snapshot.alerts[state].total, limit),
+  alerts({ feeder, state, limit }) {
+    if (feeder) return savedFeeder(feeder).alerts;
+    return pageOf(snapshot.alerts[state].items, snapshot.alerts[state].total, limit);
+  },
   feeders({ search, limit }) {
     const { items, total } = snapshot.feeders;
     const found = items.filter(({ feeder }) => feeder.toLowerCase().includes(search.toLowerCase()));
