@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from producers.files.words import Unit
 
-MISSING = ("", "?", "-", "--", "–", "—", ".", "null", "none", "nan", "na", "n/a", "#n/a", "\\n")
-MISSING += ("nil", "missing", "unknown", "unavailable")
+MISSING = (
+    "", "?", "-", "--", "–", "—", ".", "null", "none", "nil", "nan", "na", "n/a", "#n/a", "\\n",
+    "missing", "unknown", "unavailable",
+)  # fmt: skip
 _NUMBER = re.compile(
     r"[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?P<unit>[km]?wh?)?", re.IGNORECASE
 )
@@ -107,8 +109,9 @@ class NumberParser:
             return "point"
         if not points and self._separator == ";" and large_unit:
             return "comma"
-        if not points and self._separator == "," and self._unit and not large_unit:
-            return "point"
+        if points != commas and not large_unit and texts.str.contains(r"^\d{3}$").any():
+            # Whole watts, as in 850 beside 1,234: the mark is for thousands.
+            return "comma" if points else "point"
         raise InputError(
             "its values have three digits after a point or comma, which may mark decimals or "
             "thousands; pass --decimal point or --decimal comma"

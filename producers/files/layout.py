@@ -1,11 +1,13 @@
 """What each column of a table is for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from hushmeter.errors import InputError
 from producers.files import words
-from producers.files.cells import unit_suffix
+from producers.files.cells import is_number, unit_suffix
 from producers.files.options import ReadOptions
 from producers.files.table import Column, Table, listed
 from producers.files.time_columns import (
@@ -22,6 +24,8 @@ COLUMN_PER_METER = "a column per meter"
 ROW_PER_DAY = "a row per meter and day"
 ROW_PER_METER = "a row per meter"
 _NUMERIC = ("number", "empty")
+# Columns in which a word like Export is part of a name.
+_ABOUT_THE_CUSTOMER = frozenset({"name", "address", "plan", "product", "contract", "supplier"})
 
 
 @dataclass(frozen=True)
@@ -93,8 +97,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
 def _take(free: list[Column], found: Sequence[Column]) -> Column | None:
     if not found:
         return None
-    free.remove(found[0])
-    return found[0]
+    return free.pop(free.index(found[0]))
 
 
 def _holds_units(column: Column) -> bool:
@@ -110,11 +113,16 @@ def _direction_columns(free: list[Column]) -> list[Column]:
     """Columns of labels like Import and Export, those that show both first."""
     found = []
     for column in free:
-        if column.kind != "text" or column.words & words.OTHER:
+        if column.kind != "text" or column.words & (words.OTHER | _ABOUT_THE_CUSTOMER):
             continue
         signs = [words.direction_of(c) for c in column.filled if not words.is_other(c)]
-        named = words.meter_rank(column.name) is None
-        if named and signs and (-1 in signs or sum(signs) > 0.9 * len(signs)):
+        if "tariff" in column.words and 1 not in signs:
+            continue
+        if (
+            words.meter_rank(column.name) is None
+            and signs
+            and (-1 in signs or sum(signs) > 0.9 * len(signs))
+        ):
             found.append((-len(set(signs) - {0}), column.index, column))
     return [column for *_, column in sorted(found)]
 
@@ -173,7 +181,8 @@ def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
         return []
     if any((c.words - shared) & telling or c.words <= telling for c in columns):
         return []
-    return [] if any(words.direction_of(c.name) for c in columns if not shared) else columns
+    directed = any(words.direction_of(column.name) for column in columns)
+    return [] if directed and not shared & words.IMPORT else columns
 
 
 def _value_columns(
@@ -220,13 +229,21 @@ def stated_units(table: Table, layout: Layout) -> list[Unit | None]:
         shared = {unit for column in totals for unit in words.units_in(column.name)}
         shared = {unit for unit in shared if not unit.is_power}
     if not shared:
-        # "Unit: kWh" or "Usage (kWh)", but not a contract's "6 kW" or the initial of a name.
-        for cell in table.preamble:
-            found = words.words(cell)
-            if words.is_unit(cell) or (
-                found & (words.UNIT_COLUMN | words.READING) and not words.is_other(cell)
-                and not found & words.PART
-            ):  # fmt: skip
-                shared |= words.units_in(cell)
+        shared = _units_above(table.preamble)
     common = shared.pop() if len(shared) == 1 else None
     return [unit or common for unit in own]
+
+
+def _units_above(cells: list[str]) -> set[Unit]:
+    """The units in lines like `Unit: kWh` or `Usage (kWh)`, but not in a contract's `6 kW`."""
+    units: set[Unit] = set()
+    for before, cell in pairwise(["", *cells]):
+        if words.is_unit(cell):
+            tells = not is_number(before)
+        else:
+            tells = bool(words.words(cell) & (words.UNIT_COLUMN | words.READING))
+            tells &= not words.is_other(cell) and not re.search(r"(?i)\d\s*[km]?wh?\b", cell)
+            tells &= not words.words(cell) & {"max", "maximum", "peak", "contract", "contracted"}
+        if tells:
+            units |= words.units_in(cell)
+    return units

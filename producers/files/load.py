@@ -21,7 +21,7 @@ from producers.files.layout import (
     Layout,
     stated_units,
 )
-from producers.files.meters import Meters
+from producers.files.meters import Meters, is_id
 from producers.files.options import ReadOptions
 from producers.files.report import SKIP_REASONS, Report
 from producers.files.rows import Channel, Mask, Rows
@@ -105,7 +105,8 @@ class Loader:
         layout, height = self.layout, len(cells.lines)
         places = (cells.lines + self._report.bases[-1]).astype(np.uint32)
         texts = pl.concat([cells.columns[column.index] for column in layout.values], rechunk=True)
-        values, bad = (part.reshape(-1, height).T for part in self.numbers.parse(texts))
+        values, bad = self.numbers.parse(texts)
+        values, bad = values.reshape(-1, height).T, bad.reshape(-1, height).T
         time_s, local, duration_s = timeline.times(cells)
         timed = (time_s[:, 0] >= MIN_TIME_S) & (time_s[:, -1] < MAX_TIME_S - DAY_S)
         kept = np.ones(height, np.bool_)
@@ -215,7 +216,12 @@ class Loader:
         else:
             used = np.flatnonzero(np.bincount(codes[kept]))
             known = np.zeros(len(names), np.int32)
-            known[used] = self._meters.codes([names[code] for code in used])
+            try:
+                known[used] = self._meters.codes([names[code] for code in used])
+            except InputError as error:
+                bad = next(code for code in used if not is_id(names[code]))
+                line = cells.lines[np.argmax((codes == bad) & kept)]
+                raise InputError(f"line {line}, column {layout.meter.name!r}: {error}") from None
             meter = known[codes][:, None]
         if layout.feeder:
             feeder_codes, feeders = self._labels(cells, layout.feeder)

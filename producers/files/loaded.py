@@ -211,7 +211,8 @@ def _describe(
         return column.name if column else None
 
     return {
-        "encoding": table.source.encoding or "utf-8",
+        "encoding": table.source.encoding
+        or ("windows-1252" if table.source.guessed_encoding else "utf-8"),
         "separator": SEPARATORS[table.separator],
         "decimal": loader.numbers.decimal,
         "first_data_line": table.head_lines + 1,

@@ -46,3 +46,12 @@ class Meters:
         """The meters in the order of their numbers, and their feeders."""
         feeders = [self._feeders.get(code, DEFAULT_FEEDER) for code in range(len(self))]
         return encode_ids(list(self._codes)), encode_ids(feeders, "feeder")
+
+
+def is_id(name: str) -> bool:
+    """Whether `name` may be a meter's id."""
+    try:
+        encode_ids([name])
+    except InputError:
+        return False
+    return True

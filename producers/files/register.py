@@ -60,7 +60,7 @@ def differences(rows: Rows, report: Report) -> Rows:
     follows = ~rows.series_starts()[1:]
     change, seconds = np.diff(rows.value), np.diff(rows.time_s)
     power_w = change * 3600 / np.maximum(seconds, 1)
-    series = np.cumsum(~follows)
+    series = np.cumsum(~follows, dtype=np.int64)
     usual_w = _usual_power(power_w, series, follows & (change > 0) & (rows.value[:-1] != 0))
     # A first value of zero may be a stray too, so a step from zero is held to the usual power.
     limit_w = np.where(rows.value[:-1] == 0, usual_w, np.maximum(usual_w, _HOME_LIMIT_W / 50))

@@ -20,6 +20,7 @@ SKIP_REASONS = {
     "unknown_label": "rows whose unit or direction is not known",
     "repeated": "repeated readings",
     "conflict": "readings that differ from the one kept for their time",
+    "export_alone": "export values whose import is missing",
     "register_stray": "stray register values",
     "register_reset": "register resets or jumps",
 }

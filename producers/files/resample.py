@@ -54,14 +54,22 @@ def resample(
         meter, channel, place = meter[span], channel[span], place[span]
 
     key = (meter.astype(np.int64) << 32) + steps
-    # An export of nothing does not make a missing import into a reading of zero.
-    telling = ~export[channel] | (watts != 0) | export.all()
+    imported, exported = ~export[channel], export[channel] & (watts != 0)
     if (key[1:] <= key[:-1]).any():
         order = np.argsort(key, kind="stable")
         firsts = np.flatnonzero(changes(key[order]))
         watts, covered_s = (np.add.reduceat(part[order], firsts) for part in (watts, covered_s))
-        telling = np.logical_or.reduceat(telling[order], firsts)
-        meter, steps, place = (part[order[firsts]] for part in (meter, steps, place))
+        imported, exported = (
+            np.logical_or.reduceat(m[order], firsts) for m in (imported, exported)
+        )
+        heads = order[firsts]
+        meter, steps, place = meter[heads], steps[heads], place[heads]
+    telling = imported | export.all()
+    if not telling.all():
+        # Export alone is the whole reading only for a meter that writes one or the other.
+        # Elsewhere its import is missing, which is not the same as zero.
+        telling |= exported & ~np.isin(meter, meter[imported & exported])
+        report.skip("export_alone", place[~telling])
     if (absurd := ~(np.abs(watts) <= MAX_TRUE_WATTS)).any():
         raise InputError(
             f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "

@@ -35,6 +35,15 @@ _TABLE_NAME = re.compile(r"(?!readme|licen[cs]e|\.)[^/]*\.(csv|tsv|txt|dat)(\.gz
 _WORKBOOK = "is a spreadsheet workbook; save it as CSV"
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that one stray byte changes no other name."""
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("hushmeter-cp1252", _as_windows_1252)
+
+
 @dataclass
 class Source:
     """One table's bytes: a file, or a member of a zip archive."""
@@ -83,17 +92,17 @@ class Source:
         try:
             block.decode()
         except UnicodeDecodeError:
-            if self.encoding not in (None, "windows-1252"):
+            if self.encoding:
                 raise InputError(f"is not all {self.encoding}; set --encoding") from None
-            self.encoding, self.guessed_encoding = "windows-1252", True
-            return block.decode("cp1252", "replace").encode()
+            self.guessed_encoding = True
+            block = block.decode(errors="hushmeter-cp1252").encode()
         # Files that were joined end to end have marks in the middle too.
         return block.replace(codecs.BOM_UTF8, b"")
 
     def _utf8(self, size: int, advance: Callable[[int], None]) -> Iterator[bytes]:
         decoder = None
         for index, data in enumerate(self._unpacked(size, advance)):
-            if index == 0 and not self.guessed_encoding:
+            if index == 0:
                 self.encoding = _marked_encoding(data) or self.encoding
                 if self.encoding and codecs.lookup(self.encoding).name != "utf-8":
                     decoder = codecs.getincrementaldecoder(self.encoding)()

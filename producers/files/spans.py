@@ -142,7 +142,8 @@ def _durations(rows: Rows, ends: Mask, lone_s: int | None) -> Ints:
     series = np.cumsum(starts)
     run = np.cumsum(starts | changes(gap))
     length, size = np.bincount(run)[run], np.bincount(series)[series]
-    settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & (4 * length >= size)))
+    believable = (gap <= usual_s) | (4 * length >= size)
+    settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & believable))
     step = np.full(len(rows), usual_s)
     earlier, later = last_marked(settled), next_marked(settled)
     # The run on the side away from the gap is the better guide, so it is applied last.

@@ -3,11 +3,10 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 import polars as pl
@@ -16,13 +15,13 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from producers.files import words
 from producers.files.cells import is_missing, is_number, unwrap
+from producers.files.header import Row, find_header
+from producers.files.kinds import cell_kind, commonest_kind
 from producers.files.source import Source
-from producers.files.times import time_kind
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar"}
 _SAMPLE_BYTES = 1 << 18
 _SAMPLE_ROWS = 600
-Row = list[str]
 
 
 @dataclass(frozen=True)
@@ -40,13 +39,8 @@ class Column:
 
     @cached_property
     def kind(self) -> str:
-        """What most of it holds: number, date, clock, datetime, text, or empty for nothing."""
-        kinds = Counter(map(_kind, self.filled[:: 1 + len(self.filled) // 60]))
-        # Spreadsheets leave out the clock time at midnight.
-        if kinds["datetime"]:
-            kinds["datetime"] += kinds.pop("date", 0)
-        commonest = kinds.most_common()
-        return max(commonest, key=lambda k: (k[1], k[0] != "text"))[0] if commonest else "empty"
+        """What most of it holds."""
+        return commonest_kind(self.filled[:: 1 + len(self.filled) // 60])
 
     @property
     def words(self) -> frozenset[str]:
@@ -78,7 +72,11 @@ class Table:
 
     def named(self, name: str, flag: str) -> Column:
         """The column that the user means by `name`, or by its number from 1."""
-        for same in (str.strip, str.casefold, lambda text: words.words(text) - set(words.UNITS)):
+
+        def without_unit(text: str) -> frozenset[str]:
+            return words.words(text).difference(words.UNITS) or words.words(text)
+
+        for same in (str.strip, str.casefold, without_unit):
             found = [column for column in self.columns if same(column.name) == same(name)]
             if len(found) == 1:
                 return found[0]
@@ -147,7 +145,9 @@ class Table:
 def listed(columns: Sequence[Column]) -> str:
     """Column names for a message."""
     more = f" and {len(columns) - 12} more" if len(columns) > 12 else ""
-    return ", ".join(repr(column.name[:40]) for column in columns[:12]) + more
+    # A name that is a number may be a reading, in a row that was taken for the header.
+    names = (f"column {c.index + 1}" if is_number(c.name) else c.name for c in columns[:12])
+    return ", ".join(repr(name[:40]) for name in names) + more
 
 
 def open_table(source: Source) -> Table:
@@ -165,27 +165,19 @@ def open_table(source: Source) -> Table:
         raise InputError("is JSON or XML; convert it to CSV")
     separator = max(SEPARATORS, key=lambda separator: _cells_understood(text, separator))
     ends, rows = _rows(text, separator, _SAMPLE_ROWS)
-    header, names, first = _find_header(rows)
-    body = [row for row in rows[first:] if any(row) and row != rows[header]]
+    header = find_header(rows)
+    body = [row for row in rows[header.first :] if any(row) and row != header.names]
     columns = [
         Column(index, name, tuple(row[index] if index < len(row) else "" for row in body))
-        for index, name in enumerate(names)
+        for index, name in enumerate(header.names)
     ]
     return Table(
         source,
         separator,
-        head_lines=ends[first - 1] if first else 0,
-        preamble=[cell for row in rows[: max(header, 0)] for cell in row if cell],
+        head_lines=ends[header.first - 1] if header.first else 0,
+        preamble=[cell for row in header.above for cell in row if cell],
         columns=columns,
         complete=len(rows) < _SAMPLE_ROWS and next(blocks, None) is None,
-    )
-
-
-def _kind(cell: str) -> str:
-    return (
-        "empty"
-        if is_missing(cell)
-        else time_kind(cell) or ("number" if is_number(cell) else "text")
     )
 
 
@@ -204,73 +196,6 @@ def _rows(text: str, separator: str, limit: int) -> tuple[list[int], list[Row]]:
 
 def _cells_understood(text: str, separator: str) -> int:
     rows = _rows(text, separator, 100)[1][-30:]
-    return sum(_kind(c) not in ("text", "empty") for row in rows if len(row) > 1 for c in row[:50])
-
-
-def _find_header(rows: list[Row]) -> tuple[int, list[str], int]:
-    """The header's row (-1 for none), the names, and the first row to read as data."""
-    typed = [row for row in rows if len(row) > 1 and {*map(_kind, row[:12])} - {"text", "empty"}]
-    if not typed:
-        raise InputError(
-            "has no rows of readings with fields separated by commas, semicolons, tabs or bars"
-        )
-    typed = typed[len(typed) // 3 :][-40:]
-    width = Counter(map(len, reversed(typed))).most_common(1)[0][0]
-    cells = zip(*(row for row in typed if len(row) == width), strict=True)
-    kinds = [Column(0, "", column).kind for column in cells]
-    times = [i for i, kind in enumerate(kinds) if kind in ("date", "clock", "datetime")]
-    numbers = [i for i, kind in enumerate(kinds) if kind == "number"]
-    padded = [row + [""] * (width - len(row)) for row in rows]
-
-    def is_data(row: Row) -> bool:
-        if times:
-            return all(time_kind(row[i]) for i in times[:1])
-        found = Counter(_kind(row[i]) for i in numbers)
-        counts = len(row) > 3 and row[-3:] == [str(n) for n in range(len(row))][-3:]
-        counts |= len(row) > 3 and all(c.isdecimal() for c in row[1:]) and _consecutive(row[1:])
-        return found["number"] > len(numbers) - found["number"] - found["empty"] and not counts
-
-    def is_header(row: Row) -> bool:
-        return not is_data(row) and 2 * sum(bool(row[i]) for i in times + numbers) >= max(
-            len(times + numbers), 1
-        ) and sum(map(bool, row)) >= min(2, width - 1) and not row[0].startswith("``")  # fmt: skip
-
-    first = next((n for n, row in enumerate(padded) if is_data(row)), len(rows))
-    # A date among the lines above the header is not data.
-    for n in range(first + 1, min(first + 8, len(rows) - 1)):
-        named_above = any(_known_names(row) > 1 and is_header(row) for row in padded[:first])
-        if not named_above and is_header(padded[n]) and _known_names(padded[n]) > 1:
-            first = next((m for m in range(n, len(rows)) if is_data(padded[m])), first)
-            break
-    above = [n for n in range(first) if is_header(padded[n])]
-    if not above:
-        return -1, [f"column {index + 1}" for index in range(width)], 0
-    # The nearest line that names something, so that a damaged first row is not taken for it.
-    header = next((n for n in reversed(above[-3:]) if _known_names(padded[n])), above[-1])
-    names, below = padded[header], padded[header + 1 : header + 2]
-    if header - 1 in above and _are_units(names, padded[header - 1]):
-        header, names, below = header - 1, padded[header - 1], [names]
-    if below and not is_data(below[0]) and _are_units(below[0], names):
-        names = [
-            f"{name} ({unit})" if words.is_unit(unit) or words.is_other(unit) else name
-            for name, unit in zip(names, below[0] + [""] * len(names), strict=False)
-        ]
-        return header, names, header + 2
-    # Cells beyond the header's last name are no columns: they may be half of a decimal comma.
-    return header, names[: max(len(rows[header]), 2)], header + 1
-
-
-def _consecutive(cells: Row) -> bool:
-    return int(cells[0]) <= 1 and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
-
-
-def _known_names(row: Row) -> int:
-    known = words.TIME | words.READING | set(words.UNITS)
-    return sum(bool(words.words(c) & known) or words.meter_rank(c) is not None for c in row[:20])
-
-
-def _are_units(row: Row, above: Row) -> bool:
-    """Whether `row` gives the units of the names in `above`, and is not itself the header."""
-    others = [cell for cell in row if not words.is_unit(cell)]
-    known_above = _known_names([a for a, c in zip(above, row, strict=False) if c in others])
-    return len(others) < len(row) and _known_names(others) <= known_above
+    return sum(
+        cell_kind(c) not in ("text", "empty") for row in rows if len(row) > 1 for c in row[:50]
+    )

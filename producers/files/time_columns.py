@@ -61,6 +61,7 @@ def _holds_times(column: Column, named: bool) -> bool:
     if column.kind != "number":
         return column.kind in ("date", "clock", "datetime")
     # A bare number could be anything, so its name must agree.
+    named &= not column.words & (words.READING - {"reading"}) and not words.units_in(column.name)
     return named and (_sample_times(column).date_s > 0).mean() > 0.5
 
 

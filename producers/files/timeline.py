@@ -117,8 +117,8 @@ class Timeline:
         own = layout.stamp.parse(cells.columns, self._day_first) if layout.stamp else None
         if own is None:
             assert self._headings is not None
-            time_s, local = (part[None, :] for part in self._resolve(self._headings))
-            return np.broadcast_to(time_s, (height, time_s.size)), local, duration_s
+            time_s, local = self._resolve(self._headings)
+            return np.broadcast_to(time_s, (height, len(time_s))), local[None, :], duration_s
         time_s, local = self._resolve(own)
         if layout.numbered:
             dated = local & (time_s >= MIN_TIME_S) & (time_s < MAX_TIME_S)

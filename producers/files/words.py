@@ -131,6 +131,8 @@ def is_other(name: str) -> bool:
 def direction_of(label: str) -> int:
     """1 for a label that means import, -1 for export, 0 for any other."""
     found = words(label)
+    if found & EXPORT and found & {"import", "imports", "net"}:
+        return 0
     if found & EXPORT or re.search(r"(?<![\d.])2\.8\.\d|\bA-(?!\w)", label):
         return -1
     return int(bool(found & IMPORT or re.search(r"(?<![\d.])1\.8\.\d|\bA\+", label)))

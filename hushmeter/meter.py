@@ -1,0 +1,97 @@
+"""One home's meter: a true reading in, the JSON reading that may leave the home out."""
+
+import os
+import threading
+from datetime import datetime
+from numbers import Real
+from pathlib import Path
+from typing import NotRequired, TypedDict
+
+from hushmeter.errors import InputError
+from hushmeter.ids import encode_ids
+from hushmeter.key_file import load_key
+from hushmeter.limits import MAX_TIME_S, MAX_TRUE_WATTS, MIN_TIME_S
+from hushmeter.mechanism import Mechanism, Privacy
+from hushmeter.units import check_interval_s, format_duration, format_time
+
+
+class NoisyReading(TypedDict):
+    """A record of the `readings-json` topic, ready for `json.dumps`."""
+
+    meter: str
+    feeder: NotRequired[str]
+    time: str
+    watts: int
+    noise_scale_w: int
+
+
+class Meter:
+    """Adds noise to one meter's readings, from a secret key that is made on first use.
+
+    The same key, time and reading always give the same noisy value, so sending a reading again
+    costs no privacy. Sending a different reading for the same time does.
+    """
+
+    def __init__(
+        self,
+        meter_id: str,
+        *,
+        key_file: str | os.PathLike[str],
+        privacy: Privacy | None = None,
+        interval_s: int = 300,
+        feeder: str | None = None,
+    ) -> None:
+        if not isinstance(meter_id, str) or not isinstance(feeder, str | None):
+            raise InputError("a meter id and a feeder id are text")
+        if isinstance(interval_s, bool) or not isinstance(interval_s, int):
+            raise InputError("interval_s is a whole number of seconds")
+        ids = encode_ids([meter_id])
+        if feeder is not None:
+            encode_ids([feeder], "feeder")
+        self._id, self._feeder = meter_id, feeder
+        self._interval_s = check_interval_s(interval_s)
+        self._scale_w = (privacy or Privacy()).scale_w
+        key = load_key(Path(key_file).expanduser())
+        self._mechanism = Mechanism(key, ids, self._scale_w, interval_s)
+        # The mechanism's cipher cannot be used by two threads at once.
+        self._lock = threading.Lock()
+
+    def privatise(self, time: datetime | str | float, watts: float) -> NoisyReading:
+        """The noisy reading for a mean of `watts` over the interval that starts at `time`.
+
+        `time` is a datetime with a zone, ISO 8601 text with an offset, or Unix seconds.
+        """
+        time_s = self._interval_start_s(time)
+        if isinstance(watts, bool) or not isinstance(watts, Real):
+            raise InputError("watts must be a number")
+        if not abs(watts) <= MAX_TRUE_WATTS:
+            raise InputError(f"watts must be finite and within ±{MAX_TRUE_WATTS:,}")
+        with self._lock:
+            noisy = self._mechanism.privatise([time_s], [[round(float(watts))]])
+        reading = NoisyReading(
+            meter=self._id,
+            time=format_time(time_s),
+            watts=int(noisy[0, 0]),
+            noise_scale_w=self._scale_w,
+        )
+        if self._feeder is not None:
+            reading["feeder"] = self._feeder
+        return reading
+
+    def _interval_start_s(self, time: datetime | str | float) -> int:
+        # No message quotes `time`: with the arguments swapped, it would be a true reading.
+        if isinstance(time, str):
+            try:
+                time = datetime.fromisoformat(time)
+            except ValueError:
+                raise InputError("write the time like 2024-05-01T00:05:00Z") from None
+        if isinstance(time, datetime):
+            if time.utcoffset() is None:
+                raise InputError("the time needs a zone or an offset, such as Z for UTC")
+            time = time.timestamp()
+        if not isinstance(time, Real) or not MIN_TIME_S <= float(time) < MAX_TIME_S:
+            raise InputError("the time must be in the years 2000 to 2099")
+        if float(time) % self._interval_s:
+            interval = format_duration(self._interval_s)
+            raise InputError(f"the time must be the start of a {interval} interval")
+        return int(float(time))
