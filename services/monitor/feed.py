@@ -1,20 +1,26 @@
-"""The monitor's Kafka clients. librdkafka reconnects by itself, so an outage is only a pause."""
+"""The monitor's input. librdkafka reconnects by itself, so an outage is only a pause."""
 
-import logging
+import time
 from collections.abc import Iterable
 from typing import Any
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
+import msgspec
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    TopicPartition,
+)
 
 from hushmeter import topics
 from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
 from services.monitor.backlog import Offsets
+from services.monitor.sender import client_log, client_options
 from services.monitor.session import Input
-
-# librdkafka's own lines, which `--verbose` shows.
-_client_log = logging.getLogger("kafka.confluent")
 
 # What earlier monitors said. It is read first, so that none of it is said again.
 SAID = (topics.ALERTS, topics.REJECTED)
@@ -22,7 +28,16 @@ _COPIED = (*SAID, topics.STATUS, topics.ENERGY)
 _BATCH_BYTES = 4 << 20
 _BATCH_RECORDS = 20_000
 _WAIT_S = 0.05
+_ASK_EVERY_S = 0.015
 _TIMEOUT_S = 10
+# In each report of the client's counts. A broker that waits for data sees two or three.
+_REPORT_MS, _MOST_EMPTY_FETCHES = 200, 200
+
+
+class _Counts(msgspec.Struct):
+    # Requests sent and records received.
+    tx: int
+    rxmsgs: int
 
 
 class Feed:
@@ -34,7 +49,7 @@ class Feed:
         names = (*_COPIED, topics.AGGREGATES, topics.REFERENCE)
         self._partitions = {name: range(specs[name].partitions) for name in names}
         self._short = {connection.topic(name): name for name in names}
-        options = _options(connection) | {
+        options = client_options(connection) | {
             # Required by the client, though no group is joined and no offset committed.
             "group.id": connection.topic("monitor"),
             "enable.auto.commit": False,
@@ -44,7 +59,10 @@ class Feed:
             "queued.max.messages.kbytes": 16_384,
         }
         # References have their own client, so that they can be read level with the windows.
-        self._main, self._references = Consumer(options), Consumer(options)
+        watched = {"statistics.interval.ms": _REPORT_MS, "stats_cb": self._watch}
+        self._main, self._references = Consumer(options), Consumer(options | watched)
+        self._spins, self._empty_fetches = False, 0
+        self._ends: Offsets = {}
         self._next: Offsets = {}
         self._newest_ms = {topics.AGGREGATES: 0, topics.REFERENCE: 0}
         self._references_behind = False
@@ -57,17 +75,10 @@ class Feed:
 
     def held(self) -> dict[str, dict[int, range]]:
         """The offsets that each topic and partition holds now."""
-        try:
-            return {
-                name: {
-                    p: range(*self._main.get_watermark_offsets(self._place(name, p), _TIMEOUT_S))
-                    for p in partitions
-                }
-                for name, partitions in self._partitions.items()
-            }
-        except KafkaException as error:
-            cause = error.args[0].str()
-            raise ServerError(f"cannot use Kafka at {self._connection.kafka}: {cause}") from None
+        starts, ends = self._ask(OFFSET_BEGINNING), self._ask(OFFSET_END)
+        return {
+            name: {p: range(starts[name][p], end) for p, end in ends[name].items()} for name in ends
+        }
 
     def start(self, offsets: Offsets, *, judging: bool) -> None:
         """Read on from `offsets`; windows and references only if `judging`."""
@@ -79,9 +90,61 @@ class Feed:
 
     def poll(self) -> list[Input]:
         """The next batch, after a short wait if nothing has come."""
+        if not self._spins:
+            return self._read(_WAIT_S)
+        self._ends = self._ask(OFFSET_END)
+        if not self.lag_records():
+            records = []
+            time.sleep(_ASK_EVERY_S)
+        else:
+            self.start(self._next, judging=True)
+            records = self._read(_WAIT_S if self._lag([*_COPIED, topics.AGGREGATES]) else 0)
+        self._main.unassign()
+        self._references.unassign()
+        return records
+
+    def lag_records(self) -> int:
+        """Records that have yet to be read, as of the last fetch."""
+        return self._lag(self._partitions)
+
+    def _ask(self, which: int) -> Offsets:
+        """Each partition's first or end offset. A new partition may not have its leader yet."""
+        deadline_s = time.monotonic() + _TIMEOUT_S
+        places = [
+            TopicPartition(self._connection.topic(name), partition, which)
+            for name, partitions in self._partitions.items()
+            for partition in partitions
+        ]
+        while True:
+            try:
+                found = self._main.offsets_for_times(places, _TIMEOUT_S)
+                if not (error := next((place.error for place in found if place.error), None)):
+                    break
+            except KafkaException as failure:
+                error = failure.args[0]
+            if time.monotonic() > deadline_s:
+                raise ServerError(f"cannot use Kafka at {self._connection.kafka}: {error.str()}")
+            time.sleep(_WAIT_S)
+        offsets: Offsets = {name: {} for name in self._partitions}
+        for place in found:
+            offsets[self._short[place.topic]][place.partition] = place.offset
+        return offsets
+
+    def _watch(self, statistics: str) -> None:
+        """Notice a broker that answers an empty fetch at once, as the lite one does.
+
+        librdkafka would ask it again without pause, using a whole core. From then on `poll` asks
+        for the end offsets, and fetches only when there is something to read.
+        """
+        counts = msgspec.json.decode(statistics, type=_Counts)
+        empty = counts.tx - counts.rxmsgs
+        self._spins |= empty - self._empty_fetches > _MOST_EMPTY_FETCHES
+        self._empty_fetches = empty
+
+    def _read(self, wait_s: float) -> list[Input]:
         records: list[Input] = []
         if not self._references_behind:
-            self._drain(self._main, records, _WAIT_S, 32)
+            self._drain(self._main, records, wait_s, 32)
         if self.judging:
             # While windows lag, references stay level with them by the broker's clock: ahead,
             # they would pile up in Redis, and behind, windows would have to be judged again.
@@ -91,10 +154,6 @@ class Feed:
             full = self._drain(self._references, records, wait_s, 256, until_ms)
             self._references_behind = full and self._newest_ms[topics.REFERENCE] < windows_ms
         return records
-
-    def lag_records(self) -> int:
-        """Records that have yet to be read, as of the last fetch."""
-        return self._lag(self._partitions)
 
     def _drain(
         self,
@@ -136,12 +195,13 @@ class Feed:
         for name in names:
             consumer = self._references if name == topics.REFERENCE else self._main
             for partition, offset in self._next[name].items():
-                _, end = consumer.get_watermark_offsets(self._place(name, partition), cached=True)
+                if self._ends:
+                    end = self._ends[name][partition]
+                else:
+                    place = TopicPartition(self._connection.topic(name), partition)
+                    _, end = consumer.get_watermark_offsets(place, cached=True)
                 lag += max(0, end - offset)
         return lag
-
-    def _place(self, name: str, partition: int) -> TopicPartition:
-        return TopicPartition(self._connection.topic(name), partition)
 
     def _places(self, names: Iterable[str]) -> list[TopicPartition]:
         return [
@@ -151,52 +211,7 @@ class Feed:
         ]
 
 
-class Sender:
-    """Produces without waiting. A message counts as sent when the monitor reads it back."""
-
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._producer: Producer | None = None
-        self._refusal: KafkaError | None = None
-
-    def send(self, name: str, value: bytes) -> None:
-        """Queue a record for the topic with this short name. It is retried until it arrives."""
-        if self._producer is None:
-            options = {"enable.idempotence": True, "message.timeout.ms": 0, "linger.ms": 1}
-            unbounded = {"queue.buffering.max.messages": 0}
-            self._producer = Producer(_options(self._connection) | options | unbounded)
-        try:
-            topic = self._connection.topic(name)
-            self._producer.produce(topic, value, partition=0, on_delivery=self._delivered)
-        except KafkaException as error:
-            self._refusal = error.args[0]
-
-    def flush(self, wait_s: float) -> bool:
-        """Whether everything has been confirmed. Raises `ServerError` if Kafka refused a record."""
-        waiting = 0
-        try:
-            waiting = 0 if self._producer is None else self._producer.flush(wait_s)
-        except KafkaException as error:
-            self._refusal = error.args[0]
-        if refusal := self._refusal:
-            self._producer = self._refusal = None
-            raise ServerError(f"Kafka refused a record from the monitor: {refusal.str()}")
-        return not waiting
-
-    def _delivered(self, error: KafkaError | None, _: object) -> None:
-        self._refusal = self._refusal or error
-
-
-def _options(connection: Connection) -> dict[str, Any]:
-    return connection.confluent_options() | {
-        "logger": _client_log,
-        "error_cb": lambda error: _client_log.info("%s", error.str()),
-        "reconnect.backoff.max.ms": 1000,
-        "socket.nagle.disable": True,
-    }
-
-
 def _report(error: KafkaError) -> None:
     if error.fatal() or error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
         raise ServerError(f"Kafka refuses the monitor: {error.str()}")
-    _client_log.info("%s", error.str())
+    client_log.info("%s", error.str())

@@ -12,7 +12,8 @@ from hushmeter.clients import read_topic
 from hushmeter.connection import Connection
 from hushmeter.errors import ServerError
 from services.monitor.delivery import Delivery
-from services.monitor.feed import SAID, Feed, Sender
+from services.monitor.feed import SAID, Feed
+from services.monitor.sender import Sender
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
 from services.monitor.store import Store, ViewLost
