@@ -60,7 +60,7 @@ class Probe:
     def sample(self) -> None:
         """Note the lag and the memory now."""
         for role, processes in self._roles.items():
-            largest_mb = max(map(_peak_memory_mb, processes))
+            largest_mb = max(map(peak_memory_mb, processes))
             self.peak_memory_mb[role] = max(self.peak_memory_mb.get(role, 0), largest_mb)
         health = self._view.health()
         if health.streams and health.monitor:
@@ -90,7 +90,7 @@ class Probe:
             time.sleep(_POLL_S)
 
 
-def _peak_memory_mb(process: psutil.Process) -> float:
+def peak_memory_mb(process: psutil.Process) -> float:
     """The kernel's record of the peak where it keeps one, else the memory in use now."""
     with suppress(OSError, IndexError):
         return (

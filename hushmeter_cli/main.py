@@ -8,9 +8,10 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from types import ModuleType
 
 from hushmeter.errors import HushmeterError, InputError
-from hushmeter_cli.settings import parse_settings
+from hushmeter_cli.settings import parse_settings, setting_keys
 
 # Only the chosen command's module is imported, so that each starts quickly.
 COMMANDS = {
@@ -36,14 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `hushmeter` and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
     name = _top_parser().parse_args(argv[:1]).command
-    command = importlib.import_module(f"hushmeter_cli.commands.{name}")
-    parser = argparse.ArgumentParser(
-        prog=f"hushmeter {name}", description=command.__doc__, allow_abbrev=False
-    )
-    command.add_arguments(parser)
-    parser.add_argument("--verbose", action="store_true", help="log the client libraries too")
+    command, parser = load_command(name)
     try:
-        args = parse_settings(parser, argv[1:])
+        args = parse_settings(parser, argv[1:], _all_keys)
         _start_logging(args.verbose)
         return int(command.run(args))
     except HushmeterError as error:
@@ -59,6 +55,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"hushmeter {name}: {error}", file=sys.stderr)
         return 1
+
+
+def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
+    """A command's module and its parser."""
+    command = importlib.import_module(f"hushmeter_cli.commands.{name}")
+    parser = argparse.ArgumentParser(
+        prog=f"hushmeter {name}", description=command.__doc__, allow_abbrev=False
+    )
+    command.add_arguments(parser)
+    parser.add_argument("--verbose", action="store_true", help="log the client libraries too")
+    # The full usage runs to twenty lines, and would bury an error's one.
+    files = {"*": " [FILE ...]", "+": " FILE [FILE ...]"}
+    takes = "".join(files[str(action.nargs)] for action in parser._get_positional_actions())
+    parser.usage = f"%(prog)s [options]{takes}"
+    return command, parser
+
+
+def _all_keys() -> set[str]:
+    return {key for name in COMMANDS for key in setting_keys(load_command(name)[1])}
 
 
 def _top_parser() -> argparse.ArgumentParser:

@@ -26,6 +26,7 @@ def produce(sending: Sending, connection: Connection, deployment: Deployment, as
         print(json.dumps({**counts, "first": first, "last": last}))
     else:
         print(
-            f"Kafka confirmed {readings:,} noisy readings of {len(feed.meters):,} meters, {first} to {last}."
+            f"Kafka confirmed {readings:,} noisy readings of {len(feed.meters):,} meters, "
+            f"{first} to {last}."
         )
     return 0

@@ -50,8 +50,8 @@ def _privacy(results: RunResults) -> str:
     text = (
         f"Every reading left its home with noise of about ±{privacy.scale_w / 1000:.3g} kW. Two "
         f"ways of living whose readings differ by up to {privacy.adjacency_kw:g} kW in all look "
-        f"alike: the data makes neither more than {odds} times likelier (ε = {privacy.epsilon:.2g}). "
-        "Long habits still show; see `hushmeter plan --hide`."
+        f"alike: the data makes neither more than {odds} times likelier "
+        f"(ε = {privacy.epsilon:.2g}). Long habits still show; see `hushmeter plan --hide`."
     )
     seeded = " This run had a --seed, and whoever knows it can take the noise off."
     return text + (seeded if results.sending.args.seed is not None else "")
@@ -68,8 +68,8 @@ def _grid(results: RunResults) -> str:
         )
     text = (
         f"Total demand is known to {band} (95%). Its maximum error was {last.max_error_kw:,.1f} "
-        f"kW; the paper's √(log K) bounds on the average maximum are {last.bound_lower_kw:,.1f} and "
-        f"{last.bound_upper_kw:,.1f} kW."
+        f"kW; the paper's √(log K) bounds on the average maximum are {last.bound_lower_kw:,.1f} "
+        f"and {last.bound_upper_kw:,.1f} kW."
     )
     above = " A healthy fleet is often a little above the bound."
     return text + (above if last.max_error_kw > last.bound_upper_kw else "")

@@ -3,7 +3,8 @@
 import argparse
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,33 @@ SETTINGS_FILE = Path("hushmeter.toml")
 _SWITCH_WORDS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
-def parse_settings(parser: argparse.ArgumentParser, argv: Sequence[str]) -> argparse.Namespace:
-    """Parse `argv`, taking each absent flag from the environment, else the settings file."""
+def setting_keys(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
+    """Each of the parser's flags, by its key in the settings file."""
+    return {
+        flag[2:].replace("-", "_"): action
+        for action in parser._actions
+        for flag in action.option_strings
+        if flag.startswith("--") and flag != "--help"
+    }
+
+
+def parse_settings(
+    parser: argparse.ArgumentParser, argv: Sequence[str], all_keys: Callable[[], set[str]] = set
+) -> argparse.Namespace:
+    """Parse `argv`, taking each absent flag from the environment, else the settings file.
+
+    The file may hold other commands' keys, which `all_keys` lists. That is slow, so it is asked
+    only about a key that looks like a slip for one of this command's.
+    """
     stored = {} if {"-h", "--help"} & set(argv) else _read_file()
     given = {word.partition("=")[0] for word in argv}
-    for action in parser._actions:
-        flag = next((flag for flag in action.option_strings if flag.startswith("--")), "--help")
-        if flag == "--help" or given & set(action.option_strings):
+    actions = setting_keys(parser)
+    for key in stored.keys() - actions.keys():
+        if (meant := get_close_matches(key, actions, 1, 0.75)) and key not in all_keys():
+            raise InputError(f"{key} in {SETTINGS_FILE} is no setting; did you mean {meant[0]}?")
+    for key, action in actions.items():
+        if given & set(action.option_strings):
             continue
-        key = flag[2:].replace("-", "_")
         variable = f"HUSHMETER_{key.upper()}"
         if os.environ.get(variable):
             action.default = _convert(action, os.environ[variable], variable)

@@ -155,7 +155,8 @@ def _describe(result: dict[str, Any]) -> str:
     if result["offered_per_s"] is None:
         pace = "flat out" if len(result["stages"]) == 1 else "flat out; no set rate held"
     else:
-        pace = f"{result['offered_per_s']:,} offered, which {'holds' if result['holds'] else 'does not hold'}"
+        verdict = "holds" if result["holds"] else "does not hold"
+        pace = f"{result['offered_per_s']:,} offered, which {verdict}"
     lines = [
         f"Throughput  {result['readings_per_s']:,} readings a second to the monitor ({pace})",
         "Latency     p50 {latency_p50_ms:,.0f} ms, p99 {latency_p99_ms:,.0f} ms, maximum "

@@ -1,8 +1,11 @@
 """Add noise to the readings in files and send them, with each feeder's true total."""
 
 import argparse
+import os
 from pathlib import Path
 
+from hushmeter.errors import InputError
+from hushmeter.key_file import load_key
 from hushmeter.mechanism import simulation_key
 from hushmeter.topics import find_deployment, open_deployment
 from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
@@ -17,6 +20,12 @@ from producers.feeds import Feed
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="meter readings")
     add_sending_flags(parser)
+    parser.add_argument(
+        "--key-file",
+        type=Path,
+        metavar="FILE",
+        help="the noise's key, made on first use (default: ~/.local/state/hushmeter/replay.key)",
+    )
     add_shared(parser, "json")
     add_file_flags(parser)
     add_server_flags(parser, kafka=True, redis=False)
@@ -31,6 +40,16 @@ def run(args: argparse.Namespace) -> int:
         args.timezone = recorded.timezone if recorded.timezone != "UTC" else args.timezone
     interval_s = recorded.interval_s if recorded else args.interval_s
     feed = Feed.recorded(read_recording(args.files, args, interval_s))
-    sending = Sending(feed, args, simulation_key(args.seed))
+    sending = Sending(feed, args, _key(args))
     deployment = open_deployment(connection, wanted | {"interval_s": feed.interval_s})
     return produce(sending, connection, deployment, args.json)
+
+
+def _key(args: argparse.Namespace) -> bytes:
+    """A lasting key, since the same readings sent twice with fresh noise could be averaged."""
+    if args.seed is None:
+        state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "hushmeter"
+        return load_key((args.key_file or state / "replay.key").expanduser())
+    if args.key_file:
+        raise InputError("--seed makes the noise's key, so it cannot go with --key-file")
+    return simulation_key(args.seed)

@@ -123,7 +123,8 @@ def test_no_record_outgrows_the_broker_with_the_worst_ids_and_values():
     for partition, frame in Framer(pipeline.deployment, meters, feeders, scales).frames(
         START, watts, None
     ):
-        assert len(value := frame.encode()) < 1_000_000
+        value = frame.encode()
+        assert len(value) < 1_000_000
         pipeline.append(topics.READINGS, partition, value)
     pipeline.finish()
     assert pipeline.windows(FLEET)[START + 1] == (count, watts[1].sum())
