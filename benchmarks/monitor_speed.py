@@ -28,7 +28,9 @@ def records(names: list[str], steps: range, rng: np.random.Generator) -> list[tu
     noise_w = (_SCALE_W * np.diff(rng.gamma(_METERS, size=(len(time_s), 2)))[:, 0]).astype(np.int64)
     one, feeders = np.ones_like(time_s), names * len(steps)
     meters, scale_w = _METERS * one, _SCALE_W * one
-    windows = Windows(feeders, time_s, one, meters, true_w + noise_w, meters * scale_w**2, scale_w, one)
+    windows = Windows(
+        feeders, time_s, one, meters, true_w + noise_w, meters * scale_w**2, scale_w, one
+    )
     references = References(feeders, time_s, true_w, meters, one)
     return [(topics.REFERENCE, value) for value in references.encode()] + [
         (topics.AGGREGATES, value) for value in windows.encode()

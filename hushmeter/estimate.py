@@ -22,7 +22,7 @@ from hushmeter.units import DAY_S, check_interval_s, parse_zone
 # Each filter's shape, the variance that its departure gains in a step as a share of the noise's,
 # and the hours in which a departure fades.
 _BANK = [
-    *((FLAT, gain, np.inf) for gain in (1e-4, 3e-3, 0.03, 0.2, 1, 5, 30, 300, 1e5)),
+    *((FLAT, gain, np.inf) for gain in (1e-4, 3e-3, 0.03, 0.2, 1, 5, 30, 300, 1e4, 1e7, 1e13)),
     *((SMOOTH, gain, 8) for gain in (0.04, 0.12, 0.4)),
     *((SHARP, gain, 8) for gain in (0.1, 0.3, 1, 4, 20, 100)),
 ]

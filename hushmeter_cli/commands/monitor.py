@@ -5,6 +5,7 @@ same Redis waits, and takes over if the first one stops.
 """
 
 import argparse
+import gc
 import signal
 import threading
 
@@ -24,6 +25,8 @@ def run(args: argparse.Namespace) -> int:
     # Here, so that --help and a bad flag do not wait for SciPy.
     from services.monitor.service import Monitor
 
+    # Spares each full collection a walk through the libraries, which shows in latency.
+    gc.freeze()
     stop = threading.Event()
 
     def request_stop(number: int, _: object) -> None:

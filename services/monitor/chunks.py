@@ -76,7 +76,8 @@ class Chunks:
             decoded, self._appended[feeder, side] = decode_chunk(value)
             opaque(rows)[feeder] = opaque(decoded)
         for feeder in set(missed) - set(stored):
-            rows[feeder].view(np.uint8)[:] = self._appended[feeder, side] = 0
+            if self._held[feeder, side]:
+                rows[feeder].view(np.uint8)[:] = self._appended[feeder, side] = 0
             self._store.write("SET", self._keys.chunk(self._names[feeder], chunk), EMPTY_CHUNK)
             insort(self._lists[feeder], chunk)
             self._save_list(feeder)
