@@ -21,7 +21,7 @@ from hushmeter_cli.stack import KafkaUnavailable, LocalStack
 KAFKA_PASSWORD = "kafka-s3cret,=:@/"
 REDIS_PASSWORD = "redis-s3cret,=:@/"
 # These log in by PLAIN and may do only what their ACLs say; `admin` may do anything.
-LIMITED_USERS = ("setup", "producer", "gateway-client", "worker", "monitor", "auditor")
+LIMITED_USERS = ("setup", "producer", "meter", "json-sender", "worker", "monitor", "audit")
 
 
 @dataclass
