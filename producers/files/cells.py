@@ -13,6 +13,8 @@ MISSING = (
     "", "?", "-", "--", "–", "—", ".", "null", "none", "nil", "nan", "na", "n/a", "#n/a", "\\n",
     "missing", "unknown", "unavailable",
 )  # fmt: skip
+# Loggers' marks for no value, where the unit is kW, kWh or larger.
+_SENTINELS = (-999, -9999, -99_999)
 _NUMBER = re.compile(
     r"[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?P<unit>[km]?wh?)?", re.IGNORECASE
 )
@@ -78,6 +80,8 @@ class NumberParser:
             missing = tidy.str.to_lowercase().is_in(MISSING).to_numpy()
             values[odd] = np.where(np.isfinite(parsed), parsed, np.nan)[codes]
             bad[odd] = (~np.isfinite(parsed) & ~missing)[codes]
+        if self._unit and self._unit.size > 1:
+            values[np.isin(values, _SENTINELS)] = np.nan
         return values, bad
 
     def _tidy(self, texts: pl.Series) -> pl.Series:

@@ -74,6 +74,8 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     feeder = _take(free, [c for c in free if c.words - words.ID == words.FEEDER])
     unit_column = _take(free, [c for c in free if _holds_units(c)])
     direction = _take(free, _direction_columns(free))
+    if not unit_column and direction and all(map(words.unit_of, direction.filled[:50])):
+        unit_column = direction
     if not meter and not options.column_per_meter:
         meter = _take(free, _meter_columns(free, stamp, shape, direction))
 

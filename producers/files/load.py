@@ -147,7 +147,7 @@ class Loader:
         with np.errstate(over="ignore"):
             scaled = values * size
         return Rows(
-            flat(meter, np.int32),
+            flat(meter, np.uint16 if len(self._meters) < 1 << 16 else np.int32),
             flat(channel, np.uint16),
             flat(time_s, np.uint32),
             flat(local, np.bool_),

@@ -58,7 +58,7 @@ def load_files(
         with _about(source):
             table = open_table(source)
             layout = find_layout(table, options)
-            order = shown_day_order(table, layout)
+            order = shown_day_order(table, layout, search=options.day_first is None)
             plans.append((Loader(table, layout, options, meters, report), order))
     files: list[LoadedFile] = []
     numbered: list[LoadedFile] = []
@@ -155,8 +155,11 @@ def _follow_on(
 def _extents(file: LoadedFile, wanted: Callable[[Channel], bool]) -> pl.DataFrame:
     """Each meter's first and last time in the wanted channels."""
     chosen = np.array([wanted(channel) for channel in file.channels], np.bool_)
-    frames = [pl.DataFrame(schema={"meter": pl.Int32, "time": pl.UInt32})] + [
-        pl.DataFrame({"meter": part.meter, "time": part.time_s}).filter(chosen[part.channel])
+    schema = pl.Schema({"meter": pl.Int32, "time": pl.UInt32})
+    frames = [pl.DataFrame(schema=schema)] + [
+        pl.DataFrame({"meter": part.meter, "time": part.time_s}, schema).filter(
+            chosen[part.channel]
+        )
         for part in file.parts
     ]
     time = pl.col("time")
@@ -186,7 +189,7 @@ def _refuse_unlike_overlaps(files: Sequence[LoadedFile]) -> None:
     """Repeats are found within a channel, so one load written in two ways would count twice."""
     for export in (False, True):
         forms = [{c for c in file.channels if c.export == export} for file in files]
-        if all(form & forms[0] for form in forms):
+        if all(a & b for a, b in combinations({frozenset(form) for form in forms if form}, 2)):
             continue
         extents = [
             _extents(file, form.__contains__) for file, form in zip(files, forms, strict=True)

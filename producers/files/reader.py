@@ -8,15 +8,16 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
-from hushmeter.ids import hash_ids
+from hushmeter.ids import Ids, hash_ids
 from hushmeter.units import format_duration
 from producers.files.loaded import LoadedFile, load_files
 from producers.files.meters import Meters
 from producers.files.options import ReadOptions
 from producers.files.report import Report
-from producers.files.resample import Resampled, resample
+from producers.files.resample import Readings, resample
 from producers.files.rows import Channel, Rows
 from producers.files.source import find_sources
 from producers.files.spans import own_interval_s, to_spans
@@ -52,40 +53,41 @@ def read_files(
     ids, feeders = meters.ids()
     hashes, export = hash_ids(ids), np.array([channel.export for channel in channels])
     loading_skips, chosen_s = report.skipped, interval_s
-    results: list[Resampled] = []
     # The files' own interval is the finest of any group's, so a finer one means starting again.
-    while not results:
-        report.skipped = copy.deepcopy(loading_skips)
+    while True:
+        readings, report.skipped = Readings(), copy.deepcopy(loading_skips)
         for fraction, rows in _groups(files, len(meters)):
-            spans = to_spans(rows, channels, options, report, options.column_interval_s)
-            del rows
-            if not len(spans):
+            rows = to_spans(rows, channels, options, report, options.column_interval_s)
+            if not len(rows):
                 continue
-            if interval_s is None:
-                before_s, chosen_s = chosen_s, math.gcd(chosen_s or 0, own_interval_s(spans))
-                if before_s not in (None, chosen_s):
-                    results.clear()
-                    break
-            assert chosen_s is not None
-            results.append(resample(spans, export, chosen_s, hashes, report))
+            before_s = chosen_s
+            chosen_s = interval_s or math.gcd(chosen_s or 0, own_interval_s(rows))
+            if before_s not in (None, chosen_s):
+                break
+            readings.extend(resample(rows, export, chosen_s, hashes, report))
             progress(_LOADING + (1 - _LOADING) * fraction)
         else:
-            if not any(len(result.meter) for result in results):
-                raise InputError("; ".join(["the files hold no readings", *report.messages()]))
-    assert chosen_s is not None
-    del files, spans
-    _note_resampling(results, chosen_s, report)
+            break
+    if chosen_s is None or not len(readings.watts):
+        raise InputError("; ".join(["the files hold no readings", *report.messages()]))
+    _note_resampling(readings, chosen_s, report)
+    order = _renumber(readings.meter, ids)
+    columns = (readings.meter, readings.steps, readings.watts)
+    return Recording(chosen_s, ids[order], feeders[order], *columns), report
 
-    meter = np.concatenate([result.meter for result in results])
+
+def _renumber(meter: NDArray[np.int32], ids: Ids) -> NDArray[np.intp]:
+    """Number the meters that have readings in order of id, in place; return their old numbers."""
+    pieces = np.array_split(meter, 1 + len(meter) // _GROUP_ROWS)
     present = np.zeros(len(ids), np.bool_)
-    present[meter] = True
+    for piece in pieces:
+        present[piece] = True
     order = np.flatnonzero(present)[np.argsort(ids[present])]
     rank = np.zeros(len(ids), np.int32)
     rank[order] = np.arange(len(order))
-    meter = rank[meter]
-    steps = np.concatenate([result.steps for result in results], dtype=np.int64)
-    watts = np.concatenate([result.watts for result in results])
-    return Recording(chosen_s, ids[order], feeders[order], meter, steps, watts), report
+    for piece in pieces:
+        piece[:] = rank[piece]
+    return order
 
 
 def _share_channels(files: Sequence[LoadedFile]) -> list[Channel]:
@@ -120,14 +122,14 @@ def _groups(files: Sequence[LoadedFile], meters: int) -> Iterator[tuple[float, R
             yield ends[end - 1] / ends[-1], Rows.concatenate(pieces)
 
 
-def _note_resampling(results: Sequence[Resampled], interval_s: int, report: Report) -> None:
+def _note_resampling(readings: Readings, interval_s: int, report: Report) -> None:
     interval = format_duration(interval_s)
-    if spread := sum(result.spread for result in results):
+    if spread := readings.spread:
         report.note(
             f"readings that span more than one {interval} interval, spread evenly with their "
             f"energy kept: {spread:,}"
         )
-    if partial := sum(result.partial for result in results):
+    if partial := readings.partial:
         report.note(
             f"{interval} intervals that the files cover only in part, holding only the energy "
             f"recorded: {partial:,}"

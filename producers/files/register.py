@@ -29,9 +29,9 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
     if not len(rises):
         return False
     rising = len(rises) >= 2 * falls.sum()
-    too_large = np.median(level / hours) > 2 * _HOME_LIMIT_W
-    creeping = np.median(np.abs(change)) < 0.02 * np.median(level)
-    if rising and too_large and creeping:
+    too_large = np.median(level / hours) > _HOME_LIMIT_W
+    creeping = np.median(np.abs(change)) < 0.05 * np.median(level)
+    if rising and ((too_large and creeping) or "register" in names):
         return True
     # A register falls only to start again from about nothing.
     restarts = (level[falls] <= 5 * np.median(rises)).any() or falls.sum() <= len(rises) / 100
@@ -39,7 +39,8 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
     named = bool(names & words.MAYBE_REGISTER)
     if named and (steady or (rising and creeping)):
         return True
-    if steady or (too_large and creeping) or (named and not falls.any() and len(rises) > 1):
+    suspect = len(rises) > 1 and ((rising and creeping) or (named and not falls.any()))
+    if steady or suspect or (too_large and np.median(np.abs(change)) < 0.01 * np.median(level)):
         raise InputError(
             "its values behave like a meter's running total, but it does not say that they are; "
             "pass --cumulative if so, or --no-cumulative if each is one interval's energy"

@@ -15,21 +15,31 @@ _MAX_PIECES = 200_000_000
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@dataclass(frozen=True)
-class Resampled:
+@dataclass(repr=False)
+class Readings:
     """A row for each meter and step, and what it took to get there."""
 
-    meter: NDArray[np.int32]
-    steps: NDArray[np.uint32]
-    watts: NDArray[np.int32] = field(repr=False)
+    meter: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
+    steps: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    watts: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
     # Spans shared among several steps, and steps that the spans cover only in part.
-    spread: int
-    partial: int
+    spread: int = 0
+    partial: int = 0
+
+    def extend(self, more: "Readings") -> None:
+        """Append `more`. Growing in place avoids holding every reading twice at the end."""
+        for name in ("meter", "steps", "watts"):
+            column, added = getattr(self, name), getattr(more, name)
+            size = len(column)
+            column.resize(size + len(added), refcheck=False)
+            column[size:] = added
+        self.spread += more.spread
+        self.partial += more.partial
 
 
 def resample(
     spans: Rows, export: Mask, interval_s: int, hashes: NDArray[np.uint64], report: Report
-) -> Resampled:
+) -> Readings:
     """Share each span's energy among the steps that it touches, and add up each meter's channels.
 
     `export` is indexed by channel and `hashes` by meter.
@@ -75,11 +85,10 @@ def resample(
             f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "
             f"±{MAX_TRUE_WATTS:,} W; check --unit, or pass --cumulative for a running total"
         )
-    whole = whole_watts(watts, steps, hashes[meter])
     partial = int(np.count_nonzero((covered_s < interval_s) & telling))
-    return Resampled(
-        meter[telling], steps[telling].astype(np.uint32), whole[telling], spread, partial
-    )
+    if not telling.all():
+        meter, steps, watts = meter[telling], steps[telling], watts[telling]
+    return Readings(meter, steps, whole_watts(watts, steps, hashes[meter]), spread, partial)
 
 
 def whole_watts(

@@ -23,9 +23,9 @@ class Channel(NamedTuple):
 
 @dataclass
 class Rows:
-    """A row for each value. Stored in narrow types; `concatenate` widens times for arithmetic."""
+    """A row for each value. Stored in narrow types; `concatenate` widens them for arithmetic."""
 
-    meter: NDArray[np.int32]
+    meter: NDArray[Any]
     channel: NDArray[Any]
     time_s: NDArray[Any]
     # True while `time_s` is a wall-clock time that still needs its zone.
@@ -40,7 +40,16 @@ class Rows:
         return len(self.meter)
 
     def __getitem__(self, index: slice | NDArray[Any]) -> "Rows":
-        return Rows(*(getattr(self, column.name)[index] for column in fields(self)))
+        meter = self.meter[index]
+        others = (getattr(self, column.name) for column in fields(self)[1:])
+        # A column that is one value repeated takes no memory, and stays so.
+        return Rows(
+            meter,
+            *(
+                np.broadcast_to(column[:1], len(meter)) if column.strides == (0,) else column[index]
+                for column in others
+            ),
+        )
 
     def without(self, dropped: Mask) -> "Rows":
         """The other rows; these same ones, uncopied, if none is dropped."""
@@ -52,14 +61,18 @@ class Rows:
 
     def sorted(self) -> "Rows":
         """By meter, channel and time; rows that tie keep their order."""
-        series = self.meter.astype(np.int64) * (int(self.channel.max(initial=0)) + 1) + self.channel
-        key = ((series - series.min(initial=2**62)) << 33) + self.time_s
+        key = self.meter.astype(np.int64)
+        key -= key.min(initial=2**62)
+        key *= int(self.channel.max(initial=0)) + 1
+        key += self.channel
+        key <<= 33
+        key += self.time_s
         return self if (key[1:] >= key[:-1]).all() else self[np.argsort(key, kind="stable")]
 
     @staticmethod
     def concatenate(parts: Sequence["Rows"]) -> "Rows":
         """All the rows of `parts`, in order."""
-        wide = {"time_s": np.int64, "duration_s": np.int64}
+        wide = {"meter": np.int32, "time_s": np.int64, "duration_s": np.int64}
         return Rows(
             *(
                 np.concatenate([getattr(part, c.name) for part in parts], dtype=wide.get(c.name))

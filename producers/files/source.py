@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from hushmeter.errors import InputError
 
-BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 4 << 20
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
@@ -71,7 +71,8 @@ class Source:
         self, size: int = BLOCK_BYTES, advance: Callable[[int], None] = lambda _: None
     ) -> Iterator[bytes]:
         """Blocks of about `size` bytes. `advance` is told how much of `self.size` each took."""
-        rest = b""
+        # A block is held back until the next, so that a last line with no end can join it.
+        held = rest = b""
         for data in self._utf8(size, advance):
             data = rest + data
             # A final CR may be half of a CRLF.
@@ -80,9 +81,13 @@ class Source:
                 end = _before_open_quote(data, end)
             rest = data[end:]
             if end:
-                yield self._clean(data[:end])
+                if held:
+                    yield self._clean(held)
+                held = data[:end]
         if rest := rest.rstrip(b"\x1a\0"):
-            yield self._clean(rest + b"\n")
+            held += rest + b"\n"
+        if held:
+            yield self._clean(held)
 
     def _clean(self, block: bytes) -> bytes:
         if b"\r" in block:

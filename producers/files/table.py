@@ -39,7 +39,10 @@ class Column:
 
     @cached_property
     def kind(self) -> str:
-        """What most of it holds."""
+        """What most of it holds. Whole numbers under a name like `Hour` are clock times."""
+        named_hour = self.words & words.HOUR and self.words <= words.HOUR | words.START | words.END
+        if named_hour and self.filled and all(map(str.isdecimal, self.filled)):
+            return "clock"
         return commonest_kind(self.filled[:: 1 + len(self.filled) // 60])
 
     @property

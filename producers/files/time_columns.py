@@ -37,7 +37,10 @@ class Stamp:
 
     def parse(self, cells: dict[int, pl.Series], day_first: bool) -> Times:
         """The time of each row in a block."""
-        first, *clock = (parse_times(cells[c.index], day_first, self.ranges) for c in self.columns)
+        texts = [cells[column.index] for column in self.columns]
+        if self.columns[-1].kind == "clock" and self.columns[-1].words & words.HOUR:
+            texts[-1] = texts[-1].str.replace(r"^\s*(\d\d?)\s*$", "$1:00")
+        first, *clock = (parse_times(text, day_first, self.ranges) for text in texts)
         times = first
         if clock:
             date_s = np.where(clock[0].clock_s == ABSENT, ABSENT, first.date_s)

@@ -1,5 +1,7 @@
 """The time of every value in a file, from its row, its column, or both."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -16,14 +18,18 @@ from producers.files.times import ABSENT, Times, are_ranges, day_orders, parse_t
 from producers.files.zones import utc_candidates
 
 
-def shown_day_order(table: Table, layout: Layout) -> str | None:
-    """Whether dates put the "day" or "month" first, or could be "either". None if no matter."""
+def shown_day_order(table: Table, layout: Layout, search: bool) -> str | None:
+    """Whether dates put the "day" or "month" first, or could be "either". None if no matter.
+
+    With `search`, the file is read on from the sample until a date shows which.
+    """
     if layout.stamp is None:
         found = day_orders(pl.Series([heading_time(column) for column in layout.values]))
     else:
         column = layout.stamp.columns[0]
         found = day_orders(pl.Series(column.filled, dtype=pl.String))
-        if not table.complete and any(len(_first_number(c)) < 3 for c in column.filled[:9]):
+        year_last = any(re.match(r"\D*\d\d?[-/.] ?\d", cell) for cell in column.filled[:9])
+        if search and year_last and not table.complete and not found & {"day", "month"}:
             for cells in table.blocks([column.index]):
                 found |= day_orders(cells.columns[column.index])
                 if found & {"day", "month"}:
@@ -36,10 +42,6 @@ def shown_day_order(table: Table, layout: Layout) -> str | None:
     # No country writes the month first with dots.
     found |= {"day"} if found == {"dotted"} else set()
     return next((order for order in ("day", "month", "either") if order in found), None)
-
-
-def _first_number(text: str) -> str:
-    return text[: len(text) - len(text.lstrip("0123456789"))]
 
 
 class Timeline:

@@ -152,6 +152,9 @@ def day_orders(texts: pl.Series) -> set[str]:
 
 
 def _halves(texts: pl.Series) -> tuple[pl.Series, pl.Series]:
+    # The commonest form needs no search.
+    if texts.str.contains(r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d").all():
+        return texts.str.slice(0, 10), texts.str.slice(11)
     text = pl.col("text")
     halves = (
         pl.DataFrame({"text": texts})

@@ -35,6 +35,7 @@ TIME = _set(
 )
 START = _set("start starting started from begin beginning von beginn debut van inicio desde")
 END = _set("end ending ended to until till stop bis ende fin tot hasta")
+HOUR = _set("hour hr stunde uur heure hora")
 UTC = _set("utc gmt")
 # Names of the meter column, surest first.
 METER = (
@@ -146,4 +147,5 @@ def meter_rank(name: str) -> int | None:
             return rank
     if found & (FEEDER | TIME | OTHER | PART | READING | {"row", "record", "valid", "paid"}):
         return None
-    return len(METER) if name.lower().endswith("id") else None
+    is_id = name.lower().endswith("id") or bool(found and found <= ID - {"name", "code"})
+    return len(METER) if is_id else None

@@ -45,6 +45,8 @@ FORMS = {
     "units row": f"meter,time,value\n,,[kWh]\n{BODY}",
     "unit column": "meter,time,value,unit\n" + BODY.replace("\n", ",kWh\n"),
     "unit in cells": "meter,time,value\n" + BODY.replace("\n", " kWh\n"),
+    "unit in labels": "meter,time,value,type\n" + BODY.replace("\n", ",Active Import (kWh)\n"),
+    "stray byte": b"meter,time,kWh,note\n" + BODY.encode().replace(b"\n", b",\xe9\n"),
     "total row": LONG + "Total,,1.8\n",
     "fenced": f"```csv\n{LONG}```\n",
     "joined files": LONG.replace(f"B,{T0}", f"\ufeffmeter,time,kWh\nB,{T0}"),
@@ -54,7 +56,7 @@ FORMS = {
     "bzip2": bz2.compress(LONG.encode()),
     "zip": zipped(**{"d/a.csv": LONG, "README.txt": "hello", "__MACOSX/d/._a.csv": "\0"}),
     "column per meter": f"time,A (W),B (W)\n{T0},200,3000\n{T1},500,-100\n",
-    "row per day": "meter,date,00:00,00:30,total kWh\nA,2024-01-13,.1,.25,9\nB,2024-01-13,1.5,-.05,9",
+    "row per day": "id,date,00:00,00:30,total kWh\nA,2024-01-13,.1,.25,9\nB,2024-01-13,1.5,-.05,9",
     "row per day, ranges": (
         "Unit: W\nid,day,00:00-00:30,00:30 - 01:00\nA,13/1/24,200,500\nB,13/1/24,3000,-100"
     ),
@@ -157,16 +159,46 @@ def test_unix_times_with_numbers_for_names(read):
 STOPS = [
     (f"time,value\n{T0},731.5\n{T1},2\n", "--unit", {"unit": "W"}, [732, 2]),
     (f"{T0},731\n{T1},2\n", "--unit", {"unit": "W"}, [731, 2]),
-    (f"time,use_W,grid_W\n{T0},731,5\n{T1},2,6\n", "--value-column", {"value_columns": ("grid",)}, [5, 6]),
-    (f"time,L1 W,L2 W\n{T0},731,5\n{T1},2,6\n", "--value-column", {"value_columns": ("2", "3")}, [736, 8]),
-    (f"time,Max W,Eva W\n{T0},731,5\n{T1},2,6\n", "--column-per-meter", {"column_per_meter": True}, [5, 6, 731, 2]),
+    (
+        f"time,use_W,grid_W\n{T0},731,5\n{T1},2,6\n",
+        "--value-column",
+        {"value_columns": ("grid",)},
+        [5, 6],
+    ),
+    (
+        f"time,L1 W,L2 W\n{T0},731,5\n{T1},2,6\n",
+        "--value-column",
+        {"value_columns": ("2", "3")},
+        [736, 8],
+    ),
+    (
+        f"time,Max W,Eva W\n{T0},731,5\n{T1},2,6\n",
+        "--column-per-meter",
+        {"column_per_meter": True},
+        [5, 6, 731, 2],
+    ),
     (f"time;W\n{T0};1.731\n{T1};2.850\n", "--decimal", {"decimal": "comma"}, [1731, 2850]),
     (f'time,W\n{T0},"1,731"\n{T1},"2,850"\n', "--decimal", {"decimal": "point"}, [1731, 2850]),
-    (f"time,W\n{T0},731\n{T0},5\n{T1},2\n", "line 2 and .* line 3.*--keep", {"keep": "last"}, [5, 2]),
-    (f"a,b,W\n{T0},{T1},731\n{T1},2024-01-13 01:00,2\n", "--time-column", {"time_column": "b"}, [731, 2]),
+    (
+        f"time,W\n{T0},731\n{T0},5\n{T1},2\n",
+        "line 2 and .* line 3.*--keep",
+        {"keep": "last"},
+        [5, 2],
+    ),
+    (
+        f"a,b,W\n{T0},{T1},731\n{T1},2024-01-13 01:00,2\n",
+        "--time-column",
+        {"time_column": "b"},
+        [731, 2],
+    ),
     (f"time,W\n{T0},731\n", "--interval", {"column_interval_s": 60}, [731]),
-    (f"site,home,time,W\nx,1,{T0},731\nx,2,{T0},5\nx,2,{T1},2\n", "--meter-column", {"meter_column": "home"}, [731, 5, 2]),
-]  # fmt: skip
+    (
+        f"site,home,time,W\nx,1,{T0},731\nx,2,{T0},5\nx,2,{T1},2\n",
+        "--meter-column",
+        {"meter_column": "home"},
+        [731, 5, 2],
+    ),
+]
 
 
 @pytest.mark.parametrize(("text", "flag", "options", "watts"), STOPS)
@@ -185,7 +217,7 @@ REFUSED = {
     f"Contract power,6,kW\ntime,value\n{T0},731\n{T1},1\n": "what unit 'value'",
     "id,V1 kWh,V2 kWh\nA,1,2\n": "--start",
     f"time,kWh\n{T0},0,731\n{T1},0,5\n": "more fields than the header: 2 of 2, first at line 2",
-    f"time,kWh\n{T0},1\n{T1},2\n2024-01-13 01:00,x731\n2024-01-13 01:30,x\n": "line 4, column 'kWh'",
+    f"time,kWh\n{T0},1\n{T1},2\n2024-01-13 01:00,x731\n2024-01-13 01:30,x\n": "4, column 'kWh'",
     f"time,kWh\n{T0},731000\n{T1},1\n": "line 2: a reading is beyond",
     f'meter,time,W\nA,{T0},1\nA,{T1},2\n"B,{T0},731\nB,{T1},1\n': "quotation mark .* line 4",
     f"meter,time,W\nA,{T0},1\n{'x' * 65},{T1},731\n": "line 3, column 'meter'.*longer",

@@ -40,6 +40,12 @@ def test_date_and_twelve_hour_clock_in_two_columns_newest_first(read):
     assert result.rows == [("a", "2024-01-13T23:00:00Z", 2), ("a", "2024-01-14T00:00:00Z", 1)]
 
 
+@pytest.mark.parametrize("hours", [(22, 23), (23, 24)])
+def test_a_date_and_a_numbered_hour(read, hours):
+    text = table([f"2024-01-13,{hour}" for hour in hours], header="Date,Hour,Wh")
+    assert read(text).clocks == ["22:00", "23:00"]
+
+
 def test_day_or_month_first(read):
     unclear = table(["01/02/2024 00:00", "01/02/2024 01:00"])
     with pytest.raises(InputError, match="--day-first or --month-first"):

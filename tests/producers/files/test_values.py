@@ -33,7 +33,7 @@ def test_thousands_among_whole_watts(read, grouped):
 
 
 def test_a_missing_value_is_counted_and_is_never_zero(read):
-    result = read(hourly([1, "Null", "?", "", "NaN", "about 3", 0, 2], "kW") + "\n\nTotal,3")
+    result = read(hourly([1, "Null", "?", "", -9999, "about 3", 0, 2], "kW") + "\n\nTotal,3")
     assert (result.watts, result.clocks) == ([1000, 0, 2000], ["00:00", "06:00", "07:00"])
     assert result.skipped == {"missing": 4, "bad_value": 1, "blank": 1, "not_data": 1}
 
@@ -72,6 +72,9 @@ def test_a_register_is_known_by_its_name_or_size_and_otherwise_asked_about(read)
     with pytest.raises(InputError, match="--cumulative"):
         read(hourly(from_zero))
     assert read(hourly(from_zero), cumulative=False).kwh == sum(from_zero)
+    assert read(hourly([10, 11, 12, 0.5, 1.5], "register_kwh")).watts == [1000] * 3
+    with pytest.raises(InputError, match="--cumulative"):
+        read(hourly([40, 40.5, 41, 41.2]))
     assert read(hourly(used, "reading kWh")).watts == watts
 
 
