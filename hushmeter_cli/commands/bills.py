@@ -73,6 +73,8 @@ def _read_bills(view: View, namespace: str, args: argparse.Namespace) -> Bills:
     pipeline = pipeline_of(health, deployment, int(time.time() * 1000))
     if pipeline.state in ("stale", "catching_up"):
         log.warning("these bills may be out of date: %s", pipeline.reason)
+    elif not pipeline.bills_settled:
+        log.warning("readings are still coming in, and the newest are not in these bills")
     if args.meter is None:
         pages = list(chain.from_iterable(map(view.energy_pages, periods)))
     elif not (pages := view.meter_pages(args.meter)):

@@ -73,7 +73,7 @@ def _pipeline_metrics(pipeline: Pipeline) -> Iterator[Metric]:
         pipeline.alerts_undelivered,
     )
     yield GaugeMetricFamily(
-        "hushmeter_live", "1 if the results are current, else 0.", pipeline.state == "live"
+        "hushmeter_stale", "1 if a stage or the feed has stopped.", pipeline.state == "stale"
     )
     if pipeline.newest_time_s is not None:
         yield GaugeMetricFamily(

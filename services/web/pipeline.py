@@ -1,15 +1,12 @@
 """Judge from the pipeline's heartbeats whether its results are current."""
 
-from typing import Literal
-
 from hushmeter.deployment import Deployment
+from hushmeter.units import DAY_S
 from services.results import Health
-from services.web.shapes import Lag, Pipeline
+from services.web.shapes import Lag, Pipeline, State
 
 # Heartbeats come every second. This allows for a rebalance and for clocks that differ a little.
 _SILENCE_MS = 15_000
-
-_State = Literal["live", "waiting", "catching_up", "stale"]
 
 
 def pipeline_of(
@@ -38,6 +35,8 @@ def pipeline_of(
             workers=sum(shard.lag_records for shard in shards) if streams else None,
             monitor=monitor.lag_records if monitor else None,
         ),
+        bills_settled=not (streams and streams.gateway_lag_records)
+        and not any(shard.lag_records or shard.saved_offset < shard.offset for shard in shards),
         alerts_firing={kind: count for kind, count in health.firing.items() if count},
         alerts_undelivered=monitor.undelivered if monitor else 0,
         example_meter=example_meter,
@@ -51,7 +50,7 @@ def fleet_clock_s(health: Health) -> int | None:
     return health.monitor.fleet_time_s if health.monitor else None
 
 
-def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[_State, str | None]:
+def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, str | None]:
     """The first stage that has stopped, from the end of the pipeline back."""
     monitor, streams = health.monitor, health.streams
     if monitor is None or now_ms - monitor.heartbeat_ms > _SILENCE_MS:
@@ -65,9 +64,13 @@ def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[_State,
     shards = streams.shards if streams else []
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
         return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
-    # The alert follows the feed's pace. The second test holds where it is set to wait longer.
+    silence_ms = now_ms - monitor.fleet_applied_ms
     due_s = (deployment.grace_steps + 2) * deployment.interval_s + deployment.quiet_s
-    overdue = now_ms - monitor.fleet_applied_ms > due_s * 1000 + _SILENCE_MS
+    # A replay of the past keeps its own pace and may just end, so no window of it is ever overdue.
+    is_replay = monitor.fleet_applied_ms // 1000 - (monitor.fleet_time_s or 0) > DAY_S + 2 * due_s
+    overdue = not is_replay and silence_ms > due_s * 1000 + _SILENCE_MS
     if overdue or health.firing.get("feed_stalled"):
         return "stale", "no new readings are arriving"
+    if is_replay and silence_ms > _SILENCE_MS:
+        return "idle", "these are past readings, and no more are arriving"
     return "live", None

@@ -5,17 +5,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from services.results import (
-    Alert,
-    AlertKind,
-    AlertState,
-    DailyPeak,
-    MonitoredWindow,
-    Severity,
-)
+from services.results import Alert, AlertState, DailyPeak, FeederSummary, MonitoredWindow
 
 _MOST = 2**31 - 1
 _WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"
+
+State = Literal["live", "idle", "waiting", "catching_up", "stale"]
 
 
 class Query(Struct, forbid_unknown_fields=True):
@@ -69,20 +64,13 @@ class Window(MonitoredWindow, frozen=True, kw_only=True):
     time: str
 
 
-class Feeder(Struct, kw_only=True):
+class Feeder(FeederSummary, frozen=True, kw_only=True):
     """Where a feeder stands now. The whole fleet is `*`."""
 
-    feeder: str
     latest: Window
-    first_time_s: int
-    windows: int
-    expected_meters: int
-    rating_kw: float | None
-    drift_kw: float | None
-    firing: list[AlertKind]
-    severity: Severity | None
 
 
+# Not `Bill` itself, whose fields for a simulation's true amounts have no place in the API.
 class MeterBill(Struct, kw_only=True):
     """One month's bill, with 95% intervals. Amounts cover the readings received."""
 
@@ -149,7 +137,7 @@ class Lag(Struct):
 class Pipeline(Struct, kw_only=True):
     """The deployment, whether its results are current, and its lifelong counts."""
 
-    state: Literal["live", "waiting", "catching_up", "stale"]
+    state: State
     # Why the state is not "live".
     reason: str | None
     now_ms: int
@@ -166,6 +154,8 @@ class Pipeline(Struct, kw_only=True):
     late: int
     rejected: dict[str, int]
     lag_records: Lag
+    # False while readings that the workers know of have yet to reach the bills.
+    bills_settled: bool
     alerts_firing: dict[str, int]
     alerts_undelivered: int
     # Some meter that has a bill, for a first look.

@@ -17,7 +17,8 @@ const errorChart = new Chart(find("#error-chart"), "Error", Infinity, () => refr
 const demandChart = new Chart(find("#demand-chart"), "Demand", null, () => refreshNow("feeder"));
 
 const chosenFeeder = () => new URLSearchParams(location.hash.slice(1)).get("feeder") ?? FLEET;
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.test(text) ? "" : "."}`;
+const sentence = (text) =>
+  `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.test(text) ? "" : "."}`;
 
 async function loadStatus() {
   const status = await source.get("status");
@@ -35,21 +36,24 @@ async function loadStatus() {
   } else if (status.state === "live") {
     showState("Live", "good");
   } else {
-    const label = status.state === "waiting" ? "Waiting" : "Catching up";
-    showState(label, "warning", `${label}: ${status.reason}.`);
+    const label = { idle: "Idle", waiting: "Waiting", catching_up: "Catching up" }[status.state];
+    showState(label, status.state === "idle" ? "info" : "warning", `${label}: ${status.reason}.`);
   }
   if (source.isLive) showLogin(false);
   showPipeline(status, source.isLive ? throughput(status) : undefined);
   find("#board").hidden = !hasData;
   // Events bring the news sooner. This covers the first load, and a proxy that holds events back.
   const changed = (name) => JSON.stringify(before?.[name]) !== JSON.stringify(status[name]);
+  if (!before?.newest_time_s && hasData) refresh("alerts", "bill");
   if (changed("newest_time_s")) refresh("feeder", "feeders");
   if (changed("alerts_firing")) refresh("alerts");
   if (changed("example_meter")) refresh("bill");
 }
 
 function throughput({ counted_ms: countedMs, now_ms: nowMs, readings }) {
-  page.counts = page.counts.filter(([ms, count]) => nowMs - ms <= RATE_OVER_MS && count <= readings);
+  page.counts = page.counts.filter(
+    ([ms, count]) => nowMs - ms <= RATE_OVER_MS && count <= readings,
+  );
   page.counts.push([countedMs, readings]);
   const [firstMs, first] = page.counts[0];
   return countedMs > firstMs ? ((readings - first) * 1000) / (countedMs - firstMs) : null;
@@ -104,7 +108,8 @@ async function loadBill() {
   }
   if (!source.isLive || page.meter === null) return;
   try {
-    showBills((await source.get("meters/{id}/bills", { id: page.meter })).items);
+    const settled = page.status.bills_settled;
+    showBills((await source.get("meters/{id}/bills", { id: page.meter })).items, settled);
   } catch (error) {
     if (error.code !== "unknown_meter") throw error;
     fill(find("#bill .body"), el("p", "note", sentence(error.message)));
@@ -134,7 +139,7 @@ async function keepLoading(name, part) {
   part.busy = true;
   while (part.wanted) {
     part.wanted = false;
-    if (name !== "status" && !page.status) break;
+    if (name !== "status" && !page.status?.newest_time_s) break;
     const startMs = performance.now();
     await part.load().catch(showFailure);
     const restMs = source.isLive ? Math.max(part.restMs, 3 * (performance.now() - startMs)) : 0;
@@ -180,7 +185,10 @@ find("#board").addEventListener("click", ({ target }) => {
 });
 addEventListener("hashchange", () => refreshNow("feeder", "feeders"));
 find("#feeders input").addEventListener("input", () => refreshNow("feeders"));
-for (const [name, limit] of [["feeders", "feederLimit"], ["alerts", "alertLimit"]]) {
+for (const [name, limit] of [
+  ["feeders", "feederLimit"],
+  ["alerts", "alertLimit"],
+]) {
   find(`#${name} .more`).addEventListener("click", () => {
     page[limit] = Math.min(4 * page[limit], MOST_ITEMS);
     refreshNow(name);

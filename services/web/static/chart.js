@@ -25,7 +25,12 @@ const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize
 
 function color(name, opacity = 1) {
   const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
-  return hex + Math.round(opacity * 255).toString(16).padStart(2, "0");
+  return (
+    hex +
+    Math.round(opacity * 255)
+      .toString(16)
+      .padStart(2, "0")
+  );
 }
 
 function swatch(layer) {
@@ -142,7 +147,13 @@ class Chart {
         y: { range: (_, low, high) => uPlot.rangeNum(Math.min(low, 0), high ?? 1, 0.06, true) },
       },
       axes: [
-        { ...axis, label: `Time (${clock.zone})`, values: timeTicks, size: 1.6 * px, space: 5 * px },
+        {
+          ...axis,
+          label: `Time (${clock.zone})`,
+          values: timeTicks,
+          size: 1.6 * px,
+          space: 5 * px,
+        },
         {
           ...axis,
           label: `${this.quantity} (${unit})`,
@@ -163,7 +174,10 @@ class Chart {
     const { left, width } = plot.select;
     if (!width) return;
     plot.setSelect({ width: 0, height: 0 }, false);
-    this.choose([Math.floor(plot.posToVal(left, "x")), Math.ceil(plot.posToVal(left + width, "x"))]);
+    this.choose([
+      Math.floor(plot.posToVal(left, "x")),
+      Math.ceil(plot.posToVal(left + width, "x")),
+    ]);
   }
 
   // A flag where each alert fired, and a tint until it resolved.

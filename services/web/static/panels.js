@@ -28,10 +28,14 @@ function showTile(name, [figure, unit], note, tone = "") {
 function verdict({ feeder, latest, firing, severity, drift_kw: driftKw }, status, alertsFiring) {
   // The fleet's figures can be current while one feeder's are not.
   if (status.newest_time_s - latest.time_s > 2 * status.interval_s) {
-    return [`Stale data: this feeder has sent nothing since ${clock.show(latest.time_s)}.`, "critical"];
+    return [
+      `Stale data: this feeder has sent nothing since ${clock.show(latest.time_s)}.`,
+      "critical",
+    ];
   }
   const trouble = firing.filter(isTrouble);
-  const drift = driftKw === null ? "" : ` of about ${power(driftKw)}`;
+  const causes = "look for theft, unmetered load or a bad meter";
+  const drift = driftKw === null ? "" : ` of about ${power(driftKw)}: ${causes}`;
   const titles = trouble.map((kind) => alertTitle(kind) + (kind === "error_drift" ? drift : ""));
   if (titles.length) return [`${titles.join(". ")}.`, severity];
   const where = new Set(alertsFiring.filter((a) => isTrouble(a.kind)).map((a) => a.feeder));
@@ -40,7 +44,8 @@ function verdict({ feeder, latest, firing, severity, drift_kw: driftKw }, status
     const which = where.size === 1 ? [...where][0] : "several feeders";
     return [`There are alerts on ${which}.`, "warning"];
   }
-  if (latest.k === 0) return [`The error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
+  if (latest.k === 0)
+    return [`The error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   if (latest.observation !== "observed") {
     return [`The newest error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   }
@@ -55,7 +60,11 @@ function showFeeder(feeder, status, alertsFiring) {
   find("#verdict").className = tone;
   fill(find("#verdict"), text);
   if (latest.k === 0) {
-    showTile("error", ["Unknown"], `noise is within ±${power(latest.noise_band_kw)} 95% of the time`);
+    showTile(
+      "error",
+      ["Unknown"],
+      `noise is within ±${power(latest.noise_band_kw)} 95% of the time`,
+    );
   } else {
     const bounds = powerRange(latest.bound_lower_kw, latest.bound_upper_kw);
     const note = `bounds ${bounds} after K\u00a0=\u00a0${counted(latest.k, "window")}`;
@@ -103,17 +112,21 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
   });
   const total = firing.total + resolved.total;
   fill(find("#alerts ol"), ...items);
-  fill(find("#alerts .count"), `${number(firing.total)} firing, ${number(resolved.total)} resolved`);
+  fill(
+    find("#alerts .count"),
+    `${number(firing.total)} firing, ${number(resolved.total)} resolved`,
+  );
   find("#alerts .empty").hidden = total > 0;
   find("#alerts .more").hidden = ![firing, resolved].some(hasMore);
 
   const trouble = Object.entries(countsByKind).filter(([kind]) => isTrouble(kind));
   const count = trouble.reduce((sum, [, some]) => sum + some, 0);
   const notices = countsByKind.bound_exceeded;
-  const calm = notices ? `and ${counted(notices, "notice")} that can be ignored` : "all is quiet";
-  const kinds = trouble.map(([kind]) => alertTitle(kind).toLowerCase()).join(", ");
+  const kinds =
+    trouble.map(([kind]) => alertTitle(kind).toLowerCase()).join(", ") || "all is quiet";
+  const note = notices ? `${kinds}; also ${counted(notices, "harmless notice")}` : kinds;
   const tone = !count ? "good" : alerts[0]?.severity === "critical" ? "critical" : "warning";
-  showTile("alerts", [number(count), "in the whole fleet"], kinds || calm, tone);
+  showTile("alerts", [number(count), "in the whole fleet"], note, tone);
 }
 
 function gauge({ max_abs_error_kw: worst, threshold_kw: threshold }) {
@@ -144,7 +157,7 @@ function showFeeders(page, chosen, canOpen) {
   find("#feeders .more").hidden = !hasMore(page);
 }
 
-function showBills(bills) {
+function showBills(bills, settled) {
   const amount = (text, low, high) =>
     el("p", "figure", text, el("small", "", `95% interval ${low} to ${high}`));
   const articles = [...bills].reverse().map((bill) => {
@@ -152,6 +165,10 @@ function showBills(bills) {
     const kwh = [bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh];
     const [energy, low, high] = kwh.map((value) => value !== null && number(value, 1));
     const cost = bill.cost !== null && `${bill.cost} ${bill.currency ?? ""}`;
+    const gap =
+      settled || bill.final
+        ? el("p", "warning", `Not billed: ${counted(missing, "missing reading")}.`)
+        : el("p", "note", `Not billed yet: ${counted(missing, "reading")} on the way or missing.`);
     const facts = [
       dateText(`${bill.period}-01`, "{MMMM} {YYYY}"),
       `${number(bill.readings)} of ${counted(bill.readings_expected, "reading")}`,
@@ -163,9 +180,13 @@ function showBills(bills) {
       el("p", "note", facts.join(" · ")),
       energy && amount(`${energy} kWh`, low, high),
       cost && amount(cost, bill.cost_low, bill.cost_high),
-      missing > 0 && el("p", "warning", `Not billed: ${counted(missing, "missing reading")}.`),
+      missing > 0 && gap,
       bill.readings_unpriced > 0 &&
-        el("p", "warning", `The tariff has no price for ${counted(bill.readings_unpriced, "reading")}.`),
+        el(
+          "p",
+          "warning",
+          `The tariff has no price for ${counted(bill.readings_unpriced, "reading")}.`,
+        ),
     );
   });
   fill(find("#bill .body"), ...articles);

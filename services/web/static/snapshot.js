@@ -49,6 +49,6 @@ find("#bill").hidden = true;
 fill(
   find("#footer"),
   snapshot.feeders.total > charted.size &&
-    `This report has charts for the whole fleet and the ${charted.size - 1} worst feeders. `,
-  "It holds no customer's bill.",
+    `There are charts for the whole fleet and the ${charted.size - 1} worst feeders. `,
+  "This report holds no customer's bill.",
 );

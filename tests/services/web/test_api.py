@@ -125,7 +125,7 @@ def test_metrics_count_the_pipeline_and_name_no_meter(grid, site):
         ("hushmeter_alerts_firing", "overload", "critical"): 0,
         ("hushmeter_feeder_error_kw", "north"): newest["error_kw"],
         ("hushmeter_feeder_bound_upper_kw", "north"): newest["bound_upper_kw"],
-        ("hushmeter_live",): 1,
+        ("hushmeter_stale",): 0,
     }
     assert {key: scraped[key] for key in expected} == expected
     assert "A17" not in site.get("/metrics").text

@@ -33,7 +33,7 @@ def test_the_chart_advances_an_alert_appears_and_markup_stays_text(make_grid, si
     wait_for_windows(page, 100)
     expect(page.locator("#state")).to_have_text("Live")
     expect(page.locator("#bill")).to_contain_text("1.0 kWh")
-    expect(page.locator("#bill")).to_contain_text("88 missing readings")
+    expect(page.locator("#bill")).to_contain_text("88 readings on the way or missing")
     expect(page.locator("#alerts li.warning")).to_have_count(0)
     before = page.evaluate(PICTURE)
 

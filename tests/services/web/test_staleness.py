@@ -13,7 +13,7 @@ MONITOR = Progress(
     offsets={},
     lag_records=0,
     caught_up=True,
-    fleet_time_s=0,
+    fleet_time_s=NOW_MS // 1000 - 600,
     # Between two windows of a live feed.
     fleet_applied_ms=NOW_MS - 290_000,
     feeders=1,
@@ -32,6 +32,8 @@ STREAMS = Status(1, NOW_MS, 0, 0, 0, 0, [ShardStatus(0, read_to_ms=NOW_MS)])
         ({}, {"sent_ms": LONG_AGO_MS}, {}, "stale", "workers have stopped"),
         ({}, {"shards": [ShardStatus(0)]}, {}, "catching_up", "1 of 1 partitions"),
         ({"fleet_applied_ms": None}, {}, {}, "waiting", "no window"),
+        ({"fleet_time_s": 0, "fleet_applied_ms": NOW_MS}, {}, {}, "live", ""),
+        ({"fleet_time_s": 0}, {}, {}, "idle", "past readings"),
         ({}, {}, {"feed_stalled": 1}, "stale", "no new readings"),
         ({"fleet_applied_ms": NOW_MS - 1_000_000}, {}, {}, "stale", "no new readings"),
     ],
