@@ -100,7 +100,7 @@ def main() -> None:
             when, value = feeders.run(320, fault)[kind]
             median, slow = np.quantile(when, [0.5, 0.9], method="higher")
             size = np.nanmedian(value) / (feeders.sd_w if kind == "error_drift" else 1)
-            cells.append(f"{median:.0f} / {slow:.0f} ({size:.2f})")
+            cells.append(f"{median:.0f} / {slow:.0f} ({size:.2f})".replace("inf", "over 320"))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
