@@ -47,7 +47,7 @@ class _Body:
 
     def is_header(self, row: Row) -> bool:
         typed = self._times + self._numbers
-        filled = 2 * sum(bool(row[i]) for i in typed) >= len(typed)
+        filled = 2 * sum(cell_kind(row[i]) != "empty" for i in typed) >= len(typed)
         # A table's index may have no name, but a title has nothing beside it.
         return filled and any(row[1:]) and not self.is_data(row)
 

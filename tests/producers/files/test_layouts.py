@@ -43,6 +43,7 @@ FORMS = {
     "date above header": f"Exported,2024-02-01,3\n{LONG}",
     "unit above header": f"Unit,kWh\nmeter,time,value\n{BODY}",
     "units row": f"meter,time,value\n,,[kWh]\n{BODY}",
+    "row of dashes": f"meter,time,kWh\n-,-,-\n{BODY}",
     "unit column": "meter,time,value,unit\n" + BODY.replace("\n", ",kWh\n"),
     "unit in cells": "meter,time,value\n" + BODY.replace("\n", " kWh\n"),
     "unit in labels": "meter,time,value,type\n" + BODY.replace("\n", ",Active Import (kWh)\n"),
