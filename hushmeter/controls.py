@@ -3,11 +3,17 @@
 Anything that changes a shard's state goes through its partition, so that a replay sees it too.
 """
 
+from typing import Annotated
+
 import msgspec
 
+from hushmeter.deployment import MAX_PARTITIONS
 from hushmeter.messages import decode_json
 
 MAGIC = b"HMC\x01"
+
+_Partition = Annotated[int, msgspec.Meta(ge=0, lt=MAX_PARTITIONS)]
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**50)]
 
 
 class Hold(msgspec.Struct, tag="hold"):
@@ -16,17 +22,20 @@ class Hold(msgspec.Struct, tag="hold"):
     Each entry is (step reached, records left), or None once that partition is read to its end.
     """
 
-    partitions: dict[int, tuple[int, int] | None]
+    partitions: dict[_Partition, tuple[_Count, _Count] | None]
 
 
 class FleetClock(msgspec.Struct, tag="clock"):
     """From the window agent, to a shard with too few meters to keep its own horizon moving."""
 
-    step: int
+    step: _Count
 
 
 class Flush(msgspec.Struct, tag="flush"):
-    """The feed has ended. Once every partition has this, all open windows close."""
+    """The feed has ended. Once every partition has the same one, all open windows close."""
+
+    # Not 0.
+    id: _Count
 
 
 Control = Hold | FleetClock | Flush

@@ -1,7 +1,7 @@
 """Billing periods: calendar months in the utility's zone, named like `2024-05`."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from hushmeter.errors import InputError
 from hushmeter.units import parse_zone
@@ -9,7 +9,11 @@ from hushmeter.units import parse_zone
 
 def period_of(time_s: int, zone: str) -> str:
     """The period that bills an interval which starts at `time_s`."""
-    return datetime.fromtimestamp(time_s, parse_zone(zone)).strftime("%Y-%m")
+    local = datetime.fromtimestamp(time_s, parse_zone(zone))
+    # Where clocks go back across midnight, the repeated hour belongs to the month that has begun.
+    if local.fold and time_s >= period_bounds_s(local.strftime("%Y-%m"), zone)[1]:
+        local += timedelta(days=1)
+    return local.strftime("%Y-%m")
 
 
 def period_bounds_s(period: str, zone: str) -> tuple[int, int]:

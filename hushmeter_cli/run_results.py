@@ -18,6 +18,7 @@ from hushmeter.units import format_time
 from hushmeter_cli.feed_flags import Sending
 from services.bills import compute_bills
 from services.bills_output import spreadsheet_text, write_bills
+from services.results import Floats
 from services.view import View
 from services.web.report import write_report
 
@@ -68,9 +69,9 @@ class RunResults:
         )
 
     @cached_property
-    def bill_errors_kwh(self) -> np.ndarray:
+    def bill_errors_kwh(self) -> Floats:
         """Each bill's energy less its true energy, for the bills that have readings."""
-        errors: np.ndarray = self.bills.energy_kwh() - self.bills.energy_kwh(true=True)
+        errors = self.bills.energy_kwh() - self.bills.energy_kwh(true=True)
         return errors[~np.isnan(errors)]
 
     def summary(self) -> dict[str, Any]:

@@ -18,9 +18,10 @@ _PATIENCE_S = 120
 
 def end_feed(connection: Connection, deployment: Deployment) -> None:
     """Tell every shard that no more is coming, so that open windows close at once."""
+    flush = encode_control(Flush(time.time_ns() // 1_000_000))
     with confirmed_sender(connection) as send:
         for partition in range(deployment.partitions):
-            send(topics.READINGS, encode_control(Flush()), partition)
+            send(topics.READINGS, flush, partition)
 
 
 def settle(connection: Connection, view: View, on_poll: Callable[[], None]) -> None:

@@ -1,6 +1,9 @@
 """Sums of true readings: the feeder totals that are published, and the bills that are not."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
@@ -47,7 +50,7 @@ class FeederTotals:
         time_s = (block.first_step + rows) * self._interval_s
         return References(names, time_s, watts, meters, digests & 0xFFFFFFFF)
 
-    def _sum(self, values: np.ndarray) -> Int64s:
+    def _sum(self, values: NDArray[Any]) -> Int64s:
         grouped = values if self._order is None else values.take(self._order, axis=1)
         return np.add.reduceat(grouped, self._starts, axis=1, dtype=np.int64)
 

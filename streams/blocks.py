@@ -1,4 +1,4 @@
-"""State too large to keep unpacked: named groups of arrays, compressed while they are not in use."""
+"""State too large to keep unpacked: named groups of arrays, compressed while not in use."""
 
 from collections import OrderedDict
 from collections.abc import Mapping

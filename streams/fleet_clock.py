@@ -11,9 +11,11 @@ import msgspec
 
 from hushmeter.deployment import Deployment
 from streams.partials import Progress
-from streams.shard_clock import witnesses
+from streams.shard_clock import LEADERS, witnesses
 
 _ALWAYS = 1 << 32
+# In a fleet this small, one meter is too large a share to be passed over as a stray.
+_FEW_METERS = 9
 
 
 class Limits(NamedTuple):
@@ -21,6 +23,8 @@ class Limits(NamedTuple):
 
     if_complete: int
     regardless: int
+    # Regardless too, as far as the steps that have readings run on without a gap.
+    if_unbroken: int = 0
 
 
 class FleetClock(msgspec.Struct):
@@ -52,9 +56,7 @@ class FleetClock(msgspec.Struct):
                 report.status.saved_offset = max(report.status.saved_offset, held.saved_offset)
                 self.shards[report.status.partition] = report
                 heard_ms = max(heard_ms, report.data_ms)
-        leading = sorted((s for shard in self.shards for s in shard.leading_steps), reverse=True)
-        needed = 1 if self.meters == 1 else witnesses(self.meters)
-        step = leading[needed - 1] if len(leading) >= needed else 0
+        step = self._reached_by(1 if self.meters == 1 else min(witnesses(self.meters), LEADERS))
         if step != self.step:
             # It can fall: a first, lone meter is believed only until a second one is heard.
             self.step, kept = step, bisect_right(self.past_steps, step - 1)
@@ -63,7 +65,8 @@ class FleetClock(msgspec.Struct):
 
     def limits(self, deployment: Deployment) -> Limits:
         """How far windows may close now."""
-        if all(shard.flushed for shard in self.shards):
+        flushes = {shard.flush for shard in self.shards}
+        if len(flushes) == 1 and flushes != {0}:
             return Limits(_ALWAYS, _ALWAYS)
         quiet_ms = deployment.quiet_s * 1000
         reached = started = self.step
@@ -75,18 +78,23 @@ class FleetClock(msgspec.Struct):
         regardless = reached - deployment.grace_steps - 1
 
         read_to_ms = min(shard.status.read_to_ms for shard in self.shards)
-        if read_to_ms - quiet_ms >= max(shard.data_ms for shard in self.shards):
-            regardless = self.step
+        silent_ms = read_to_ms - max(shard.data_ms for shard in self.shards)
+        wall_step = (read_to_ms - quiet_ms) // 1000 // deployment.interval_s
+        patience_steps, unbroken = deployment.grace_steps + 2, 0
+        if silent_ms >= quiet_ms:
+            # Past the clock, only what is overdue by the wall clock too: a live feed's fast
+            # clocks would otherwise close each window before the rest had reported.
+            overdue = wall_step - patience_steps
+            regardless = max(self.step, min(self._reached_by(2), overdue))
+            unbroken = min(self._reached_by(1), overdue) if self.meters <= _FEW_METERS else 0
         # When all but a few meters have stopped, those few must not wait for ever.
-        stalled_ms = quiet_ms + (deployment.grace_steps + 2) * deployment.interval_s * 1000
-        if self.past_ms and read_to_ms - stalled_ms >= self.past_ms[-1]:
-            regardless = max(
-                self.step, (read_to_ms - quiet_ms) // 1000 // deployment.interval_s - 1
-            )
+        stalled_ms = quiet_ms + patience_steps * deployment.interval_s * 1000
+        if self.past_ms and read_to_ms - stalled_ms >= self.past_ms[-1] and silent_ms > -quiet_ms:
+            regardless = max(regardless, wall_step - 1)
 
         stale = max(bisect_right(self.past_ms, read_to_ms - quiet_ms) - 1, 0)
         del self.past_steps[:stale], self.past_ms[:stale]
-        return Limits(max(started, regardless), regardless)
+        return Limits(max(started, regardless), regardless, unbroken)
 
     def lagging_horizons(self, deployment: Deployment) -> list[int]:
         """Partitions, read to their end, whose own meters are too few to move their horizon."""
@@ -98,6 +106,10 @@ class FleetClock(msgspec.Struct):
             for shard in self.shards
             if shard.floor < floor and shard.status.read_to_ms and not shard.status.lag_records
         ]
+
+    def _reached_by(self, meters: int) -> int:
+        leading = sorted((s for shard in self.shards for s in shard.leading_steps), reverse=True)
+        return leading[meters - 1] if len(leading) >= meters else 0
 
     def _step_at(self, time_ms: int) -> int:
         place = bisect_right(self.past_ms, time_ms)

@@ -8,6 +8,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
+from typing import cast
 
 import msgspec
 import numpy as np
@@ -97,39 +98,41 @@ class Gateway:
     def _forward(self, messages: list[Message]) -> None:
         if any(map(Message.error, messages)):
             messages = list(filter(self._is_record, messages))
-        values = list(map(Message.value, messages))
+        values = cast(list[bytes], list(map(Message.value, messages)))
         if not all(values):
             values = [value or b"" for value in values]
         interval_s, shards = self._deployment.interval_s, self._deployment.partitions
         readings, errors = decode_readings(values, interval_s)
         sources = np.fromiter(map(Message.partition, messages), np.int64, len(messages))
+
+        def offset_of(index: int) -> int:
+            return cast(int, messages[index].offset())
+
         read = {
-            source: messages[int(np.flatnonzero(sources == source)[-1])].offset() + 1
+            source: offset_of(int(np.flatnonzero(sources == source)[-1])) + 1
             for source in np.flatnonzero(np.bincount(sources)).tolist()
         }
+        # A hold must be in place before the frames, and may move on or lift only after them.
+        lags = self._lags()
+        held = {source for source, behind in self._hold.partitions.items() if behind}
+        if lags and (held or any(lags.values())):
+            self._send_hold(lags, held)
+        for partition, frame in frames_of(readings, interval_s, shards):
+            self._produce(topics.READINGS, partition, [frame.encode()])
+        rejections = (
+            Rejection.of_record(error, self._topic, int(sources[i]), offset_of(i), values[i])
+            for i, error in errors.items()
+        )
+        self._produce(topics.REJECTED, 0, map(msgspec.json.encode, rejections))
         usable_sources = np.delete(sources, list(errors))
         for source in read:
             if len(steps := readings.steps[usable_sources == source]):
                 self._steps[source] = int(np.median(steps))
-
-        # A hold must be in place before the frames, and may lift only after them.
-        hold = self._current_hold()
-        if hold and any(hold.partitions.values()):
-            self._send_hold(hold)
-        for partition, frame in frames_of(readings, interval_s, shards):
-            self._produce(topics.READINGS, partition, [frame.encode()])
-        rejections = (
-            Rejection.of_record(
-                error, self._topic, int(sources[i]), messages[i].offset(), values[i]
-            )
-            for i, error in errors.items()
-        )
-        self._produce(topics.REJECTED, 0, map(msgspec.json.encode, rejections))
-        if hold:
-            self._send_hold(hold)
+        if lags:
+            self._send_hold(lags, set())
         if self._confirm():
             self._commit(read)
-            if hold:
+            if lags is not None:
                 self.joined.set()
 
     def _is_record(self, message: Message) -> bool:
@@ -139,16 +142,16 @@ class Gateway:
             _log.warning("reading %s: %s", self._topic, error.str())
         return error is None
 
-    def _current_hold(self) -> Hold | None:
-        """Which of the assigned partitions are behind; None while that is not known."""
+    def _lags(self) -> dict[int, int] | None:
+        """The records left in each assigned partition; None while that is not known."""
         if self._assigned is None or not (self._offsets or self._look_up_offsets(self._assigned)):
             return None
-        behind: dict[int, tuple[int, int] | None] = {}
+        lags = {}
         for tp in self._consumer.position(self._assigned):
             end = self._consumer.get_watermark_offsets(tp, cached=True)[1]
             lag = max(end, self._ends[tp.partition]) - max(tp.offset, self._offsets[tp.partition])
-            behind[tp.partition] = (self._steps.get(tp.partition, 0), lag) if lag > 0 else None
-        return Hold(behind)
+            lags[tp.partition] = max(lag, 0)
+        return lags
 
     def _look_up_offsets(self, assigned: list[TopicPartition]) -> bool:
         offsets = {}
@@ -163,11 +166,17 @@ class Gateway:
         self._offsets, self._hold = offsets, Hold({})
         return True
 
-    def _send_hold(self, hold: Hold) -> None:
-        stale = (
-            any(hold.partitions.values()) and time.monotonic() - self._hold_sent_s > _RENEW_HOLD_S
+    def _send_hold(self, lags: dict[int, int], still_held: set[int]) -> None:
+        """Tell the shards which partitions are behind, if that is news."""
+        hold = Hold(
+            {
+                source: (self._steps.get(source, 0), lag) if lag or source in still_held else None
+                for source, lag in lags.items()
+            }
         )
-        if hold.partitions and (hold != self._hold or stale):
+        before, now = ({p: h and h[0] for p, h in x.partitions.items()} for x in (self._hold, hold))
+        stale = any(lags.values()) and time.monotonic() - self._hold_sent_s > _RENEW_HOLD_S
+        if now != before or stale:
             for partition in range(self._deployment.partitions):
                 self._produce(topics.READINGS, partition, [encode_control(hold)])
             self._hold, self._hold_sent_s = hold, time.monotonic()

@@ -1,4 +1,4 @@
-"""A lane is one input partition that this worker owns: its state, its outputs and its checkpoints."""
+"""A lane is one input partition that this worker owns: its state, outputs and checkpoints."""
 
 import time
 from abc import ABC, abstractmethod
@@ -38,6 +38,7 @@ class Lane(ABC):
     input: ClassVar[str]
     changelog: ClassVar[str]
     state: Shard | WindowBook
+    saved_offset: int
 
     def __init__(
         self, context: Context, table: MutableMapping[bytes, bytes], partition: int
@@ -120,10 +121,11 @@ class ShardLane(Lane):
     input = topics.READINGS
     changelog = topics.SHARD_TABLE
     state: Shard
+    _final_pages: list[EnergyPage]
 
     def report(self) -> None:
         outputs, outbox = self.state.take_outputs(), self.context.outbox
-        outbox.put(topics.REJECTED, map(msgspec.json.encode, outputs.rejections))
+        outbox.put(topics.REJECTED, outputs.rejections)
         self._final_pages += outputs.final_pages
         progress = self.state.progress(self.at_end_ms)
         progress.status.saved_offset = self.saved_offset
@@ -157,7 +159,7 @@ class ShardLane(Lane):
     def _restore(self, snapshot: Snapshot) -> None:
         super()._restore(snapshot)
         self.state = Shard(self.context.deployment, self.topic, self.partition, snapshot.parts)
-        self._final_pages: list[EnergyPage] = []
+        self._final_pages = []
 
 
 def _contents(page: EnergyPage) -> list[int]:

@@ -124,18 +124,21 @@ class Members:
 
     def _admit_feeders(self, roster: Roster, slots: Int64s) -> Int64s:
         """The slot of each feeder name in the roster."""
-        found = self.feeders.find(roster.feeder_names)
-        unknown = np.flatnonzero(found[roster.feeder_index] == ABSENT)
-        if not len(unknown):
-            return found
-        names = roster.feeder_names[roster.feeder_index[unknown]]
-        names, first = np.unique(names, return_index=True)
-        namers = slots[unknown[first]]
-        order = np.argsort(namers, kind="stable")
-        rank = np.empty(len(order), np.int64)
-        rank[order] = np.arange(len(order)) - np.searchsorted(namers[order], namers[order])
-        named = np.bincount(self._namers, minlength=len(self.meters))
-        allowed = named[namers] + rank < MAX_NEW_FEEDERS_PER_METER
-        self.feeders.add(names[allowed])
-        self._namers = np.append(self._namers, namers[allowed])
-        return self.feeders.find(roster.feeder_names)
+        while True:
+            found = self.feeders.find(roster.feeder_names)
+            unknown = np.flatnonzero(found[roster.feeder_index] == ABSENT)
+            if len(unknown):
+                named = np.bincount(self._namers, minlength=len(self.meters))
+                unknown = unknown[named[slots[unknown]] < MAX_NEW_FEEDERS_PER_METER]
+            if not len(unknown):
+                return found
+            names = roster.feeder_names[roster.feeder_index[unknown]]
+            names, first = np.unique(names, return_index=True)
+            namers = slots[unknown[first]]
+            order = np.argsort(namers, kind="stable")
+            rank = np.empty(len(order), np.int64)
+            rank[order] = np.arange(len(order)) - np.searchsorted(namers[order], namers[order])
+            # A name refused here goes round again, in case another meter may name it.
+            allowed = named[namers] + rank < MAX_NEW_FEEDERS_PER_METER
+            self.feeders.add(names[allowed])
+            self._namers = np.append(self._namers, namers[allowed])

@@ -45,7 +45,8 @@ class Progress(msgspec.Struct):
     floor: int = 0
     leading_steps: list[int] = []
     gateway_lag_records: int = 0
-    flushed: bool = False
+    # The id of the `Flush` that followed the last reading, or 0.
+    flush: int = 0
 
 
 class _Header(msgspec.Struct):

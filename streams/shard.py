@@ -5,22 +5,20 @@ chance. Whichever worker folds up to an offset, and however often, gets the same
 the same outputs. Recovery rests on that.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from hushmeter import controls
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.frames import Frame
-from hushmeter.ids import decode_ids
 from hushmeter.limits import MAX_LEAD_S, MAX_NEW_FEEDERS_PER_METER
-from hushmeter.messages import EnergyPage, Reading, Rejection, ShardStatus
+from hushmeter.messages import EnergyPage, Rejection, ShardStatus
 from hushmeter.packing import pack, unpack
-from hushmeter.units import format_duration, format_time
+from hushmeter.units import format_duration
 from streams.blocks import Blocks, Part
 from streams.cells import WATTS, Cells, cell_keys, key_slots, key_steps
 from streams.energy import Energy
@@ -28,12 +26,13 @@ from streams.id_index import ABSENT
 from streams.marks import Marks
 from streams.members import Columns, Members
 from streams.partials import MAX_CELLS, Partial, Progress
+from streams.refusals import refused_readings
 from streams.shard_clock import ClockState, ShardClock
 
 # These two decide where partials are sealed, so they are part of the stored format.
 _PARTIAL_FRAMES = 16
 _PARTIAL_CELLS = MAX_CELLS
-_READINGS_PER_REJECTION = 2000
+_TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders"
 _UNPACKED_BYTES = 12 << 20
 
 
@@ -45,7 +44,7 @@ class _Head(msgspec.Struct):
     open_version: int = 0
     data_ms: int = 0
     read_to_ms: int = 0
-    flushed: bool = False
+    flush: int = 0
     readings: int = 0
     duplicates: int = 0
     rejected: int = 0
@@ -56,7 +55,7 @@ class Outputs:
     """What folding has produced that must be sent, in order, before the state is saved."""
 
     partials: list[Partial] = field(default_factory=list)
-    rejections: list[Rejection] = field(default_factory=list)
+    rejections: list[bytes] = field(default_factory=list)
     final_pages: list[EnergyPage] = field(default_factory=list)
 
 
@@ -79,7 +78,6 @@ class Shard:
         self._energy = Energy(self._blocks, deployment, partition)
         self._outputs = Outputs()
         self._open_is_sent = True
-        self._rejection_part = 0
 
     @property
     def offset(self) -> int:
@@ -89,12 +87,17 @@ class Shard:
     @property
     def flushed(self) -> bool:
         """Whether the feed has said that it has ended."""
-        return self._head.flushed
+        return bool(self._head.flush)
+
+    @property
+    def rejection_bytes(self) -> int:
+        """The size of the rejections not yet taken, which can be fifty times their input's."""
+        return sum(map(len, self._outputs.rejections))
 
     def fold(self, offset: int, timestamp_ms: int, value: bytes) -> None:
         """Take the partition's next record."""
         head = self._head
-        head.offset, self._blocks.version, self._rejection_part = offset + 1, offset, 0
+        head.offset, self._blocks.version = offset + 1, offset
         old_floor = head.clock.floor
         try:
             if value.startswith(controls.MAGIC):
@@ -102,9 +105,7 @@ class Shard:
             else:
                 self._fold_frame(Frame.decode(value, self._members.decode_roster), timestamp_ms)
         except DecodeError as error:
-            rejection = Rejection.of_record(error, self._topic, self.partition, offset, value)
-            self._outputs.rejections.append(rejection)
-            head.rejected += 1
+            self._reject([Rejection.of_record(error, self._topic, self.partition, offset, value)])
         self._clock.advance(timestamp_ms)
         if not self._clock.is_held(timestamp_ms):
             head.read_to_ms = max(head.read_to_ms, timestamp_ms)
@@ -141,7 +142,7 @@ class Shard:
         )
         lag = sum(lag for _, lag, _ in clock.holds.values())
         steps = list(clock.leading_steps)
-        return Progress(status, head.data_ms, clock.step, clock.floor, steps, lag, head.flushed)
+        return Progress(status, head.data_ms, clock.step, clock.floor, steps, lag, head.flush)
 
     def pages(self) -> list[EnergyPage]:
         """The sums of every period that can still change."""
@@ -167,7 +168,7 @@ class Shard:
         elif isinstance(control, controls.FleetClock):
             self._clock.raise_floor(min(control.step, self._newest_allowed(timestamp_ms)))
         else:
-            self._head.flushed = True
+            self._head.flush = control.id
 
     def _newest_allowed(self, timestamp_ms: int) -> int:
         return (timestamp_ms // 1000 + MAX_LEAD_S) // self._deployment.interval_s
@@ -186,7 +187,7 @@ class Shard:
         if cells is None:
             cells = self._fold_each(frame, columns, newest)
         if len(cells):
-            self._head.data_ms, self._head.flushed = timestamp_ms, False
+            self._head.data_ms, self._head.flush = timestamp_ms, 0
             self._add_to_partial(cells)
 
     def _fold_grid(self, frame: Frame, columns: Columns, newest: int) -> Cells | None:
@@ -200,7 +201,7 @@ class Shard:
             return None
         watts = frame.watts.reshape(len(steps), -1)
         self._energy.add_grid(steps.start, watts, slots, columns.scale_squares, meters)
-        self._clock.see_grid(steps[-1], slots, columns.slots)
+        self._clock.see_grid(steps, slots, columns.slots)
         self._head.readings += len(frame)
 
         row, order = columns.full_row, columns.feeder_order
@@ -216,18 +217,18 @@ class Shard:
         slots = columns.slots[places]
         horizon = format_duration(self._deployment.horizon_s)
         usable = np.ones(len(frame), dtype=bool)
+        refusals = []
         for refused, reason, detail in (
             (steps > newest, "future", "the time is more than a day ahead"),
             (steps < self._clock.floors(slots), "too_old", f"older than the {horizon} horizon"),
-            (
-                columns.feeder_slots[places] == ABSENT,
-                "too_many_feeders",
-                f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders",
-            ),
+            (columns.feeder_slots[places] == ABSENT, "too_many_feeders", _TOO_MANY_FEEDERS),
         ):
             if refused.any():
-                self._reject(frame, refused & usable, reason, detail)
+                refusals.append((refused & usable, reason, detail))
                 usable &= ~refused
+        self._reject(
+            refused_readings(frame, refusals, self._topic, self.partition, self.offset - 1)
+        )
         rows = np.flatnonzero(usable)
         keys = cell_keys(steps[rows], slots[rows])
         if (keys[1:] <= keys[:-1]).any():
@@ -244,33 +245,10 @@ class Shard:
         keys = cell_keys(steps, columns.feeder_slots[places])
         return Cells.summed(keys, columns.terms(places, watts))
 
-    def _reject(self, frame: Frame, refused: NDArray[np.bool_], reason: str, detail: str) -> None:
-        found = frame.readings().take(refused)
-        readings = list(
-            map(
-                Reading,
-                decode_ids(found.meters),
-                map(format_time, (found.steps * frame.interval_s).tolist()),
-                found.watts.tolist(),
-                found.scale_w.tolist(),
-                decode_ids(found.feeders),
-            )
-        )
-        self._head.rejected += len(readings)
-        for start in range(0, len(readings), _READINGS_PER_REJECTION):
-            self._outputs.rejections.append(
-                Rejection(
-                    version=1,
-                    reason=reason,
-                    detail=detail,
-                    topic=self._topic,
-                    partition=self.partition,
-                    offset=self.offset - 1,
-                    part=self._rejection_part,
-                    readings=readings[start : start + _READINGS_PER_REJECTION],
-                )
-            )
-            self._rejection_part += 1
+    def _reject(self, rejections: Iterable[Rejection]) -> None:
+        for rejection in rejections:
+            self._head.rejected += rejection.count
+            self._outputs.rejections.append(msgspec.json.encode(rejection))
 
     def _add_to_partial(self, cells: Cells) -> None:
         head = self._head

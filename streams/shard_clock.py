@@ -1,4 +1,4 @@
-"""A shard's event time: the step that several of its meters, not one stray, have reached."""
+"""A shard's event time: the step that a fair share of its meters, not a few strays, has reached."""
 
 import msgspec
 import numpy as np
@@ -7,14 +7,15 @@ from hushmeter.controls import Hold
 from hushmeter.deployment import Deployment
 from hushmeter.messages import Int64s
 
-MOST_WITNESSES = 8
+# A shard reports the steps of this many meters, so that small shards can make up a fleet's clock.
+LEADERS = 8
 # A gateway renews its hold every few seconds, so this only frees one that a dead gateway left.
 _HOLD_LASTS_MS = 60_000
 
 
 def witnesses(meters: int) -> int:
-    """How many of `meters` must reach a step before it is believed."""
-    return min(max(meters // 20, 2), MOST_WITNESSES)
+    """How many of `meters` must reach a step before windows close by it."""
+    return max(meters // 20, 2)
 
 
 class ClockState(msgspec.Struct):
@@ -23,6 +24,7 @@ class ClockState(msgspec.Struct):
     step: int = 0
     # Readings before this step are too old.
     floor: int = 0
+    earliest: int = 0
     # Meters that have had a reading counted.
     meters: int = 0
     # The slots of the meters that are furthest ahead, and how far they are believed to be.
@@ -43,26 +45,29 @@ class ShardClock:
     def floors(self, slots: Int64s) -> Int64s | int:
         """The oldest step that each meter may still report.
 
-        Until two meters agree on the time, each is measured against its own newest reading.
+        Until two meters agree on the time, a meter is measured against the oldest reading so far,
+        so that one wrong timestamp cannot cost it its other readings.
         """
-        return self.state.floor or self.latest[slots] - self._deployment.horizon_steps
+        horizon = self._deployment.horizon_steps
+        return self.state.floor or np.minimum(self.latest[slots], self.state.earliest) - horizon
 
     def grow(self, meters: int) -> None:
         """Make room for new meters."""
         if meters > len(self.latest):
             self.latest = np.pad(self.latest, (0, meters - len(self.latest)))
 
-    def see_grid(self, step: int, slots: Int64s | slice, some_slots: Int64s) -> None:
-        """Note that all of `slots`, which `some_slots` starts with, have reached `step`."""
-        self.latest[slots] = np.maximum(self.latest[slots], step)
-        self._rank(some_slots[:MOST_WITNESSES])
+    def see_grid(self, steps: range, slots: Int64s | slice, listed_slots: Int64s) -> None:
+        """Note that each of `slots`, also given as a list, has reported all of `steps`."""
+        self.latest[slots] = np.maximum(self.latest[slots], steps[-1])
+        self._note(steps[0], listed_slots[:LEADERS])
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
-        """Note readings that were counted."""
-        np.maximum.at(self.latest, slots, steps)
-        # A meter's newest reading appears once here, so the largest are of distinct meters.
-        newest = np.flatnonzero(self.latest[slots] == steps)
-        self._rank(slots[newest[-MOST_WITNESSES:]])
+        """Note readings that were counted, sorted by step."""
+        if len(steps):
+            np.maximum.at(self.latest, slots, steps)
+            # A meter's newest reading appears once here, so the last are of distinct meters.
+            newest = np.flatnonzero(self.latest[slots] == steps)
+            self._note(int(steps[0]), slots[newest[-LEADERS:]])
 
     def hold(self, hold: Hold, now_ms: int) -> None:
         """Keep the clock from passing what a gateway has yet to forward."""
@@ -83,25 +88,43 @@ class ShardClock:
     def advance(self, now_ms: int) -> None:
         """Move the clock as far as the meters, the wall clock and the gateways allow."""
         state = self.state
-        steps = self.latest[state.leaders]
+        state.holds = {source: hold for source, hold in state.holds.items() if hold[2] > now_ms}
+        if not state.leaders:
+            return
+        leading = self.latest[state.leaders]
+        active = int(np.count_nonzero(self.latest >= max(state.floor, 1)))
         limit = now_ms // 1000 // self._deployment.interval_s
-        if len(steps) and steps[0] > limit:
+        if leading[0] > limit:
             # Only a majority can take the clock into the future.
-            place = len(self.latest) - state.meters // 2 - 1
-            limit = max(limit, int(np.partition(self.latest, place)[place]))
-        state.holds = {json: hold for json, hold in state.holds.items() if hold[2] > now_ms}
+            limit = self._reached_by(active // 2 + 1, limit)
         limit = min([limit, *(step for step, _, _ in state.holds.values())])
-        # What was once believed stays so, when a hold comes later.
-        before = state.leading_steps + [0] * MOST_WITNESSES
-        state.leading_steps = list(map(max, np.minimum(steps, limit).tolist(), before))
-        if len(steps) >= witnesses(state.meters):
-            state.step = max(state.step, state.leading_steps[witnesses(state.meters) - 1])
-            self.raise_floor(state.step)
 
-    def _rank(self, slots: Int64s) -> None:
+        state.step = max(state.step, min(self._reached_by(witnesses(active), state.step), limit))
+        # A window closed too soon is revised, but a reading refused is not: this needs more meters.
+        floor_clock = state.floor + self._deployment.horizon_steps
+        if state.step > floor_clock:
+            self.raise_floor(min(self._reached_by(max(active // 4, 2), floor_clock), limit))
+        if witnesses(active) > LEADERS:
+            limit = state.step
+        # What was once believed stays so, when a hold comes later.
+        before = state.leading_steps + [0] * LEADERS
+        state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
+
+    def _reached_by(self, meters: int, at_least: int) -> int:
+        """The newest step that so many meters have reached, or `at_least`."""
+        is_ahead = self.latest > at_least
+        if np.count_nonzero(is_ahead) < meters:
+            return at_least
+        # In a steady fleet they are all at the next step, and there is nothing to sort.
+        if np.count_nonzero(self.latest > at_least + 1) < meters:
+            return at_least + 1
+        return int(np.partition(self.latest[is_ahead], -meters)[-meters])
+
+    def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state
+        state.earliest = min(state.earliest or earliest, earliest)
         if state.meters < len(self.latest):
             state.meters = int(np.count_nonzero(self.latest))
         candidates = sorted({*state.leaders, *slots.tolist()})
-        order = np.argsort(-self.latest[candidates], kind="stable")[:MOST_WITNESSES]
+        order = np.argsort(-self.latest[candidates], kind="stable")[:LEADERS]
         state.leaders = [candidates[place] for place in order.tolist()]

@@ -8,12 +8,13 @@ from collections.abc import Mapping
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.ids import FLEET, decode_ids
 from hushmeter.messages import Int64s, ShardStatus, Status, Windows
-from hushmeter.packing import pack, unpack
+from hushmeter.packing import Arrays, pack, unpack
 from streams import cells as row
 from streams.blocks import Blocks, Part
 from streams.cells import ONE_STEP, Cells, cell_keys, key_slots, key_steps
@@ -33,6 +34,8 @@ class _Head(msgspec.Struct):
     taken: list[tuple[int, int]]
     offset: int = 0
     late: int = 0
+    # How far windows past the fleet's clock have been closed, in an unbroken run.
+    unbroken_to: int = 0
 
 
 class WindowBook:
@@ -82,7 +85,9 @@ class WindowBook:
         old_floor = self.clock.floor
         changes = Cells.total(*(cells for partial in partials for cells in self._take(partial)))
         if len(changes := changes.take(changes.values[row.METERS] != 0)):
-            fleet = Cells.summed(cell_keys(key_steps(changes.keys), np.int64(0)), changes.values)
+            fleet = Cells.summed(
+                changes.keys - key_slots(changes.keys) + _FLEET_SLOT, changes.values
+            )
             self._add(Cells.total(changes, fleet))
             self.changed_offset = self.offset
         if reports:
@@ -115,7 +120,7 @@ class WindowBook:
 
     def parts(self) -> dict[str, Part]:
         """The whole state, packed."""
-        arrays = {"feeders": self._feeders.ids}
+        arrays: Arrays = {"feeders": self._feeders.ids}
         for name, cells in (("open", self._open), *enumerate(self._partials)):
             arrays |= {f"keys/{name}": cells.keys, f"values/{name}": cells.values}
         head = Part(self.offset, pack(msgspec.to_builtins(self._head), arrays))
@@ -145,6 +150,12 @@ class WindowBook:
 
     def _close(self, limits: Limits) -> None:
         steps = key_steps(self._open.keys)
+        if limits.if_unbroken > limits.regardless:
+            start = max(limits.regardless, self._head.unbroken_to)
+            ahead = np.unique(steps[(steps > start) & (steps <= limits.if_unbroken)])
+            run = int(np.count_nonzero(ahead == start + 1 + np.arange(len(ahead))))
+            self._head.unbroken_to = start + run
+            limits = Limits(max(limits.if_complete, start + run), start + run)
         ready = self._open.take(slice(np.searchsorted(steps, limits.if_complete, side="right")))
         if not len(ready):
             return
@@ -156,7 +167,7 @@ class WindowBook:
             self._emit(closed, np.ones(len(closed), np.int64))
             self.changed_offset = self.offset
 
-    def _may_close(self, ready: Cells, overdue: np.ndarray) -> np.ndarray:
+    def _may_close(self, ready: Cells, overdue: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Overdue windows, and complete ones whose predecessors are closed or closing.
 
         A window is complete when it has as many meters as the feeder's window before it.

@@ -131,6 +131,8 @@ class Worker:
         self._folded.add(lane)
         self._has_output.set()
         self._unreported_bytes += len(value)
+        if isinstance(lane, ShardLane):
+            self._unreported_bytes += lane.state.rejection_bytes
         if self._unreported_bytes > _UNREPORTED_BYTES:
             self._has_room.clear()
             await self._has_room.wait()
@@ -229,7 +231,8 @@ class Worker:
     async def _supervise(self) -> None:
         """End the worker if Faust has crashed, or hangs in a rebalance while Kafka answers."""
         app, partials = self._app, (self._context.connection.topic(topics.PARTIALS), 0)
-        stuck_s, restored = 0, {}
+        stuck_s = 0
+        restored: dict[TP, int] = {}
         while True:
             await asyncio.sleep(1)
             if app.crashed:

@@ -32,12 +32,8 @@ def run(args: argparse.Namespace) -> int:
     if args.speed == 0:
         args.speed = max(args.steps / _LASTS_S, _SLOWEST_STEPS_PER_S) * interval_s
     if not (args.fault or args.no_fault):
-        start_s, lasts_s = (_rounded_s(args.steps * interval_s // n, interval_s) for n in (4, 6))
-        args.fault = [Fault("theft", 20, start_s, max(lasts_s, interval_s))]
+        start_s = args.steps // 4 * interval_s
+        # In whole days where it is that long, so that it reads well.
+        args.fault = [Fault("theft", 20, start_s - start_s % DAY_S or start_s)]
     run_pipeline(args, dashboard=True, linger=sys.stdin.isatty() and sys.stdout.isatty())
     return 0
-
-
-def _rounded_s(seconds: int, interval_s: int) -> int:
-    """Rounded down to whole days where it is that long, so that it reads well."""
-    return seconds - seconds % (DAY_S if seconds >= DAY_S else interval_s)

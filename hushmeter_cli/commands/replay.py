@@ -34,6 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     connection, wanted = connection_from(args), wanted_deployment(args)
+    if any(fault.kind == "weak-noise" for fault in args.fault):
+        raise InputError(
+            "weak-noise would expose real homes; rehearse it with `hushmeter simulate`"
+        )
     # A deployment that exists sets the interval; one that this creates takes the files'.
     if recorded := find_deployment(connection):
         recorded.check_agrees(wanted)

@@ -64,7 +64,7 @@ class Pipeline:
         self.worker.work(behind=behind)
 
     def finish(self):
-        self.tell_all(Flush())
+        self.tell_all(Flush(self.now_ms))
         self.worker.work()
         self.worker.save()
 

@@ -1,6 +1,6 @@
 """When windows close, and what may not close them."""
 
-from hushmeter.controls import Hold
+from hushmeter.controls import Flush, Hold
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
 from tests.streams.driver import NOW_MS, START, Pipeline
 
@@ -160,3 +160,46 @@ def test_a_fleet_smaller_than_its_partitions():
     pipeline.send(step_of(START + 1, meters))
     pipeline.run()
     assert pipeline.windows() == {START: (3, 300), START + 1: (3, 300)}
+
+
+def test_a_small_fleets_last_meter_gets_windows_at_each_lull_but_not_past_a_gap():
+    pipeline = Pipeline(partitions=4)
+    pipeline.send(
+        [("a", START + n, 1) for n in (*range(10), 50)] + [("b", START + n, 1) for n in range(5)]
+    )
+    pipeline.run(seconds=5)
+    assert sorted(pipeline.windows()) == list(range(START, START + 10))
+    pipeline.send([("a", START + 10, 1)])
+    pipeline.run(seconds=5)
+    assert max(pipeline.windows()) == START + 10
+
+
+def test_a_few_meters_of_a_large_fleet_get_windows_when_the_feed_is_quiet():
+    pipeline = Pipeline(partitions=8)
+    pipeline.send(step_of(START, [f"old{number}" for number in range(300)]))
+    pipeline.send(step_of(START + 500, METERS[:2]))
+    pipeline.run(seconds=5)
+    assert pipeline.windows()[START + 500] == (2, 200)
+
+
+def test_a_large_live_fleets_fast_clocks_close_nothing():
+    now, meters = NOW_MS // 300_000, [f"m{number}" for number in range(1000)]
+    pipeline = Pipeline()
+    for step in range(now - 5, now - 1):
+        pipeline.send(step_of(step, meters[30:]) + step_of(step + 12, meters[:30]))
+    pipeline.send(step_of(now - 1, meters[:30]))
+    pipeline.run(seconds=30)
+    assert max(pipeline.windows()) == now - 2
+
+
+def test_neither_a_long_pause_nor_an_old_flush_excuses_a_worker_that_is_behind():
+    pipeline = running()
+    pipeline.finish()
+    pipeline.run(seconds=2000)
+    pipeline.now_ms += 60_000
+    pipeline.send(step_of(START + 4))
+    pipeline.tell_all(Flush(pipeline.now_ms))
+    pipeline.run(seconds=60, behind=[1])
+    assert max(pipeline.windows()) == START + 3
+    pipeline.run()
+    assert pipeline.windows()[START + 4] == (12, 1200)

@@ -9,7 +9,7 @@ from hushmeter.framing import frames_of
 from hushmeter.ids import FLEET
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER, MAX_SCALE_W, MAX_WATTS
 from hushmeter.tariff import load_tariff
-from hushmeter.units import DAY_S, format_time
+from hushmeter.units import DAY_S, format_time, parse_time_s
 from producers.outlets import Framer
 from tests.streams.driver import NOW_MS, START, Pipeline, Worker, readings
 
@@ -76,15 +76,22 @@ def test_bad_records_are_refused_with_their_reasons_and_stop_nothing():
         (partition, Frame(600, START // 2, good.roster, good.watts).encode()),
         (partition, Frame(300, START, good.roster, np.array([MAX_WATTS + 1])).encode()),
         (partition, Frame(300, NOW_MS // 300_000 + DAY + 2, good.roster, good.watts).encode()),
-        (partition, b"HMC\x01{"),
+        (partition, b'HMC\x01{"type": "hold", "partitions": {"0": [%d, 1]}}' % 2**70),
         (1 - partition, good.encode()),
         (partition, good.encode()),
     ]:
         pipeline.append(topics.READINGS, where, value)
     pipeline.finish()
-    assert sorted(rejection.reason for rejection in pipeline.rejections()) == [
-        *["bad_frame"] * 3,
-        *("bad_json", "bad_version", "bad_watts", "future", "wrong_interval", "wrong_partition"),
+    assert sorted({rejection.reason for rejection in pipeline.rejections()}) == [
+        *(
+            "bad_field",
+            "bad_frame",
+            "bad_version",
+            "bad_watts",
+            "future",
+            "wrong_interval",
+            "wrong_partition",
+        ),
     ]
     assert pipeline.bills() == {("a", "2017-08"): (1, 1)}
     assert sum(s.rejected for s in pipeline.worker.windows.state.status(0).shards) == 9
@@ -94,9 +101,9 @@ def test_one_meter_cannot_invent_feeders_without_end():
     pipeline = Pipeline(partitions=1)
     for start in (0, 50):
         pipeline.send([("a", START + n, 1, f"f{n}") for n in range(start, start + 50)])
-    pipeline.send([("b", START, 1, "f99")])
+    pipeline.send([("a", START + 200, 1, "new"), ("b", START + 200, 1, "new")])
     pipeline.finish()
-    assert pipeline.bills()["a", "2017-08"][0] == MAX_NEW_FEEDERS_PER_METER
+    assert pipeline.bills()["a", "2017-08"][0] == MAX_NEW_FEEDERS_PER_METER + 1
     assert pipeline.bills()["b", "2017-08"][0] == 1
     assert {rejection.reason for rejection in pipeline.rejections()} == {"too_many_feeders"}
 
@@ -149,3 +156,22 @@ def test_bands_and_months_follow_the_local_zone(tmp_path):
         for p in pipeline.pages()
     }
     assert sums == {"2017-07": {"day": 1, "night": 0}, "2017-08": {"day": 1000, "night": 110}}
+
+
+def test_wrong_timestamps_cost_nobody_a_reading():
+    now = NOW_MS // 300_000
+    for meters, strays in ((METERS[:1], 1), ([f"m{number}" for number in range(40)], 4)):
+        pipeline = Pipeline(partitions=1)
+        for step, reporting in ((START, meters), (now, meters[:strays]), (START + 1, meters)):
+            pipeline.send([(meter, step, 1) for meter in reporting])
+        pipeline.finish()
+        assert pipeline.windows()[START + 1] == (len(meters), len(meters))
+
+
+def test_a_month_that_begins_twice_is_billed_once():
+    """In 2009, Newfoundland's clocks went back from 00:01 on 1 November to 23:01 on 31 October."""
+    pipeline = Pipeline(timezone="America/St_Johns")
+    midnight = parse_time_s("2009-11-01T02:30Z") // 300
+    pipeline.send([("a", midnight + n, 1) for n in range(-1, 20)])
+    pipeline.finish()
+    assert pipeline.bills() == {("a", "2009-10"): (1, 1), ("a", "2009-11"): (20, 20)}
