@@ -154,9 +154,7 @@ def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
 def run_rebalances(stack, seed, times):
     """A steady feed of about 100 records a second, while a second worker comes and goes."""
     connection = stack.connection
-    feed = RoughFeed(
-        seed, open_deployment(connection, SETTINGS), 200, 40 * times + 400, block_steps=1
-    )
+    feed = RoughFeed(seed, open_deployment(connection, SETTINGS), 200, 60 * times, block_steps=1)
     first = stack.start_role("worker")
     stack.start_role("monitor")
     wait_for_streams(connection, stack.check)
@@ -174,8 +172,9 @@ def run_rebalances(stack, seed, times):
         while not churn.done():
             # Slow enough to outlast the churn; what is left then goes at once.
             time.sleep(0.15)
-            feed.send_block(sender, block)
-            block += 1
+            if block < feed.blocks:
+                feed.send_block(sender, block)
+                block += 1
         churn.result()
         for rest in range(block, feed.blocks):
             feed.send_block(sender, rest)
@@ -184,6 +183,7 @@ def run_rebalances(stack, seed, times):
     log = first.log_path.read_text()
     return {
         "readings": int(feed.present.sum()),
+        "paced to the end": block < feed.blocks,
         "rebalances": log.count(".readings\n"),
         "rereads": log.count("rereading"),
     }

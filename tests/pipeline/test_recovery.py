@@ -1,0 +1,127 @@
+"""Exact sums on real Kafka, through faults."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from confluent_kafka import Producer
+from kafka import TopicPartition
+
+from hushmeter import topics
+from hushmeter.clients import admin_client, confirmed_sender, read_topic, topic_offsets
+from hushmeter.connection import Connection
+from hushmeter.framing import frames_of
+from hushmeter.ids import encode_ids
+from hushmeter.messages import EnergyPage, Windows
+from hushmeter_cli.server_flags import connection_environment
+from hushmeter_cli.stack import LocalStack
+from producers.outlets import JsonOutlet
+from producers.sender import Sender
+from services.audit import audit, latest_status
+from tests.pipeline.chaos import SETTINGS, run_chaos, run_rebalances
+from tests.pipeline.checks import assert_exact, wait_until
+from tests.pipeline.commands import hushmeter
+from tests.pipeline.rough_feed import RoughFeed
+from tests.streams.driver import START, readings
+
+
+def test_five_million_readings_through_every_kind_of_fault(servers):
+    with LocalStack(Connection(), "apache") as stack:
+        result = run_chaos(stack, seed=0, seconds=14)
+    assert result["duplicates"] > 0 and result["late"] > 0
+    assert result.keys() >= {
+        "kill_worker",
+        "resume",
+        "kill_monitor",
+        "empty_redis",
+        "restart_broker",
+    }
+
+
+def test_a_second_worker_joins_and_leaves(connection):
+    with LocalStack(connection) as stack:
+        assert run_rebalances(stack, seed=0, times=2)["rebalances"] >= 3
+
+
+def test_records_withheld_from_the_agents_are_read_again(connection):
+    deployment = topics.open_deployment(connection, SETTINGS)
+    feed = RoughFeed(1, deployment, meters=200, steps=120, block_steps=6)
+    with Sender(connection) as sender:
+        for block in range(feed.blocks):
+            feed.send_block(sender, block)
+        feed.finish(sender)
+    last = [held[-1] for held in topic_offsets(connection, topics.READINGS).values()]
+    with LocalStack(connection) as stack:
+        script = Path(__file__).with_name("withholding_worker.py")
+        settings = connection_environment(connection) | {"LAST_OFFSETS": json.dumps(last)}
+        worker = stack.children.start("worker", [sys.executable, str(script)], settings)
+        stack.start_role("monitor")
+        assert_exact(connection, feed, stack.check)
+        assert worker.log_path.read_text().count("rereading") > 20
+
+    # With a window and a bill tampered with, the audit names exactly those.
+    window = Windows.decode(next(read_topic(connection, topics.AGGREGATES)).value)
+    window.revision[0] += 1000
+    window.watts[0] += 1
+    pages = (EnergyPage.decode(r.value) for r in read_topic(connection, topics.ENERGY) if r.value)
+    page = max(pages, key=lambda page: page.version)
+    page.watts[0, 3] -= 1
+    with confirmed_sender(connection) as send:
+        send(topics.AGGREGATES, window.encode()[0])
+    producer = Producer(connection.confluent_options())
+    producer.produce(connection.topic(topics.ENERGY), page.encode(), b"tampered", page.partition)
+    assert producer.flush(30) == 0
+    found = json.loads(hushmeter(connection, "audit", "--json", status=1).stdout)["differences"]
+    assert [(d["kind"], d.get("meter") or d["feeder"]) for d in found] == [
+        ("bill", page.meters[3].decode()),
+        ("window", window.feeder[0]),
+    ]
+
+
+def test_holes_left_by_transactions_are_passed_and_deleted_input_is_not(connection):
+    topics.open_deployment(connection, {"partitions": 1})
+    topic = connection.topic(topics.READINGS)
+    producer = Producer(connection.confluent_options() | {"transactional.id": topic})
+    producer.init_transactions(30)
+    for step, end in enumerate([producer.commit_transaction, producer.abort_transaction] * 3):
+        producer.begin_transaction()
+        ((_, frame),) = frames_of(readings([("a", START + step, 1)]), 300, 1)
+        producer.produce(topic, frame.encode())
+        producer.flush(30)
+        end(30)
+    with admin_client(connection) as admin:
+        admin.delete_records({TopicPartition(topic, 0): 1})
+
+    assert "offsets 0 to 0" in hushmeter(connection, "worker", status=1).stderr
+    assert (
+        "interval 5m, not 1m"
+        in hushmeter(connection, "worker", "--interval", "1m", status=2).stderr
+    )
+    with LocalStack(connection) as stack:
+        stack.start_role("worker", "--accept-lost-input")
+
+        def read_to_the_end():
+            status = latest_status(connection)
+            return status and status.shards[0].offset >= 12 and status.shards[0]
+
+        assert wait_until(read_to_the_end, "the worker", tend=stack.check).readings == 2
+
+
+def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing_early(connection):
+    deployment = topics.open_deployment(connection, {"interval_s": 1800, "quiet_s": 1})
+    meters, steps = encode_ids([f"m{number}" for number in range(16)]), 180 * 48
+    outlet = JsonOutlet(connection, 1800, meters, encode_ids(["north"] * 16), np.full(16, 1443))
+    outlet.send(START // 6, np.ones((steps, 16), np.int32), None)
+    outlet.confirm()
+    with LocalStack(connection) as stack:
+        stack.start_role("worker")
+
+        def drained():
+            status = latest_status(connection)
+            taken = status and sum(shard.readings + shard.rejected for shard in status.shards)
+            return taken == steps * 16 and not status.open_windows and status
+
+        status = wait_until(drained, "the worker", tend=stack.check)
+    assert (sum(shard.rejected for shard in status.shards), status.late) == (0, 0)
+    assert audit(connection, deployment, status).differences == []
