@@ -26,6 +26,7 @@ from kafka.admin import (
 
 from hushmeter import topics
 from hushmeter.clients import admin_client, confirmed_sender
+from hushmeter.connection import Connection
 from hushmeter_cli.ports import LOOPBACK, free_port
 from hushmeter_cli.server_flags import connection_environment
 from hushmeter_cli.stack import LocalStack
@@ -191,6 +192,17 @@ def test_up_carries_on_after_any_death(tmp_path):
             send_a_day_and_count(day)
             up.send_signal(signal.SIGINT)
             assert up.wait() == 0
+
+
+def test_a_role_can_start_just_after_one_of_three_brokers_died():
+    with LocalStack(Connection(), "apache", kafka_nodes=3) as stack:
+        created = topics.open_deployment(stack.connection)
+        stack.kafka.kill(0)
+        # Each call picks a broker at random.
+        for _ in range(5):
+            assert topics.open_deployment(stack.connection) == created
+        stack.kafka.start(0)
+        stack.check()
 
 
 def outside_containers(services, folder):
