@@ -61,7 +61,9 @@ class Readings:
         return Readings(
             *(
                 np.concatenate([np.empty(0, dtype), *(getattr(part, field.name) for part in parts)])
-                for field, dtype in zip(fields(Readings), "S1 S1 i8 i4 i4".split(), strict=True)
+                for field, dtype in zip(
+                    fields(Readings), ("S1", "S1", "i8", "i4", "i4"), strict=True
+                )
             )
         )
 

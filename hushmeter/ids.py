@@ -80,5 +80,5 @@ def partition_of(hashes: NDArray[np.uint64], partitions: int) -> NDArray[np.int6
 
 
 def digest_of(hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
-    """Each meter's term of a digest. Summed modulo 2³², they tell one set of meters from another."""
+    """Each meter's term of a digest: their sum modulo 2³² tells sets of meters apart."""
     return hashes.astype(np.uint32)

@@ -2,18 +2,21 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
 from operator import attrgetter
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
 from hushmeter.frames import Readings
-from hushmeter.ids import DEFAULT_FEEDER, encode_ids
+from hushmeter.ids import DEFAULT_FEEDER, Ids, encode_ids
 from hushmeter.limits import (
+    MAX_ID_BYTES,
     MAX_JSON_BYTES,
     MAX_LEAD_S,
     MAX_SCALE_W,
@@ -21,6 +24,10 @@ from hushmeter.limits import (
     MAX_WATTS,
     MIN_TIME_S,
 )
+from hushmeter.messages import decode_json
+
+# Records decoded at once: few enough that their Python objects stay in the processor's cache.
+_CHUNK = 2048
 
 
 class _Record(msgspec.Struct, gc=False):
@@ -33,6 +40,7 @@ class _Record(msgspec.Struct, gc=False):
 
 
 _decode_record = msgspec.json.Decoder(_Record).decode
+_STAND_IN = _Record("?", "", 0, 1)
 
 
 @lru_cache(maxsize=65_536)
@@ -61,53 +69,89 @@ def decode_readings(
     latest_s = (time.time() if now_s is None else now_s) + MAX_LEAD_S
     decoded: list[Readings] = []
     errors: dict[int, DecodeError] = {}
-
-    # A batch with a bad record is cut up until that record stands alone.
-    def attempt(start: int, end: int) -> None:
-        try:
-            decoded.append(_decode_all(values[start:end], interval_s, latest_s))
-        except DecodeError as error:
-            if end - start == 1:
-                errors[start] = error
-                return
-            size = -(-(end - start) // 8)
-            for first in range(start, end, size):
-                attempt(first, min(first + size, end))
-
-    attempt(0, len(values))
+    for start in range(0, len(values), _CHUNK):
+        readings, refused = _decode_chunk(values[start : start + _CHUNK], interval_s, latest_s)
+        decoded.append(readings)
+        errors |= {start + row: refused[row] for row in sorted(refused)}
     return Readings.concatenate(decoded), errors
 
 
-def _decode_all(values: Sequence[bytes], interval_s: int, latest_s: float) -> Readings:
-    if max(map(len, values), default=0) > MAX_JSON_BYTES:
-        raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
-    try:
-        records = list(map(_decode_record, values))
-    except msgspec.ValidationError as error:
-        raise DecodeError("bad_field", str(error)) from None
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise DecodeError("bad_json", str(error)) from None
-    count = len(records)
+def _decode_chunk(
+    values: Sequence[bytes], interval_s: int, latest_s: float
+) -> tuple[Readings, dict[int, DecodeError]]:
+    """Each check runs on whole columns, and looks at single records only once it has failed."""
+    errors: dict[int, DecodeError] = {}
 
-    watts = np.fromiter(map(attrgetter("watts"), records), np.float64, count)
-    scale_w = np.fromiter(map(attrgetter("noise_scale_w"), records), np.float64, count)
-    if (np.abs(watts) > MAX_WATTS).any():
-        raise DecodeError("bad_watts", f"watts is beyond the limit of ±{MAX_WATTS:,}")
-    if (watts != np.rint(watts)).any() or (scale_w != np.rint(scale_w)).any():
-        raise DecodeError("bad_field", "watts and noise_scale_w must be whole numbers")
+    def refuse(rows: NDArray[np.bool_], error: DecodeError) -> None:
+        for row in np.flatnonzero(rows).tolist():
+            errors.setdefault(row, error)
 
-    times = list(map(attrgetter("time"), records))
-    step_of = {text: parse_interval_start_s(text, interval_s) // interval_s for text in set(times)}
-    if max(step_of.values(), default=0) * interval_s > latest_s:
-        raise DecodeError("future", "the time is more than a day ahead")
+    records = _records(values, errors)
+    watts = np.array(list(map(attrgetter("watts"), records)), np.float64)
+    scale_w = np.array(list(map(attrgetter("noise_scale_w"), records)), np.float64)
+    refuse(np.abs(watts) > MAX_WATTS, DecodeError("bad_watts", f"watts is beyond ±{MAX_WATTS:,}"))
+    fractional = (watts != np.rint(watts)) | (scale_w != np.rint(scale_w))
+    refuse(fractional, DecodeError("bad_field", "watts and noise_scale_w must be whole numbers"))
 
-    feeders = list(map(attrgetter("feeder"), records))
-    index_of = {name: index for index, name in enumerate(set(feeders))}
-    names = encode_ids([DEFAULT_FEEDER if name is None else name for name in index_of], "feeder")
-    return Readings(
-        meters=encode_ids(list(map(attrgetter("meter"), records))),
-        feeders=names[np.fromiter(map(index_of.__getitem__, feeders), np.intp, count)],
-        steps=np.fromiter(map(step_of.__getitem__, times), np.int64, count),
-        watts=watts.astype(np.int32),
-        scale_w=scale_w.astype(np.int32),
-    )
+    times, which = _distinct(list(map(attrgetter("time"), records)))
+    times_s = np.zeros(len(times), np.int64)
+    for index, text in enumerate(times):
+        try:
+            times_s[index] = parse_interval_start_s(text, interval_s)
+        except DecodeError as error:
+            refuse(which == index, error)
+    refuse(times_s[which] > latest_s, DecodeError("future", "the time is more than a day ahead"))
+    steps = (times_s // interval_s)[which]
+
+    names, which = _distinct(list(map(attrgetter("feeder"), records)))
+    feeders, bad = _ids([DEFAULT_FEEDER if name is None else name for name in names], "feeder")
+    for index, problem in bad.items():
+        refuse(which == index, problem)
+    meters, bad = _ids(list(map(attrgetter("meter"), records)), "meter")
+    errors = bad | errors
+
+    watts[list(errors)] = 0
+    columns = (watts.astype(np.int32), scale_w.astype(np.int32))
+    readings = Readings(meters, feeders[which], steps, *columns)
+    if errors:
+        readings = readings.take(np.delete(np.arange(len(values)), list(errors)))
+    return readings, errors
+
+
+def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[_Record]:
+    """A record for each value: a stand-in, and an entry in `errors`, where it cannot be read."""
+    if max(map(len, values)) <= MAX_JSON_BYTES:
+        with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return list(map(_decode_record, values))
+    records = [_STAND_IN] * len(values)
+    for row, value in enumerate(values):
+        try:
+            if len(value) > MAX_JSON_BYTES:
+                raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
+            records[row] = decode_json(value, _Record)
+        except DecodeError as error:
+            errors[row] = error.with_traceback(None)
+    return records
+
+
+def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:
+    """A column's distinct values, and which of them each row has."""
+    index_of = {value: index for index, value in enumerate(set(column))}
+    if len(index_of) == 1:
+        return list(index_of), np.zeros(len(column), np.intp)
+    return list(index_of), np.fromiter(map(index_of.__getitem__, column), np.intp, len(column))
+
+
+def _ids(texts: list[str], what: str) -> tuple[Ids, dict[int, DecodeError]]:
+    """`texts` as ids, with a stand-in and an error for each that cannot be one."""
+    with suppress(DecodeError):
+        return encode_ids(texts, what), {}
+    errors = {}
+    for index, text in enumerate(texts):
+        # Short, printable ASCII needs no second look.
+        if not (1 < len(text) <= MAX_ID_BYTES and text.isascii() and text.isprintable()):
+            try:
+                encode_ids([text], what)
+            except DecodeError as error:
+                errors[index], texts[index] = error, _STAND_IN.meter
+    return encode_ids(texts, what), errors

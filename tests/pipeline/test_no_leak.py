@@ -25,7 +25,7 @@ RUN = 5
 
 
 def expanded(data):
-    """`data`, and every Zstandard frame within it, as it is and with its bytes put back in order."""
+    """`data`, and every Zstandard frame within it, as it is and with its bytes reordered."""
     yield data
     for start in re.finditer(re.escape(zstandard.FRAME_HEADER), data):
         try:
