@@ -129,7 +129,7 @@ def _network(**config: Any) -> KafkaNetClient:
 
 
 @contextmanager
-def _client(kind: Callable[..., Any], connection: Connection, **options: Any) -> Iterator[Any]:
+def kafka_client(kind: Callable[..., Any], connection: Connection, **options: Any) -> Iterator[Any]:
     """A connected client of that `kind`, closed on leaving."""
     options |= {"bootstrap_timeout_ms": CONNECT_TIMEOUT_MS, "kafka_client": _network}
     with (
@@ -157,13 +157,13 @@ def despite_a_lost_broker(attempt: Callable[[], T]) -> T:
 
 def admin_client(connection: Connection) -> AbstractContextManager[KafkaAdminClient]:
     """An admin client, closed on leaving."""
-    return _client(KafkaAdminClient, connection)
+    return kafka_client(KafkaAdminClient, connection)
 
 
 @contextmanager
 def confirmed_sender(connection: Connection) -> Iterator[Callable[..., None]]:
     """A `send(topic's short name, value, partition=None)` that returns once Kafka confirms."""
-    with _client(KafkaProducer, connection, acks="all") as producer:
+    with kafka_client(KafkaProducer, connection, acks="all") as producer:
 
         def send(name: str, value: bytes, partition: int | None = None) -> None:
             producer.send(connection.topic(name), value, partition=partition).get()
@@ -176,7 +176,7 @@ def _reader(
     connection: Connection, name: str
 ) -> Iterator[tuple[KafkaConsumer, list[TopicPartition]]]:
     topic = connection.topic(name)
-    with _client(
+    with kafka_client(
         KafkaConsumer,
         connection,
         enable_auto_commit=False,

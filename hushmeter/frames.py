@@ -36,6 +36,13 @@ _HEADER = struct.Struct("<3sBBIIIII")
 _ROSTER_HEADER = struct.Struct("<IIBBIIII")
 
 
+def narrowed(watts: Watts) -> Watts:
+    """`watts` in two bytes each if all fit, else in four."""
+    fits = watts.itemsize == 2 or (watts.min() >= -(2**15) and watts.max() < 2**15)
+    narrow: Watts = watts.astype("<i2" if fits else "<i4", copy=False)
+    return narrow
+
+
 @dataclass(frozen=True)
 class Readings:
     """Noisy readings, a row each, in no particular order."""
@@ -83,8 +90,10 @@ class Roster:
     @classmethod
     def of(cls, meters: Ids, feeders: Ids, scale_w: NDArray[np.int32]) -> "Roster":
         """The roster of up to `MAX_FRAME_METERS` meters."""
-        names, index = np.unique(feeders, return_inverse=True)
-        return cls(meters, names, index.astype(np.uint16), scale_w)
+        # Sorting text is slow, and neighbours are mostly on one feeder.
+        is_first = np.append(True, feeders[1:] != feeders[:-1])
+        names, index = np.unique(feeders[is_first], return_inverse=True)
+        return cls(meters, names, index.astype(np.uint16)[np.cumsum(is_first) - 1], scale_w)
 
     @cached_property
     def hashes(self) -> NDArray[np.uint64]:
@@ -168,8 +177,7 @@ class Frame:
 
     def encode(self) -> bytes:
         """The record's value. The caller keeps it within the limits."""
-        narrow = self.watts.min() >= -(2**15) and self.watts.max() < 2**15
-        watts = self.watts.astype("<i2" if narrow else "<i4", copy=False)
+        watts = narrowed(self.watts)
         roster, positions = self.roster.encoded, b""
         if self.positions is not None:
             positions = compress(np.diff(self.positions, prepend=0).astype("<i8"))

@@ -18,16 +18,23 @@ FLEET = "*"
 def encode_ids(texts: Sequence[str], what: str = "meter") -> Ids:
     """Checked ids from text. `what` names them in an error."""
     try:
-        joined = "".join(texts).encode()
+        joined = "\0".join([*texts, ""]).encode()
     except UnicodeEncodeError:
         raise DecodeError("bad_id", f"a {what} id is not valid Unicode") from None
+    characters = np.frombuffer(joined, np.uint8)
+    ends = np.flatnonzero(characters == 0)
     # NumPy would drop a trailing NUL silently, and so merge two ids.
-    if b"\0" in joined:
+    if len(ends) != len(texts):
         raise DecodeError("bad_id", f"a {what} id holds a control character")
-    encoded = texts if joined.isascii() else list(map(str.encode, texts))
-    if max(map(len, encoded), default=0) > MAX_ID_BYTES:
+    lengths = np.diff(ends, prepend=-1) - 1
+    if (width := int(lengths.max(initial=1))) > MAX_ID_BYTES:
         raise DecodeError("bad_id", f"a {what} id is longer than {MAX_ID_BYTES} bytes")
-    ids = np.array(encoded, dtype=np.bytes_)
+    if (lengths == width).all():
+        matrix = characters.reshape(len(texts), width + 1)[:, :width].copy()
+    else:
+        matrix = np.zeros((len(texts), width), np.uint8)
+        matrix[np.arange(width) < lengths[:, None]] = characters[characters != 0]
+    ids = matrix.view(f"S{width}").ravel()
     check_ids(ids, what)
     return ids
 
@@ -42,13 +49,13 @@ def check_ids(ids: Ids, what: str) -> None:
     if ids.dtype.itemsize > MAX_ID_BYTES:
         raise DecodeError("bad_id", f"a {what} id is longer than {MAX_ID_BYTES} bytes")
     matrix = id_bytes(ids)
-    padding = matrix == 0
-    if padding[:, 0].any():
+    if not matrix[:, 0].all():
         raise DecodeError("bad_id", f"a {what} id is empty")
-    control = ((matrix < 0x20) & ~padding) | (matrix == 0x7F)
-    if control.any() or (padding[:, :-1] & ~padding[:, 1:]).any():
+    # Zeros may only pad the end. Less one, they wrap round and leave the control characters lowest.
+    has_inner_zero = np.count_nonzero(matrix) != np.strings.str_len(ids).sum()
+    if has_inner_zero or (matrix - np.uint8(1)).min(initial=255) < 0x1F or (matrix == 0x7F).any():
         raise DecodeError("bad_id", f"a {what} id holds a control character")
-    if (matrix >= 0x80).any():
+    if matrix.max(initial=0) >= 0x80:
         try:
             # The extra column keeps a character from straddling two ids.
             np.pad(matrix, ((0, 0), (0, 1))).tobytes().decode()

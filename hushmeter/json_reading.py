@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
-from operator import attrgetter
 from typing import Annotated, Any
 
 import msgspec
@@ -27,7 +26,7 @@ from hushmeter.limits import (
 from hushmeter.messages import decode_json
 
 # Records decoded at once: few enough that their Python objects stay in the processor's cache.
-_CHUNK = 2048
+CHUNK_RECORDS = 2048
 
 
 class _Record(msgspec.Struct, gc=False):
@@ -69,8 +68,10 @@ def decode_readings(
     latest_s = (time.time() if now_s is None else now_s) + MAX_LEAD_S
     decoded: list[Readings] = []
     errors: dict[int, DecodeError] = {}
-    for start in range(0, len(values), _CHUNK):
-        readings, refused = _decode_chunk(values[start : start + _CHUNK], interval_s, latest_s)
+    for start in range(0, len(values), CHUNK_RECORDS):
+        readings, refused = _decode_chunk(
+            values[start : start + CHUNK_RECORDS], interval_s, latest_s
+        )
         decoded.append(readings)
         errors |= {start + row: refused[row] for row in sorted(refused)}
     return Readings.concatenate(decoded), errors
@@ -87,13 +88,13 @@ def _decode_chunk(
             errors.setdefault(row, error)
 
     records = _records(values, errors)
-    watts = np.array(list(map(attrgetter("watts"), records)), np.float64)
-    scale_w = np.array(list(map(attrgetter("noise_scale_w"), records)), np.float64)
+    watts = np.fromiter([record.watts for record in records], np.float64, len(records))
+    scale_w = np.fromiter([record.noise_scale_w for record in records], np.float64, len(records))
     refuse(np.abs(watts) > MAX_WATTS, DecodeError("bad_watts", f"watts is beyond ±{MAX_WATTS:,}"))
     fractional = (watts != np.rint(watts)) | (scale_w != np.rint(scale_w))
     refuse(fractional, DecodeError("bad_field", "watts and noise_scale_w must be whole numbers"))
 
-    times, which = _distinct(list(map(attrgetter("time"), records)))
+    times, which = _distinct([record.time for record in records])
     times_s = np.zeros(len(times), np.int64)
     for index, text in enumerate(times):
         try:
@@ -103,11 +104,11 @@ def _decode_chunk(
     refuse(times_s[which] > latest_s, DecodeError("future", "the time is more than a day ahead"))
     steps = (times_s // interval_s)[which]
 
-    names, which = _distinct(list(map(attrgetter("feeder"), records)))
+    names, which = _distinct([record.feeder for record in records])
     feeders, bad = _ids([DEFAULT_FEEDER if name is None else name for name in names], "feeder")
     for index, problem in bad.items():
         refuse(which == index, problem)
-    meters, bad = _ids(list(map(attrgetter("meter"), records)), "meter")
+    meters, bad = _ids([record.meter for record in records], "meter")
     errors = bad | errors
 
     watts[list(errors)] = 0
@@ -136,9 +137,10 @@ def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[_R
 
 def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:
     """A column's distinct values, and which of them each row has."""
+    # Comparing is quicker than hashing, and a chunk's times are mostly one.
+    if column[0] == column[-1] and column.count(column[0]) == len(column):
+        return column[:1], np.zeros(len(column), np.intp)
     index_of = {value: index for index, value in enumerate(set(column))}
-    if len(index_of) == 1:
-        return list(index_of), np.zeros(len(column), np.intp)
     return list(index_of), np.fromiter(map(index_of.__getitem__, column), np.intp, len(column))
 
 

@@ -61,7 +61,11 @@ def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
         if zstandard.frame_content_size(data) != size:
             raise DecodeError("bad_record", "a compressed column has the wrong size")
         planes = np.frombuffer(zstandard.decompress(data), dtype=np.uint8)
-        items = planes.reshape(dtype.itemsize, count).T.copy()
+        planes = planes.reshape(dtype.itemsize, count)
     except (zstandard.ZstdError, ValueError) as error:
         raise DecodeError("bad_record", f"a compressed column is damaged: {error}") from None
+    # A plane at a time is several times quicker than a transpose, and many are all zeros.
+    items = np.zeros((count, dtype.itemsize), np.uint8)
+    for place in np.flatnonzero(planes.any(axis=1)).tolist():
+        items[:, place] = planes[place]
     return items.reshape(-1).view(dtype)

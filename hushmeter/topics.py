@@ -74,7 +74,8 @@ def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
     history = _kept_for(_HISTORY_S)
     return {
         DEPLOYMENT: _FOREVER,
-        READINGS: TopicSpec(shards, inputs),
+        # Frames are compressed already, and not every reader of them has every codec.
+        READINGS: TopicSpec(shards, {**inputs, "compression.type": "uncompressed"}),
         READINGS_JSON: TopicSpec(shards, inputs),
         PARTIALS: TopicSpec(1, inputs),
         SHARD_TABLE: TopicSpec(shards, _COMPACTED),

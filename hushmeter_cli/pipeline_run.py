@@ -75,7 +75,8 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     }
     Deployment(**wanted)
     args.history = args.history or f"{(len(feed.steps) + 1) * feed.interval_s}s"
-    if args.stall_after == "auto" and not args.fault:
+    # The end of the feed is no stall.
+    if args.stall_after == "auto" and all(fault.kind != "outage" for fault in args.fault):
         args.stall_after = "never"
     monitor_settings = monitor_environment(args)
     serve_settings = serve_environment(args) if dashboard else None

@@ -22,6 +22,8 @@ def tell(results: RunResults, folder: Path | None) -> str:
     parts = {
         "Counted": f"{facts['readings']:,} readings from {homes}, one every "
         f"{format_duration(facts['interval_s'])}, in {facts['steps']:,} windows."
+        + (f" {facts['late']:,} came late and revised theirs." if facts["late"] else "")
+        + (f" {facts['duplicates']:,} repeats were set aside." if facts["duplicates"] else "")
         + "".join(f" Refused as {reason}: {n:,}." for reason, n in results.rejected.items()),
         "Protected": _privacy(results),
         "Grid": _grid(results),

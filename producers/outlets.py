@@ -12,9 +12,9 @@ from hushmeter import topics
 from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
-from hushmeter.frames import Frame, Roster
+from hushmeter.frames import Frame, Roster, narrowed
 from hushmeter.ids import Ids, decode_ids, hash_ids, partition_of
-from hushmeter.limits import MAX_FRAME_METERS
+from hushmeter.limits import MAX_FRAME_METERS, MAX_FRAME_READINGS
 from hushmeter.messages import Reading
 from hushmeter.units import format_time
 from producers.sender import Sender
@@ -24,7 +24,7 @@ Present = NDArray[np.bool_] | None
 
 # Together these keep a frame under 1 MB, however little of it compresses.
 _ROSTER_BYTES = 400_000
-_GRID_READINGS = 131_072
+_GRID_BYTES = 2 * MAX_FRAME_READINGS
 _LISTED_READINGS = 45_000
 
 
@@ -61,11 +61,13 @@ class Framer:
     ) -> Iterator[tuple[int, Frame]]:
         """Each frame with its partition. A partition's frames come oldest first."""
         widest = max(len(roster) for _, _, roster in self._groups)
-        rows_at_once = max((_GRID_READINGS if present is None else _LISTED_READINGS) // widest, 1)
+        grid = narrowed(noisy)
+        most = _GRID_BYTES // grid.itemsize if present is None else _LISTED_READINGS
+        rows_at_once = max(most // widest, 1)
         for row in range(0, len(noisy), rows_at_once):
             rows, step = slice(row, row + rows_at_once), first_step + row
             for partition, columns, roster in self._groups:
-                watts = noisy[rows].take(columns, axis=1).ravel()
+                watts = grid[rows].take(columns, axis=1).ravel()
                 if present is None or (here := present[rows].take(columns, axis=1)).all():
                     yield partition, Frame(self._interval_s, step, roster, watts)
                     continue

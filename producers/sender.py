@@ -3,12 +3,13 @@
 import logging
 import time
 from collections import deque
+from contextlib import ExitStack
 from typing import Any, Self
 
 from kafka import KafkaProducer
 from kafka.errors import KafkaTimeoutError
 
-from hushmeter.clients import kafka_errors
+from hushmeter.clients import kafka_client, kafka_errors
 from hushmeter.connection import Connection
 
 _log = logging.getLogger(__name__)
@@ -26,9 +27,13 @@ class Sender:
         self._connection = connection
         self._unconfirmed: deque[tuple[Any, int]] = deque()
         self._bytes = 0
-        with kafka_errors(connection):
-            self._producer = KafkaProducer(
-                **connection.kafka_python_options(),
+
+    def __enter__(self) -> Self:
+        self._scope = ExitStack()
+        self._producer = self._scope.enter_context(
+            kafka_client(
+                KafkaProducer,
+                self._connection,
                 acks="all",
                 delivery_timeout_ms=2**31 - 1,
                 request_timeout_ms=10_000,
@@ -38,16 +43,18 @@ class Sender:
                 allow_auto_create_topics=False,
                 metrics_enabled=False,
             )
-
-    def __enter__(self) -> Self:
+        )
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        try:
-            if error is None:
-                self.confirm()
-        finally:
-            self._producer.close(timeout=0 if self._unconfirmed else 5)
+        with self._scope:
+            try:
+                if error is None:
+                    self.confirm()
+            finally:
+                # Closing would otherwise wait out the outage that the user has just interrupted.
+                if self._unconfirmed:
+                    self._producer.close(timeout=0)
 
     def send(self, topic: str, partition: int, value: bytes) -> None:
         """Queue a record, first waiting for room."""

@@ -46,7 +46,9 @@ class Energy:
             chosen, sums = watts[rows], self._sums(name, meters)
             alone = len(chosen) == 1
             sums[_READINGS, slots] += len(chosen)
-            sums[_WATTS, slots] += chosen[0] if alone else chosen.sum(axis=0, dtype=np.int64)
+            # Two-byte readings are summed in four bytes where that is safe, which is quicker.
+            wide = np.int32 if watts.itemsize == 2 and len(chosen) < 2**16 else np.int64
+            sums[_WATTS, slots] += chosen[0] if alone else chosen.sum(axis=0, dtype=wide)
             sums[_SCALE_SQUARES, slots] += squares if alone else squares * len(chosen)
             self._blocks.put(name, {"sums": sums})
 

@@ -16,8 +16,13 @@ from streams.partials import Partial, Progress, encode_partials
 _log = logging.getLogger(__name__)
 _RETRY_S = 0.25
 _PAGES_IN_FLIGHT = 16
-# Errors that no retry will mend.
-_HOPELESS = ("Authorization", "Authentication", "TooLarge")
+
+
+def raise_if_hopeless(error: Exception, what: str) -> None:
+    """Raise a `ServerError` for an error that no retry will mend."""
+    cause = type(error.__cause__ or error).__name__
+    if any(word in cause for word in ("Authorization", "Authentication", "TooLarge")):
+        raise ServerError(f"Kafka refused {what}: {cause}") from error
 
 
 class Outbox:
@@ -50,6 +55,11 @@ class Outbox:
             for topic, partition, value in records:
                 await self._send(topic, partition, None, value)
 
+    async def append(self, topic: str, partition: int, values: Iterable[bytes]) -> None:
+        """Write records in order, beside the queue, and return once all are confirmed."""
+        for value in values:
+            await self._send(topic, partition, None, value)
+
     async def write(self, topic: str, partition: int, values: Mapping[bytes, bytes | None]) -> None:
         """Write keyed records, whose order is free, and return once all are confirmed."""
         pairs = list(values.items())
@@ -68,10 +78,8 @@ class Outbox:
                 await self._producer.send_and_wait(name, key, value, partition, None, None)
                 return
             except (KafkaError, ProducerSendError) as error:
-                cause = type(error.__cause__ or error).__name__
-                if any(word in cause for word in _HOPELESS):
-                    raise ServerError(f"Kafka refused a write to {name}: {cause}") from error
+                raise_if_hopeless(error, f"a write to {name}")
                 if not warned:
-                    _log.warning("cannot write to %s yet (%s); retrying", name, cause)
+                    _log.warning("cannot write to %s yet; retrying: %r", name, error)
                 warned = True
                 await asyncio.sleep(_RETRY_S)

@@ -14,9 +14,9 @@ import numpy as np
 
 from hushmeter.errors import DecodeError
 from hushmeter.ids import Ids
-from hushmeter.messages import Int64s, ShardStatus
-from hushmeter.packing import pack, unpack
-from streams.cells import ROWS
+from hushmeter.messages import ShardStatus
+from hushmeter.packing import Arrays, pack, unpack
+from streams.cells import ROWS, Cells
 
 # With the longest feeder ids and no compression, this many cells fit a record.
 MAX_CELLS = 8000
@@ -24,15 +24,15 @@ MAX_CELLS = 8000
 
 @dataclass(frozen=True)
 class Partial:
-    """One shard's sums since its last seal, a column of `values` for each (step, feeder)."""
+    """One shard's sums since its last seal, by step and feeder."""
 
     partition: int
     serial: int
     # The offset of the last frame in it.
     version: int
-    steps: Int64s
+    # The slot in each cell's key is a place in `feeders`.
+    cells: Cells
     feeders: Ids
-    values: Int64s
 
 
 class Progress(msgspec.Struct):
@@ -50,8 +50,8 @@ class Progress(msgspec.Struct):
 
 
 class _Header(msgspec.Struct):
-    # Partition, serial, version and number of cells.
-    partials: list[tuple[int, int, int, int]]
+    # Partition, serial, version, and the numbers of cells and of feeders.
+    partials: list[tuple[int, int, int, int, int]]
     progress: list[Progress]
 
 
@@ -60,11 +60,11 @@ def encode_partials(partials: Sequence[Partial], progress: Sequence[Progress]) -
     batch: list[Partial] = []
     cells = 0
     for partial in partials:
-        if cells + len(partial.steps) > MAX_CELLS:
+        if cells + len(partial.cells) > MAX_CELLS:
             yield _encode(batch, [])
             batch, cells = [], 0
         batch.append(partial)
-        cells += len(partial.steps)
+        cells += len(partial.cells)
     # Progress for very many shards would not fit beside a full batch.
     for start in range(0, max(len(progress), bool(batch)), 128):
         yield _encode(batch, progress[start : start + 128])
@@ -72,14 +72,13 @@ def encode_partials(partials: Sequence[Partial], progress: Sequence[Progress]) -
 
 
 def _encode(partials: Sequence[Partial], progress: Sequence[Progress]) -> bytes:
-    header = _Header(
-        [(p.partition, p.serial, p.version, len(p.steps)) for p in partials], list(progress)
-    )
-    arrays = {
-        name: np.concatenate([getattr(partial, name) for partial in partials], axis=-1)
-        for name in (("steps", "feeders", "values") if partials else ())
-    }
-    return pack(msgspec.to_builtins(header), arrays)
+    sizes = [(p.partition, p.serial, p.version, len(p.cells), len(p.feeders)) for p in partials]
+    arrays: Arrays = {}
+    if partials:
+        arrays["keys"] = np.concatenate([partial.cells.keys for partial in partials])
+        arrays["values"] = np.concatenate([partial.cells.values for partial in partials], axis=1)
+        arrays["feeders"] = np.concatenate([partial.feeders for partial in partials])
+    return pack(msgspec.to_builtins(_Header(sizes, list(progress))), arrays)
 
 
 def decode_partials(data: bytes) -> tuple[list[Partial], list[Progress]]:
@@ -87,13 +86,14 @@ def decode_partials(data: bytes) -> tuple[list[Partial], list[Progress]]:
     plain, arrays = unpack(data)
     try:
         header = msgspec.convert(plain, _Header)
-        partials, start = [], 0
-        for partition, serial, version, cells in header.partials:
-            rows = slice(start, start + cells)
-            steps, feeders = arrays["steps"][rows], arrays["feeders"][rows]
-            values = arrays["values"][:, rows].reshape(ROWS, len(steps))
-            partials.append(Partial(partition, serial, version, steps, feeders, values))
-            start += cells
+        partials, rows, names = [], slice(0, 0), slice(0, 0)
+        for partition, serial, version, count, feeders in header.partials:
+            rows, names = (
+                slice(rows.stop, rows.stop + count),
+                slice(names.stop, names.stop + feeders),
+            )
+            cells = Cells(arrays["keys"][rows], arrays["values"][:, rows].reshape(ROWS, count))
+            partials.append(Partial(partition, serial, version, cells, arrays["feeders"][names]))
     except (msgspec.ValidationError, KeyError, IndexError, ValueError) as error:
         raise DecodeError("bad_record", f"this is not a record of partials: {error}") from None
     return partials, header.progress

@@ -20,7 +20,7 @@ from hushmeter.messages import EnergyPage, Rejection, ShardStatus
 from hushmeter.packing import pack, unpack
 from hushmeter.units import format_duration
 from streams.blocks import Blocks, Part
-from streams.cells import WATTS, Cells, cell_keys, key_slots, key_steps
+from streams.cells import WATTS, Cells, cell_keys, key_slots
 from streams.energy import Energy
 from streams.id_index import ABSENT
 from streams.marks import Marks
@@ -207,7 +207,9 @@ class Shard:
         row, order = columns.full_row, columns.feeder_order
         grouped = watts if order is None else watts.take(order, axis=1)
         values = np.tile(row.values, len(steps))
-        totals = np.add.reduceat(grouped, columns.feeder_starts, axis=1, dtype=np.int64)
+        # A roster's two-byte readings cannot overflow four bytes.
+        wide = np.int32 if watts.itemsize == 2 else np.int64
+        totals = np.add.reduceat(grouped, columns.feeder_starts, axis=1, dtype=wide)
         values[WATTS] = totals.ravel()
         return Cells(cell_keys(np.array(steps)[:, None], row.keys).ravel(), values)
 
@@ -262,10 +264,12 @@ class Shard:
             head.open_frames, head.open_version = head.open_frames + 1, self.offset - 1
 
     def _emit_open(self) -> None:
-        keys, head = self._open.keys, self._head
-        feeders = self._members.feeders.ids[key_slots(keys)]
-        cells = (key_steps(keys), feeders, self._open.values)
+        head, slots = self._head, key_slots(self._open.keys)
+        used = np.zeros(len(self._members.feeders), dtype=bool)
+        used[slots] = True
+        cells = Cells(self._open.keys - slots + (np.cumsum(used) - 1)[slots], self._open.values)
+        feeders = self._members.feeders.ids[used]
         self._outputs.partials.append(
-            Partial(self.partition, head.serial, head.open_version, *cells)
+            Partial(self.partition, head.serial, head.open_version, cells, feeders)
         )
         self._open_is_sent = True

@@ -58,7 +58,10 @@ class ShardClock:
 
     def see_grid(self, steps: range, slots: Int64s | slice, listed_slots: Int64s) -> None:
         """Note that each of `slots`, also given as a list, has reported all of `steps`."""
-        self.latest[slots] = np.maximum(self.latest[slots], steps[-1])
+        if isinstance(slots, slice):
+            np.maximum(self.latest[slots], steps[-1], out=self.latest[slots])
+        else:
+            self.latest[slots] = np.maximum(self.latest[slots], steps[-1])
         self._note(steps[0], listed_slots[:LEADERS])
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
@@ -92,33 +95,44 @@ class ShardClock:
         if not state.leaders:
             return
         leading = self.latest[state.leaders]
-        active = int(np.count_nonzero(self.latest >= max(state.floor, 1)))
-        limit = now_ms // 1000 // self._deployment.interval_s
-        if leading[0] > limit:
-            # Only a majority can take the clock into the future.
-            limit = self._reached_by(active // 2 + 1, limit)
-        limit = min([limit, *(step for step, _, _ in state.holds.values())])
+        wall_step = now_ms // 1000 // self._deployment.interval_s
+        held = [step for step, _, _ in state.holds.values()]
+        newest = int(leading[0])
+        if np.count_nonzero(self.latest == newest) > max(state.meters // 2, 1):
+            # A steady fleet: most meters are at the newest step, so every rule below gives it.
+            limit = min([newest, *held])
+            state.step = max(state.step, limit)
+            self.raise_floor(limit)
+        else:
+            limit = self._advance_by_count(newest, wall_step, held)
+        # What was once believed stays so, when a hold comes later.
+        before = state.leading_steps + [0] * LEADERS
+        state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
 
+    def _advance_by_count(self, newest: int, wall_step: int, held: list[int]) -> int:
+        """Move the clock and the floor, and return how far single meters may be believed."""
+        state = self.state
+        active = int(np.count_nonzero(self.latest >= max(state.floor, 1)))
+        # Only a majority can take the clock into the future.
+        limit = self._reached_by(active // 2 + 1, wall_step) if newest > wall_step else wall_step
+        limit = min([limit, *held])
         state.step = max(state.step, min(self._reached_by(witnesses(active), state.step), limit))
         # A window closed too soon is revised, but a reading refused is not: this needs more meters.
         floor_clock = state.floor + self._deployment.horizon_steps
         if state.step > floor_clock:
             self.raise_floor(min(self._reached_by(max(active // 4, 2), floor_clock), limit))
-        if witnesses(active) > LEADERS:
-            limit = state.step
-        # What was once believed stays so, when a hold comes later.
-        before = state.leading_steps + [0] * LEADERS
-        state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
+        return state.step if witnesses(active) > LEADERS else limit
 
     def _reached_by(self, meters: int, at_least: int) -> int:
         """The newest step that so many meters have reached, or `at_least`."""
         is_ahead = self.latest > at_least
         if np.count_nonzero(is_ahead) < meters:
             return at_least
-        # In a steady fleet they are all at the next step, and there is nothing to sort.
-        if np.count_nonzero(self.latest > at_least + 1) < meters:
-            return at_least + 1
-        return int(np.partition(self.latest[is_ahead], -meters)[-meters])
+        ahead = self.latest[is_ahead]
+        # Selection is slow on equal values, which is what a step's frames leave.
+        if np.count_nonzero(ahead > (least := int(ahead.min()))) < meters:
+            return least
+        return int(np.partition(ahead, -meters)[-meters])
 
     def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state

@@ -17,7 +17,7 @@ from hushmeter.messages import Int64s, ShardStatus, Status, Windows
 from hushmeter.packing import Arrays, pack, unpack
 from streams import cells as row
 from streams.blocks import Blocks, Part
-from streams.cells import ONE_STEP, Cells, cell_keys, key_slots, key_steps
+from streams.cells import ONE_STEP, Cells, key_slots, key_steps
 from streams.closed_windows import ClosedWindows
 from streams.fleet_clock import FleetClock, Limits
 from streams.id_index import IdIndex
@@ -133,8 +133,12 @@ class WindowBook:
             return []
         if partial.serial > serial + 1:
             _log.error("Kafka lost partials of shard %d; run `hushmeter audit`", partial.partition)
-        keys = cell_keys(partial.steps, self._feeders.add(partial.feeders))
-        replaced, cells = self._partials[partial.partition], Cells.summed(keys, partial.values)
+        places = key_slots(partial.cells.keys)
+        keys = partial.cells.keys - places + self._feeders.add(partial.feeders)[places]
+        replaced, cells = (
+            self._partials[partial.partition],
+            Cells.summed(keys, partial.cells.values),
+        )
         self._partials[partial.partition] = cells
         self._head.taken[partial.partition] = (partial.serial, partial.version)
         return [cells, replaced.negated()] if partial.serial == serial else [cells]

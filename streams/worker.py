@@ -46,13 +46,12 @@ class Worker:
         self._app = App(connection, lambda: {tp: x.state.offset for tp, x in self._lanes.items()})
         self._context = Context(connection, deployment, Outbox(self._app.producer, connection))
         self._rereader = Rereader(connection)
-        self._gateway = Gateway(connection, deployment)
+        self._gateway = Gateway(self._context)
         self._folded: set[Lane] = set()
         self._unreported_bytes = 0
         self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
         self._saving = asyncio.Lock()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._tasks: list[asyncio.Task[None]] = []
         self._declare(ShardLane, "shards", deployment.partitions)
         self._declare(WindowLane, "windows", 1)
 
@@ -61,19 +60,16 @@ class Worker:
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, self._end)
         await self._rereader.start()
-        gateway = lambda: asyncio.to_thread(self._gateway.run)  # noqa: E731
-        for job in (self._app.start, gateway, self._send, self._watch, self._save, self._supervise):
-            self._tasks.append(asyncio.create_task(self._or_end(job)))
-        try:
-            await self._ended
-        finally:
-            self._gateway.stop()
-        # Saving and leaving the group only spare the next owner some time.
+        jobs = (self._start_then_forward, self._send, self._watch, self._save, self._supervise)
+        tasks = [asyncio.create_task(self._or_end(job)) for job in jobs]
+        await self._ended
+        tasks[0].cancel()
+        # Saving and leaving the groups only spare the next owner some time.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STOP_TIMEOUT_S):
                 await self._checkpoint()
+                await self._gateway.stop()
                 await self._app.stop()
-                await self._tasks[1]
 
     async def deliver(self, tp: TP, offset: int, timestamp_ms: int, value: bytes) -> None:
         """Fold a record from an agent, after whatever the agent was not given before it."""
@@ -82,6 +78,10 @@ class Worker:
         if offset > lane.state.offset:
             await self._reread(lane, offset)
         await self._fold(lane, offset, timestamp_ms, value)
+
+    async def _start_then_forward(self) -> None:
+        await self._app.start()
+        await self._gateway.run()
 
     def _declare(self, kind: type[Lane], name: str, partitions: int) -> None:
         app, connection = self._app, self._context.connection
@@ -186,7 +186,7 @@ class Worker:
                 if stood_at.get(lane) == offset:
                     await self._check_standstill(lane, old_end)
                 # With a gateway still starting, a silent feed may only be an unread one.
-                if lane.state.offset >= lane.end_offset and self._gateway.joined.is_set():
+                if lane.state.offset >= lane.end_offset and self._gateway.joined:
                     lane.at_end_ms = asked_ms
                 lane.heartbeat()
             stood_at = {lane: lane.state.offset for lane in lanes.values()}

@@ -6,11 +6,12 @@ from contextlib import suppress
 import psutil
 
 
-def wait_for(condition, timeout_s=90):
-    """The first true value of `condition()`."""
+def wait_for(condition, timeout_s=90, tend=lambda: None):
+    """The first true value of `condition()`, calling `tend()` between tries."""
     deadline_s = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline_s, f"still waiting after {timeout_s} s"
+        tend()
         time.sleep(0.05)
     return value
 

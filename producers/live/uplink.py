@@ -10,7 +10,7 @@ from typing import Any
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
-from hushmeter.clients import _client
+from hushmeter.clients import kafka_client
 from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
 from hushmeter.topics import READINGS_JSON, find_deployment
@@ -97,7 +97,7 @@ class Uplink:
 
     def _session(self) -> None:
         topic = self._connection.topic(READINGS_JSON)
-        with _client(
+        with kafka_client(
             KafkaProducer,
             self._connection,
             acks="all",

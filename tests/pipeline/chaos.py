@@ -26,8 +26,9 @@ from hushmeter_cli.stack import LocalStack
 from producers.sender import Sender
 from services.view import View
 from streams.faust_app import SESSION_TIMEOUT_S
-from tests.pipeline.checks import assert_exact, wait_until
+from tests.pipeline.checks import assert_exact
 from tests.pipeline.rough_feed import RoughFeed
+from tests.waiting import wait_for
 
 METERS, STEPS = 2600, 2016
 SETTINGS = {"partitions": 4, "quiet_s": 2}
@@ -123,7 +124,7 @@ def send_paced(connection, feed, seconds):
 
 def wait_for_streams(connection, tend):
     with closing(View(connection)) as view:
-        wait_until(lambda: view.health().streams, "the workers", tend=tend)
+        wait_for(lambda: view.health().streams, tend=tend)
 
 
 def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
@@ -135,9 +136,7 @@ def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
     saboteur.schedule(seconds, rounds)
     with ThreadPoolExecutor() as pool:
         sending = pool.submit(send_paced, connection, feed, seconds)
-        wait_until(
-            lambda: sending.done() and not saboteur.plan, "the feed", seconds + 120, saboteur.tend
-        )
+        wait_for(lambda: sending.done() and not saboteur.plan, seconds + 120, saboteur.tend)
         sending.result()
     if brokers == 1:
         stack.kafka.wait_ready()
@@ -162,7 +161,7 @@ def run_rebalances(stack, seed, times):
     def come_and_go():
         for _ in range(times):
             second = stack.start_role("worker")
-            wait_until(lambda w=second: "owns partitions" in w.log_path.read_text(), "a rebalance")
+            wait_for(lambda w=second: "owns partitions" in w.log_path.read_text())
             time.sleep(random.uniform(0, 1))
             second.stop()
             assert second.status == 0, second.last_lines()

@@ -1,6 +1,5 @@
 """Comparing a stack's results with a rough feed's plain sums."""
 
-import time
 from contextlib import closing, suppress
 
 import numpy as np
@@ -13,15 +12,7 @@ from hushmeter_cli.settling import settle
 from services.audit import audit, latest_status
 from services.view import View
 from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP
-
-
-def wait_until(condition, what, timeout_s=90, tend=lambda: None):
-    deadline_s = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline_s, f"gave up waiting for {what}"
-        tend()
-        time.sleep(0.1)
-    return result
+from tests.waiting import wait_for
 
 
 def gateway_is_done(connection):
@@ -53,7 +44,7 @@ def view_bills(view):
 
 def assert_exact(connection, feed, tend=lambda: None):
     """Wait for the pipeline to drain, with no help to close its windows, and check everything."""
-    wait_until(lambda: gateway_is_done(connection), "the gateway", tend=tend)
+    wait_for(lambda: gateway_is_done(connection), tend=tend)
     with closing(View(connection)) as view:
         settle(connection, view, tend)
         assert view_bills(view) == feed.bills()

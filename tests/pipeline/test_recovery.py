@@ -20,10 +20,11 @@ from producers.outlets import JsonOutlet
 from producers.sender import Sender
 from services.audit import audit, latest_status
 from tests.pipeline.chaos import SETTINGS, run_chaos, run_rebalances
-from tests.pipeline.checks import assert_exact, wait_until
+from tests.pipeline.checks import assert_exact
 from tests.pipeline.commands import hushmeter
 from tests.pipeline.rough_feed import RoughFeed
 from tests.streams.driver import START, readings
+from tests.waiting import wait_for
 
 
 def test_five_million_readings_through_every_kind_of_fault(servers):
@@ -105,7 +106,7 @@ def test_holes_left_by_transactions_are_passed_and_deleted_input_is_not(connecti
             status = latest_status(connection)
             return status and status.shards[0].offset >= 12 and status.shards[0]
 
-        assert wait_until(read_to_the_end, "the worker", tend=stack.check).readings == 2
+        assert wait_for(read_to_the_end, tend=stack.check).readings == 2
 
 
 def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing_early(connection):
@@ -122,6 +123,6 @@ def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing
             taken = status and sum(shard.readings + shard.rejected for shard in status.shards)
             return taken == steps * 16 and not status.open_windows and status
 
-        status = wait_until(drained, "the worker", tend=stack.check)
+        status = wait_for(drained, tend=stack.check)
     assert (sum(shard.rejected for shard in status.shards), status.late) == (0, 0)
     assert audit(connection, deployment, status).differences == []
