@@ -1,0 +1,173 @@
+"""hushmeter beside its peers and its targets, in one run on one Apache Kafka. Run it alone.
+
+python -m benchmarks.compare [PART ...]
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from benchmarks import engines
+from benchmarks.backlog import Backlog
+from hushmeter.connection import Connection
+from hushmeter.mechanism import Mechanism, new_key
+from hushmeter.topics import delete_deployment
+from hushmeter_cli.server_flags import connection_environment
+from hushmeter_cli.stack import LocalStack
+from producers.fleet import SyntheticFleet
+
+# Steps of 10,000 meters, chosen so that each engine works for some tens of seconds.
+JSON_STEPS = {"Kafka Streams": 1000, "Quix Streams": 80, "plain Faust": 6, "hushmeter": 1000}
+ROUNDS = 3
+
+
+class Bench:
+    def __init__(self, stack):
+        self.stack = stack
+        self.json_rates = {}
+
+    def show(self, what, value, unit=""):
+        print(f"{what:<62}{value:>16,.{0 if value >= 100 else 2}f} {unit}", flush=True)
+
+    def target(self, what, value, low=None, high=None):
+        met = value >= low if high is None else value <= high
+        goal = f"at least {low:,}" if high is None else f"at most {high:,}"
+        self.show(f"  {what}", value, f"({goal}: {'met' if met else 'MISSED'})")
+
+    def against_kafka_streams(self, rate, times):
+        if "Kafka Streams" in self.json_rates:
+            self.target("× Kafka Streams on JSON", rate / self.json_rates["Kafka Streams"], times)
+
+    def drain(self, *shape, **settings):
+        backlog = Backlog.fill(self.stack.connection, *shape, **settings)
+        drained = engines.run_worker(self.stack, backlog)
+        delete_deployment(backlog.connection)
+        return drained
+
+    def loadtest(self, *flags):
+        command = [sys.executable, "-m", "hushmeter_cli", "loadtest", "--json", *flags]
+        settings = connection_environment(self.stack.connection)
+        del settings["HUSHMETER_NAMESPACE"]
+        done = subprocess.run(
+            command, env=os.environ | settings, stdout=subprocess.PIPE, check=True
+        )
+        return json.loads(done.stdout)
+
+    def json(self):
+        """Like for like: every engine on the same one-reading JSON records"""
+        rates = defaultdict(list)
+        # The closest pair takes turns, since a shared machine's speed drifts within a run.
+        for name in ["Kafka Streams", "hushmeter"] * ROUNDS + ["Quix Streams", "plain Faust"]:
+            backlog = Backlog.fill(
+                self.stack.connection, 10_000, 10, JSON_STEPS[name], as_json=True
+            )
+            if name == "hushmeter":
+                drained = engines.run_worker(self.stack, backlog, as_json=True)
+            else:
+                drained = engines.run_peer(self.stack, backlog, name)
+            delete_deployment(backlog.connection)
+            rates[name].append(drained.readings_per_s)
+            cost = f"readings/s, {drained.seconds:.0f} s, {drained.peak_mb:.0f} MB"
+            self.show(name, drained.readings_per_s, cost)
+        self.json_rates = {name: np.median(found) for name, found in rates.items()}
+        for peer, times in (("Kafka Streams", 2), ("Quix Streams", 10), ("plain Faust", 100)):
+            self.target(f"× {peer}", self.json_rates["hushmeter"] / self.json_rates[peer], times)
+
+    def frames(self):
+        """Not like for like: our frames, against the limit of a consumer that only reads them"""
+        backlog = Backlog.fill(self.stack.connection, 200_000, 200, 2000)
+        bare = max(engines.run_bare_consumer(backlog) for _ in range(3))
+        rate = engines.run_worker(self.stack, backlog).readings_per_s
+        delete_deployment(backlog.connection)
+        self.show("bare consumer", bare, "readings/s")
+        self.show("one worker", rate, "readings/s")
+        self.target("share of the bare consumer", rate / bare, 0.1)
+        self.against_kafka_streams(rate, 100)
+        self.target("bytes a reading", backlog.load.outlet.bytes_sent / backlog.readings, high=5)
+
+    def whole(self):
+        """Simulator to monitor, every role on this machine"""
+        result = self.loadtest("--meters", "1000000", "--rate", "max", "--duration", "30s")
+        self.show("1 million meters", result["readings_per_s"], "readings/s")
+        self.against_kafka_streams(result["readings_per_s"], 40)
+        each_second = ("--interval", "1s", "--rate", "100000", "--duration", "120s")
+        result = self.loadtest("--meters", "100000", *each_second)
+        self.show("100,000 meters each second: p50 latency", result["latency_p50_ms"], "ms")
+        self.target("p99 latency, ms", result["latency_p99_ms"], high=1000)
+
+    def million(self):
+        """One worker with 1 million meters, over a day and a half"""
+        backlog = Backlog.fill(self.stack.connection, 1_000_000, 1000, 432, partitions=8)
+        self.target("peak memory, MB", engines.run_worker(self.stack, backlog).peak_mb, high=1000)
+        started_ms, worker = time.time() * 1000, engines.start_worker(self.stack, backlog)
+        restored_ms = engines.wait_for(lambda: engines.assigned_ms(worker), worker, 0.1)
+        worker.stop()
+        delete_deployment(backlog.connection)
+        self.target("from process start to restored, s", (restored_ms - started_ms) / 1000, high=30)
+
+    def scaling(self):
+        """Ten times the meters, steps or feeders, from 100,000 meters, 500 steps and 100 feeders"""
+        settings = {"horizon_s": 86_400}
+        base = self.drain(100_000, 100, 500, **settings)
+        self.show("base", base.seconds, f"s, {base.peak_mb:.0f} MB")
+        shapes = {
+            "meters": (1_000_000, 100, 500),
+            "steps": (100_000, 100, 5000),
+            "feeders": (100_000, 1000, 500),
+        }
+        for name, shape in shapes.items():
+            drained = self.drain(*shape, **settings)
+            self.show(f"ten times the {name}", drained.seconds, f"s, {drained.peak_mb:.0f} MB")
+            self.target("× the time", drained.seconds / base.seconds, high=12)
+
+    def noise(self):
+        """Draws of noise, on one core"""
+        mechanism = Mechanism(new_key(), SyntheticFleet(100_000, 1, 300, 1).meters, 1443, 300)
+        times_s, watts = np.arange(50) * 300, np.zeros((50, 100_000), np.int32)
+        ours = watts.size / _best_s(lambda: mechanism.privatise(times_s, watts))
+        numpy = watts.size / _best_s(lambda: np.random.default_rng().laplace(0, 1443, watts.size))
+        opendp = float(
+            subprocess.check_output([engines.PEER_PYTHON, engines.PEERS / "opendp_peer.py"])
+        )
+        for name, rate in (("hushmeter", ours), ("NumPy, insecure", numpy), ("OpenDP", opendp)):
+            self.show(name, rate, "draws/s")
+        self.target("× OpenDP", ours / opendp, 100)
+        self.target("× NumPy", ours / numpy, 0.5)
+
+
+def _best_s(work):
+    spent_s = []
+    for _ in range(7):
+        started_s = time.perf_counter()
+        work()
+        spent_s.append(time.perf_counter() - started_s)
+    return min(spent_s)
+
+
+PARTS = ("json", "frames", "whole", "million", "scaling", "noise")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no part called {', '.join(unknown)}")
+    engines.install_peers()
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    with LocalStack(Connection(), "apache") as stack:
+        bench = Bench(stack)
+        for part in (getattr(bench, name) for name in PARTS if name in parts):
+            print(f"\n{part.__doc__}")
+            part()
+
+
+if __name__ == "__main__":
+    main()
