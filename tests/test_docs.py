@@ -1,0 +1,80 @@
+"""The manual's examples run, and its commands, flags and links exist.
+
+A page's `sh` and `python` blocks run in order in one empty folder, after the blocks with a title have
+been written there. `console` blocks need servers or minutes, so their commands are only parsed.
+"""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hushmeter import topics
+from hushmeter.clients import read_topic
+from hushmeter.json_reading import decode_readings
+from hushmeter_cli.main import COMMANDS, load_command
+from hushmeter_cli.server_flags import connection_environment
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    """Each block's language, title and text."""
+    return re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if any(b[0] in ("sh", "python") for b in blocks(p))],
+    ids=lambda p: p.name,
+)
+def test_examples_run(page, tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}
+    runners = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
+    for language, title, text in blocks(page):
+        if title:
+            (tmp_path / title).write_text(text)
+        elif language in runners:
+            done = subprocess.run(
+                [*runners[language], text], cwd=tmp_path, env=env, capture_output=True, text=True
+            )
+            assert done.returncode == 0, f"{text}\n{done.stderr}"
+
+
+def test_every_command_shown_is_one_that_parses():
+    text = "\n".join(b[2] for page in PAGES for b in blocks(page) if b[0] == "console")
+    lines = re.findall(r"(?:^|\$ |\| |bin/)hushmeter (.+)", text.replace("\\\n", " "), re.M)
+    assert len(lines) > 10
+    for line in lines:
+        name, *words = shlex.split(re.split(r" [|<>&]", line)[0], comments=True)
+        load_command(name)[1].parse_args(words)
+
+
+def test_every_command_is_in_the_readme():
+    assert [name for name in COMMANDS if f"`{name}" not in PAGES[0].read_text()] == []
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.skipif(not shutil.which("kcat"), reason="needs kcat")
+def test_the_kcat_example_sends_a_usable_reading(connection):
+    (example,) = (b[2] for b in blocks(ROOT / "docs/formats.md") if "kcat" in b[2])
+    topics.open_deployment(connection, {"partitions": 1})
+    subprocess.run(
+        ["bash", "-ec", example], env=os.environ | connection_environment(connection), check=True
+    )
+    (record,) = read_topic(connection, topics.READINGS_JSON)
+    readings, errors = decode_readings([record.value], 300)
+    assert (record.key, readings.watts.tolist(), errors) == (b"A17", [-312], {})
