@@ -22,7 +22,6 @@ from hushmeter.messages import EnergyPage, Windows
 from hushmeter.units import parse_time_s
 from hushmeter_cli.load_probe import peak_memory_mb
 from hushmeter_cli.server_flags import connection_environment
-from services.audit import latest_status
 
 PEERS = Path(__file__).resolve().parent / "peers"
 PEER_PYTHON = PEERS.parents[1] / ".venv-peers/bin/python"
@@ -119,7 +118,7 @@ def start_worker(stack, backlog):
 
 def saved_readings(backlog):
     """How many readings the workers have counted, once they have saved them all."""
-    status = latest_status(backlog.connection)
+    status = topics.latest_status(backlog.connection)
     saved = (
         status
         and not status.open_windows

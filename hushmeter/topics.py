@@ -10,11 +10,17 @@ from kafka import KafkaAdminClient
 from kafka.admin import ConfigResource
 from kafka.errors import AuthorizationError
 
-from hushmeter.clients import admin_client, confirmed_sender, despite_a_lost_broker, read_topic
+from hushmeter.clients import (
+    admin_client,
+    confirmed_sender,
+    despite_a_lost_broker,
+    read_topic,
+    topic_offsets,
+)
 from hushmeter.connection import Connection
 from hushmeter.deployment import FORMAT_VERSION, Deployment
 from hushmeter.errors import DecodeError, InputError, ServerError
-from hushmeter.messages import decode_json
+from hushmeter.messages import Status, decode_json
 from hushmeter.units import DAY_S
 
 DEPLOYMENT = "deployment"
@@ -121,6 +127,13 @@ def find_deployment(connection: Connection) -> Deployment | None:
             return connection.topic(DEPLOYMENT) in admin.list_topics()
 
     return _first_record(connection) if despite_a_lost_broker(exists) else None
+
+
+def latest_status(connection: Connection) -> Status | None:
+    """The streams' newest word on themselves."""
+    newest = {0: topic_offsets(connection, STATUS)[0][-1:]}
+    records = list(read_topic(connection, STATUS, newest))
+    return decode_json(records[-1].value, Status) if records else None
 
 
 def delete_deployment(connection: Connection) -> None:

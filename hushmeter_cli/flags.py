@@ -104,3 +104,9 @@ def add_shared(parser: argparse.ArgumentParser, *names: str) -> None:
     """Give `parser` the shared flags called `names`."""
     for name in names:
         parser.add_argument(f"--{name}", **SHARED[name])
+
+
+def reword(parser: argparse.ArgumentParser, **helps: str) -> None:
+    """Replace the help of shared flags, by their `dest`, where one command's default differs."""
+    for action in parser._actions:
+        action.help = helps.get(action.dest, action.help)

@@ -36,6 +36,9 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `hushmeter` and return its exit status."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    if not argv:
+        _top_parser().print_help(sys.stderr)
+        return 2
     name = _top_parser().parse_args(argv[:1]).command
     command, parser = load_command(name)
     try:
@@ -52,8 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has gone, as after `| head`; keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except OSError as error:
-        print(f"hushmeter {name}: {error}", file=sys.stderr)
+    except (OSError, MemoryError) as error:
+        print(f"hushmeter {name}: {str(error) or 'out of memory'}", file=sys.stderr)
         return 1
 
 

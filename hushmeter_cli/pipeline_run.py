@@ -19,9 +19,15 @@ from hushmeter.mechanism import simulation_key
 from hushmeter.topics import find_deployment, open_deployment
 from hushmeter.units import format_time
 from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.feed_flags import Sending, add_fleet_flags, add_sending_flags, synthetic_feed
+from hushmeter_cli.feed_flags import (
+    PAPER_START,
+    Sending,
+    add_fleet_flags,
+    add_sending_flags,
+    synthetic_feed,
+)
 from hushmeter_cli.file_flags import add_file_flags, read_recording
-from hushmeter_cli.flags import PAPER_INTERVAL_S, add_shared
+from hushmeter_cli.flags import PAPER_INTERVAL_S, add_shared, reword
 from hushmeter_cli.monitor_flags import add_monitor_flags, monitor_environment
 from hushmeter_cli.progress import ProgressLine
 from hushmeter_cli.run_results import RunResults
@@ -55,6 +61,12 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     add_deployment_flags(parser)
     add_monitor_flags(parser)
     add_serve_flags(parser)
+    reword(
+        parser,
+        start=f"time of the first reading, where no file says it (synthetic default: {PAPER_START})",
+        partitions=f"shards of the fleet (default: one for each {_METERS_PER_PARTITION:,} homes)",
+        quiet_s="silence after which open windows close (default: 10m, or the end of the feed)",
+    )
 
 
 def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = False) -> None:

@@ -2,10 +2,13 @@
 
 import json
 import sys
+from contextlib import suppress
 
 from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
-from hushmeter.units import format_time
+from hushmeter.errors import ServerError
+from hushmeter.topics import latest_status
+from hushmeter.units import format_duration, format_time
 from hushmeter_cli.feed_flags import Sending
 from hushmeter_cli.progress import ProgressLine
 from producers.sender import Sender
@@ -14,6 +17,7 @@ from producers.sender import Sender
 def produce(sending: Sending, connection: Connection, deployment: Deployment, as_json: bool) -> int:
     """Send the feed, print the result, and return the exit status."""
     feed = sending.feed
+    _warn_of_old_times(connection, deployment, feed.steps[0] * feed.interval_s)
     for fault in sending.args.fault:
         print(f"Fault: {fault.describe()}.", file=sys.stderr)
     with Sender(connection) as sender, ProgressLine(len(feed.steps)) as line:
@@ -30,3 +34,17 @@ def produce(sending: Sending, connection: Connection, deployment: Deployment, as
             f"{first} to {last}."
         )
     return 0
+
+
+def _warn_of_old_times(connection: Connection, deployment: Deployment, first_s: int) -> None:
+    """Kafka confirms such readings like any others, so nothing else would tell the sender."""
+    status = None
+    # A producer's account need not be allowed to read this.
+    with suppress(ServerError):
+        status = latest_status(connection)
+    if status and status.clock_s and first_s <= status.clock_s:
+        fate = "where a meter has a reading already, that one stands"
+        if first_s < status.clock_s - deployment.horizon_s:
+            fate = f"readings over {format_duration(deployment.horizon_s)} older are rejected"
+        reached = f"This deployment has reached {format_time(status.clock_s)}"
+        print(f"{reached}, and this feed starts before that: {fate}.", file=sys.stderr)

@@ -44,13 +44,6 @@ class Findings:
     differences: list[dict[str, Any]] = field(default_factory=list)
 
 
-def latest_status(connection: Connection) -> Status | None:
-    """The streams' newest word on themselves."""
-    newest = {0: topic_offsets(connection, topics.STATUS)[0][-1:]}
-    records = list(read_topic(connection, topics.STATUS, newest))
-    return decode_json(records[-1].value, Status) if records else None
-
-
 def audit(connection: Connection, deployment: Deployment, status: Status) -> Findings:
     """Audit the results as they stand. `status` must have been read before this is called.
 

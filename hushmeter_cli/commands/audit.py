@@ -16,7 +16,7 @@ from hushmeter.errors import HushmeterError, InputError
 from hushmeter.messages import Status
 from hushmeter_cli.flags import add_shared
 from hushmeter_cli.server_flags import add_server_flags, connection_from
-from services.audit import Findings, audit, latest_status
+from services.audit import Findings, audit
 
 _PATIENCE_S = 40
 
@@ -40,7 +40,7 @@ def _caught_up(connection: Connection) -> Status:
     ends = topic_offsets(connection, topics.READINGS)
     last, deadline_s = None, 0.0
     while True:
-        status = latest_status(connection)
+        status = topics.latest_status(connection)
         behind = status and sum(
             max(ends[s.partition].stop - s.saved_offset, 0) for s in status.shards
         )

@@ -7,7 +7,7 @@ import argparse
 import sys
 
 from hushmeter.units import DAY_S
-from hushmeter_cli.flags import PAPER_INTERVAL_S
+from hushmeter_cli.flags import PAPER_INTERVAL_S, reword
 from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
 from producers.faults import Fault
 
@@ -19,11 +19,9 @@ _FEEDERS = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_flags(parser)
     parser.add_argument("--no-fault", action="store_true", help="leave every feeder healthy")
-    for action in parser._actions:
-        if action.dest == "speed":
-            action.default = 0
-            action.help = f"1 is real time, and max flat out (default: to last {_LASTS_S} s)"
-    parser.set_defaults(files=[], feeders=_FEEDERS)
+    reword(parser, speed=f"1 is real time, and max flat out (default: to last {_LASTS_S} s)")
+    # A speed of 0 cannot be given, and stands for the default.
+    parser.set_defaults(files=[], feeders=_FEEDERS, speed=0)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -19,7 +19,7 @@ from hushmeter.errors import InputError, ServerError
 from hushmeter.mechanism import Privacy, simulation_key
 from hushmeter.topics import delete_deployment, find_deployment, open_deployment
 from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.flags import add_shared, duration_s, positive_number, whole_number
+from hushmeter_cli.flags import add_shared, duration_s, positive_number, reword, whole_number
 from hushmeter_cli.load_probe import Probe
 from hushmeter_cli.load_stages import Stages, is_exact
 from hushmeter_cli.server_flags import add_server_flags, connection_from
@@ -38,7 +38,11 @@ _METERS_PER_FEEDER = 1000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--meters", type=whole_number(1), default=100_000, help="homes (default: %(default)s)")
-    add("--feeders", type=whole_number(1), help=f"(default: one for {_METERS_PER_FEEDER} homes)")
+    add(
+        "--feeders",
+        type=whole_number(1),
+        help=f"feeders (default: one for {_METERS_PER_FEEDER} homes)",
+    )
     add("--rate", type=_rate, help="readings a second, or max for flat out (default: ramp)")
     add("--steps", type=whole_number(1), help="readings from each home, in place of --duration")
     add("--duration", type=duration_s, default="10s", help="of each stage (default: %(default)s)")
@@ -49,7 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MS",
         help="a rate holds while its p99 latency is within this (default: %(default)s)",
     )
-    add("--format", choices=("frames", "json"), default="frames", help="(default: %(default)s)")
+    add(
+        "--format",
+        choices=("frames", "json"),
+        default="frames",
+        help="of the readings on the wire (default: %(default)s)",
+    )
     add(
         "--workers",
         type=whole_number(0),
@@ -60,6 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_broker_flag(parser)
     add_server_flags(parser, kafka=True, redis=True)
     add_deployment_flags(parser)
+    reword(parser, namespace="an unused prefix of topics and keys (default: a random one)")
 
 
 def _rate(text: str) -> float | str:

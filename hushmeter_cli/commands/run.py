@@ -7,6 +7,7 @@ workers and the monitor, and compares the results with the truth.
 import argparse
 from pathlib import Path
 
+from hushmeter_cli.flags import reword
 from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
 
 
@@ -15,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", nargs="*", type=Path, metavar="FILE", help="meter readings (default: synthetic)"
     )
     add_run_flags(parser)
+    reword(parser, port="serve the dashboard on this port while it runs; 0 picks a free one")
 
 
 def run(args: argparse.Namespace) -> int:

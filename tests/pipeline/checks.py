@@ -9,7 +9,7 @@ from hushmeter.clients import admin_client, topic_offsets
 from hushmeter.errors import ServerError
 from hushmeter.ids import FLEET, decode_ids
 from hushmeter_cli.settling import settle
-from services.audit import audit, latest_status
+from services.audit import audit
 from services.view import View
 from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP
 from tests.waiting import wait_for
@@ -60,6 +60,6 @@ def assert_exact(connection, feed, tend=lambda: None):
         health = view.health()
         assert health.rejected == feed.rejected
         assert sum(shard.readings for shard in health.streams.shards) == feed.present.sum()
-    findings = audit(connection, feed.deployment, latest_status(connection))
+    findings = audit(connection, feed.deployment, topics.latest_status(connection))
     assert (findings.readings, findings.differences) == (feed.present.sum(), [])
     return health.streams

@@ -18,7 +18,7 @@ from hushmeter_cli.server_flags import connection_environment
 from hushmeter_cli.stack import LocalStack
 from producers.outlets import JsonOutlet
 from producers.sender import Sender
-from services.audit import audit, latest_status
+from services.audit import audit
 from tests.pipeline.chaos import SETTINGS, run_chaos, run_rebalances
 from tests.pipeline.checks import assert_exact
 from tests.pipeline.commands import hushmeter
@@ -103,7 +103,7 @@ def test_holes_left_by_transactions_are_passed_and_deleted_input_is_not(connecti
         stack.start_role("worker", "--accept-lost-input")
 
         def read_to_the_end():
-            status = latest_status(connection)
+            status = topics.latest_status(connection)
             return status and status.shards[0].offset >= 12 and status.shards[0]
 
         assert wait_for(read_to_the_end, tend=stack.check).readings == 2
@@ -119,7 +119,7 @@ def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing
         stack.start_role("worker")
 
         def drained():
-            status = latest_status(connection)
+            status = topics.latest_status(connection)
             taken = status and sum(shard.readings + shard.rejected for shard in status.shards)
             return taken == steps * 16 and not status.open_windows and status
 
