@@ -32,7 +32,8 @@ class Backlog:
         with Sender(connection) as sender:
             key = simulation_key(1)
             load = Load(connection, sender, deployment, fleet, Privacy(), key, as_json=as_json)
-            load.send(steps, None)
+            if steps:
+                load.send(steps, None)
         return cls(connection, deployment, load, feeders)
 
     @property

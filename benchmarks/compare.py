@@ -16,11 +16,13 @@ import numpy as np
 
 from benchmarks import engines
 from benchmarks.backlog import Backlog
+from hushmeter.clients import read_topic, topic_offsets
 from hushmeter.connection import Connection
 from hushmeter.mechanism import Mechanism, new_key
-from hushmeter.topics import delete_deployment
+from hushmeter.topics import AGGREGATES, delete_deployment
 from hushmeter_cli.server_flags import connection_environment
 from hushmeter_cli.stack import LocalStack
+from hushmeter_cli.stack.children import stop_together
 from producers.fleet import SyntheticFleet
 
 # Steps of 10,000 meters, chosen so that each engine works for some tens of seconds.
@@ -127,6 +129,27 @@ class Bench:
             self.show(f"ten times the {name}", drained.seconds, f"s, {drained.peak_mb:.0f} MB")
             self.target("× the time", drained.seconds / base.seconds, high=12)
 
+    def failover(self):
+        """The pause in windows when one of two workers is killed, under a paced feed"""
+        backlog = Backlog.fill(self.stack.connection, 10_000, 10, 0)
+        connection, settings = backlog.connection, connection_environment(backlog.connection)
+        workers = [engines.start_worker(self.stack, backlog) for _ in range(2)]
+        flags = ("--meters", "10000", "--feeders", "10", "--steps", "100000", "--speed", "1500")
+        feed = self.stack.start_role("simulate", *flags, environment=settings)
+        pauses_s = []
+        for victim in workers * 2:
+            time.sleep(10)
+            first = topic_offsets(connection, AGGREGATES)[0].stop - 1
+            victim.kill()
+            time.sleep(22)
+            since = {0: range(first, topic_offsets(connection, AGGREGATES)[0].stop)}
+            times_ms = [r.timestamp_ms for r in read_topic(connection, AGGREGATES, since)]
+            pauses_s.append(np.diff([*times_ms, time.time() * 1000]).max() / 1000)
+            victim.start()
+        stop_together([feed, *workers])
+        delete_deployment(connection)
+        self.target("longest of four, s", max(pauses_s), high=20)
+
     def noise(self):
         """Draws of noise, on one core"""
         mechanism = Mechanism(new_key(), SyntheticFleet(100_000, 1, 300, 1).meters, 1443, 300)
@@ -151,7 +174,7 @@ def _best_s(work):
     return min(spent_s)
 
 
-PARTS = ("json", "frames", "whole", "million", "scaling", "noise")
+PARTS = ("json", "frames", "whole", "million", "scaling", "failover", "noise")
 
 
 def main():

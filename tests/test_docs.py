@@ -1,7 +1,7 @@
 """The manual's examples run, and its commands, flags and links exist.
 
-A page's `sh` and `python` blocks run in order in one empty folder, after the blocks with a title have
-been written there. `console` blocks need servers or minutes, so their commands are only parsed.
+A page's `sh` and `python` blocks run in order in one empty folder, and blocks with a title are
+written there. `console` blocks need servers or minutes, so their commands are only parsed.
 """
 
 import os

@@ -147,3 +147,9 @@ def test_bad_readings_are_refused_without_being_quoted():
         with pytest.raises(InputError) as refusal:
             mechanism.privatise([0], watts)
         assert str(watts[0][0]) not in str(refusal.value).replace(",", "")
+
+
+def test_a_stored_key_gives_the_noise_that_it_always_gave():
+    """Otherwise a reading sent again after an upgrade would get fresh noise."""
+    mechanism = Mechanism(bytes(range(32)), encode_ids(["A17"]), 1443, 300)
+    assert mechanism.privatise([0, 300, 600], [[250]] * 3).ravel().tolist() == [22, 645, 254]
