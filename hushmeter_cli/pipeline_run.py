@@ -63,7 +63,7 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     add_serve_flags(parser)
     reword(
         parser,
-        start=f"time of the first reading, where no file says it (synthetic default: {PAPER_START})",
+        start=f"time of the first reading, if no file says it (synthetic default: {PAPER_START})",
         partitions=f"shards of the fleet (default: one for each {_METERS_PER_PARTITION:,} homes)",
         quiet_s="silence after which open windows close (default: 10m, or the end of the feed)",
     )

@@ -7,6 +7,8 @@ import os
 import sys
 import traceback
 
+from aiokafka.errors import KafkaError
+
 from hushmeter.errors import HushmeterError
 from hushmeter.topics import open_deployment
 from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
@@ -39,6 +41,11 @@ def run(args: argparse.Namespace) -> int:
             status = 0
         except HushmeterError as error:
             print(f"hushmeter worker: {error}", file=sys.stderr)
+        except KafkaError as error:
+            print(
+                f"hushmeter worker: cannot use Kafka at {connection.kafka}: {error}",
+                file=sys.stderr,
+            )
         except Exception:
             traceback.print_exc()
         # Faust's threads can keep a stopped process alive, and all that matters is in Kafka.
