@@ -13,6 +13,11 @@ from hushmeter.mechanism import KEY_BYTES, new_key
 _VERSION = 1
 
 
+def state_folder() -> Path:
+    """Where this user's keys and spools are kept, unless a flag names another place."""
+    return Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state").expanduser() / "hushmeter"
+
+
 def load_key(path: Path) -> bytes:
     """The key in `path`, which is made first if it does not exist."""
     try:

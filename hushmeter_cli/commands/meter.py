@@ -6,7 +6,6 @@ Samples are averaged over each interval. Noisy readings wait on disk through an 
 import argparse
 import hashlib
 import logging
-import os
 import signal
 import sys
 import threading
@@ -18,6 +17,7 @@ from pathlib import Path
 from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
 from hushmeter.ids import encode_ids
+from hushmeter.key_file import state_folder
 from hushmeter.mechanism import Privacy
 from hushmeter.meter import Meter
 from hushmeter.units import format_duration, parse_zone
@@ -70,8 +70,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("standard input is closed")
     privacy = Privacy(args.epsilon, args.adjacency_kw)
     encode_ids([args.meter_id])
-    state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "hushmeter"
-    state = (args.state_dir or state).expanduser()
+    state = (args.state_dir or state_folder()).expanduser()
     # An id may hold any character, so it is not used as a file name.
     digest = hashlib.sha256(args.meter_id.encode()).hexdigest()[:16]
     with closing(Spool(state / f"{connection.namespace}.{digest}.spool")) as spool:

@@ -1,11 +1,10 @@
 """Add noise to the readings in files and send them, with each feeder's true total."""
 
 import argparse
-import os
 from pathlib import Path
 
 from hushmeter.errors import InputError
-from hushmeter.key_file import load_key
+from hushmeter.key_file import load_key, state_folder
 from hushmeter.mechanism import simulation_key
 from hushmeter.topics import find_deployment, open_deployment
 from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
@@ -52,8 +51,7 @@ def run(args: argparse.Namespace) -> int:
 def _key(args: argparse.Namespace) -> bytes:
     """A lasting key, since the same readings sent twice with fresh noise could be averaged."""
     if args.seed is None:
-        state = Path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "hushmeter"
-        return load_key((args.key_file or state / "replay.key").expanduser())
+        return load_key((args.key_file or state_folder() / "replay.key").expanduser())
     if args.key_file:
         raise InputError("--seed makes the noise's key, so it cannot go with --key-file")
     return simulation_key(args.seed)
