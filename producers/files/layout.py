@@ -207,6 +207,8 @@ def _value_columns(
             f"none of its columns ({listed(table.columns)}) holds readings; "
             "name one with --value-column"
         )
+    if sum(words.direction_of(column.name) >= 0 for column in found) > 1:
+        found = table.with_values(found) or found
     if not exports:
         exports = [column for column in found if words.direction_of(column.name) < 0]
     imports = [column for column in found if column not in exports]

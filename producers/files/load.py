@@ -66,6 +66,12 @@ class Loader:
                 self._report.note(f"{name} says {other.name}, but is read as --unit {unit.name}")
             return [unit] * len(stated)
         if None in stated and not self.layout.unit_column:
+            if usual := words.conventional_unit(column.name for column in self.table.columns):
+                self._report.note(
+                    f"{self.table.source.name} names no unit and is read as {usual.name}, as is "
+                    "usual for its header (--unit)"
+                )
+                return [unit or usual for unit in stated]
             if _is_settlement_table(self.layout):
                 self._report.note(
                     f"{self.table.source.name} names no unit and is read as kWh, as is usual for "

@@ -103,6 +103,18 @@ class Table:
                 yield self._parse(block, sorted(set(wanted)), line + 1, count)
                 line += count
 
+    def with_values(self, columns: Sequence[Column]) -> list[Column]:
+        """Those of `columns` that hold anything. The file is searched where the sample has none."""
+        empty = {column.index for column in columns if not column.filled}
+        for cells in self.blocks(list(empty)) if empty and not self.complete else ():
+            for index in list(empty):
+                texts = cells.columns[index].drop_nulls().unique()
+                if not all(is_missing(unwrap(text)) for text in texts):
+                    empty.remove(index)
+            if not empty:
+                break
+        return [column for column in columns if column.index not in empty]
+
     def _parse(self, block: bytes, wanted: list[int], first_line: int, count: int) -> Cells:
         # Two columns more than the header has, to notice rows that are too long.
         width, separator = len(self.columns), self.separator.encode()

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -80,6 +81,9 @@ PART = GENERATION | _set(
 TOTAL = _set("total totals sum subtotal average mean summe gesamt totaal somme totale")
 REGISTER = _set("cumulative cumulated accumulated odometer zahlerstand zaehlerstand meterstand")
 MAYBE_REGISTER = _set("register index total counter reading read lifetime stand")
+# Headers that fix the unit by convention: a meter column, the time columns that go with it, and
+# the unit. Pecan Street's Dataport exports are mean kW and never say so.
+_CONVENTIONS = (("dataid", _set("localminute local_15min localhour"), UNITS["kw"]),)
 
 _SPELLED = (
     (r"kilo ?", "k"),
@@ -117,6 +121,12 @@ def unit_of(text: str) -> Unit | None:
     """The unit that `text` names, if it names exactly one."""
     found = units_in(text)
     return found.pop() if len(found) == 1 else None
+
+
+def conventional_unit(names: Iterable[str]) -> Unit | None:
+    """The unit that a header with these column names has by convention, if any."""
+    found = {name.lower() for name in names}
+    return next((u for meter, times, u in _CONVENTIONS if meter in found and times & found), None)
 
 
 def is_unit(text: str) -> bool:

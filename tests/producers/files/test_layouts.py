@@ -133,6 +133,25 @@ def test_circuit_level_export_with_short_offsets(read):
     ]
 
 
+@pytest.mark.parametrize("time", ["localminute", "local_15min"])
+def test_pecan_streets_header_means_kw_unless_told_otherwise(read, time):
+    text = f"dataid,{time},use\n26,{T0}:00-06,0.75\n26,{T1}:00-06,2\n"
+    result = read(text)
+    assert (result.watts, result.report.files[0]["unit"]) == ([750, 2000], ["kW"])
+    assert "read as kW," in result.report.notes[0]
+    assert read(text, unit="kWh").watts == [1500, 4000]
+    with pytest.raises(InputError, match="--unit"):
+        read(text.replace(time, "time"))
+
+
+def test_a_column_is_a_rival_only_if_it_has_a_value_somewhere(read):
+    rows = "".join(f"{meter},{t}:00-06,,1\n" for meter in range(1000) for t in (T0, T1))
+    text = f"dataid,localminute,use,grid\n{rows}"
+    assert read(text).watts == [1000] * 2000
+    with pytest.raises(InputError, match=r"'use', 'grid'.*--value-column"):
+        read(f"{text}1000,{T0}:00-06,2,1\n")
+
+
 def test_ids_stay_text_and_feeders_are_kept(read):
     rows = [
         f"{meter};{feeder};{t};1"
