@@ -64,7 +64,8 @@ def read_files(
             chosen_s = interval_s or math.gcd(chosen_s or 0, own_interval_s(rows))
             if before_s not in (None, chosen_s):
                 break
-            readings.extend(resample(rows, export, chosen_s, hashes, report))
+            for piece in _pieces(rows, chosen_s):
+                readings.extend(resample(piece, export, chosen_s, hashes, report))
             progress(_LOADING + (1 - _LOADING) * fraction)
         else:
             break
@@ -120,6 +121,17 @@ def _groups(files: Sequence[LoadedFile], meters: int) -> Iterator[tuple[float, R
         ]
         if pieces:
             yield ends[end - 1] / ends[-1], Rows.concatenate(pieces)
+
+
+def _pieces(spans: Rows, interval_s: int) -> Iterator[Rows]:
+    """One long series in pieces that share no step. Several series must be resampled together."""
+    cuts = [0]
+    if spans.meter[0] == spans.meter[-1] and spans.channel[0] == spans.channel[-1]:
+        for first in range(_GROUP_ROWS, len(spans), _GROUP_ROWS):
+            starts_step = spans.time_s[first : first + _GROUP_ROWS] % interval_s == 0
+            if starts_step.any():
+                cuts.append(first + int(starts_step.argmax()))
+    return (spans[start:end] for start, end in pairwise([*cuts, len(spans)]))
 
 
 def _note_resampling(readings: Readings, interval_s: int, report: Report) -> None:

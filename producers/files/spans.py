@@ -50,8 +50,7 @@ def to_spans(
     parts = [differences(rows[counted], report)] if counted.any() else []
     rows = _drop_stray_blanks(rows.without(counted))
     if not rows.duration_s.all():
-        ends = stamps_end[rows.channel]
-        inferred = _durations(rows, ends, lone_s)
+        inferred = _durations(rows, stamps_end[rows.channel], lone_s)
         rows.duration_s = np.where(rows.duration_s > 0, rows.duration_s, inferred)
     if stamps_end.any():
         rows.time_s = rows.time_s - rows.duration_s * stamps_end[rows.channel]
@@ -70,7 +69,7 @@ def to_spans(
 
 def _snap(rows: Rows) -> Rows:
     """Stamps a second or two off the minute, in data no finer than that, are meant to be on it."""
-    off_s = (rows.time_s + 30) % 60 - 30
+    off_s = ((rows.time_s % 60).astype(np.int8) + 30) % 60 - 30
     near = np.abs(off_s) <= _JITTER_S
     if off_s.any() and near.mean() > 0.9:
         rows.time_s = rows.time_s - off_s * near
@@ -111,27 +110,34 @@ def _commonest(values: Ints) -> int:
 def _drop_stray_blanks(rows: Rows) -> Rows:
     """A missing value off the grid of the real ones must not cut its neighbour short."""
     blank = np.isnan(rows.value)
-    gaps = np.diff(rows.time_s)[~rows.series_starts()[1:]]
-    if not blank.any() or blank.all() or not len(gaps):
+    if not blank.any() or blank.all():
+        return rows
+    if not len(gaps := np.diff(rows.time_s)[~rows.series_starts()[1:]]):
         return rows
     real_s = rows.time_s[~blank]
     grid_s = math.gcd(int(np.gcd.reduce(real_s - real_s[0])), _commonest(gaps))
     return rows.without(blank & ((rows.time_s - real_s[0]) % grid_s != 0))
 
 
-def _durations(rows: Rows, ends: Mask, lone_s: int | None) -> Ints:
+def _gaps(time_s: Ints, starts: Mask, ends: Mask) -> Ints:
+    """Seconds to the next row of the series, or from the last if stamps mark ends; 0 if none."""
+    between = np.zeros(len(time_s) + 1, np.int64)
+    np.subtract(time_s[1:], time_s[:-1], out=between[1:-1], where=~starts[1:])
+    return np.where(ends, between[:-1], between[1:]) if ends.any() else between[1:]
+
+
+def _durations(rows: Rows, ends: Mask, lone_s: int | None) -> Ints | int:
     """How long each row lasts: until its neighbour, unless that leaves room for missing rows."""
     starts = rows.series_starts()
-    before = np.where(starts, 0, np.diff(rows.time_s, prepend=0))
-    gap = np.where(ends, before, np.append(before[1:], 0))
+    gap = _gaps(rows.time_s, starts, ends)
     known = gap[gap > 0]
     if not len(known):
         if lone_s is None:
             raise InputError("no meter has two readings to show their interval; pass --interval")
-        return np.full(len(rows), lone_s)
+        return lone_s
     usual_s = _commonest(known)
     if (known == usual_s).all():
-        return np.full(len(rows), usual_s)
+        return usual_s
     if (known % usual_s == 0).mean() < 0.5 or (known == usual_s).mean() < 0.1:
         grid_s = int(np.gcd.reduce(known))
         if grid_s < 60 or (known == grid_s).mean() < 0.1:

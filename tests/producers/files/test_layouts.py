@@ -97,6 +97,16 @@ def test_small_blocks_and_groups_change_nothing(read, monkeypatch):
     assert pieces.report.messages()[-1].endswith("line 101")
 
 
+@pytest.mark.parametrize("interval_s", [60, 300, 900])
+def test_one_long_series_is_resampled_alike_in_pieces(read, monkeypatch, interval_s):
+    rows = (f"{1705104000 + 120 * n},{n * 37 % 500}" for n in range(200) if n % 31)
+    text = "\n".join(["time,W", *rows])
+    whole = read(text, interval_s=interval_s)
+    monkeypatch.setattr(reader, "_GROUP_ROWS", 7)
+    pieces = read(text, interval_s=interval_s)
+    assert (pieces.rows, pieces.report.messages()) == (whole.rows, whole.report.messages())
+
+
 def test_numbered_columns_follow_on_for_the_same_meters_only(read):
     week = "name,V1,V2\nA,100,200\nB,300,400\n"
     options = {"unit": "W", "start": "2024-01-13", "column_interval_s": 900}
