@@ -36,6 +36,12 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         ("--export-column", "column of exported energy or power, to subtract; may be repeated"),
     ):
         add(flag, action="append", metavar="NAME", help=text)
+    add(
+        "--export-label",
+        action="append",
+        metavar="TEXT",
+        help="label of the rows to subtract, like B1; other labels in its column are import",
+    )
     add("--time-column", metavar="NAME", help="column of times, or DATE,TIME for two")
     add("--meter-column", metavar="NAME", help="column of meter ids")
     add("--meter-id", metavar="ID", help="the meter of files that name none (default: file name)")
@@ -85,6 +91,7 @@ def _options(args: argparse.Namespace) -> ReadOptions:
         cumulative=_either(args, "cumulative", "no-cumulative"),
         value_columns=tuple(args.value_column or ()),
         export_columns=tuple(args.export_column or ()),
+        export_labels=tuple(args.export_label or ()),
         column_per_meter=args.column_per_meter,
         time_column=args.time_column,
         meter_column=args.meter_column,

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from hushmeter.errors import InputError
 from producers.files import words
-from producers.files.cells import is_number, unit_suffix
+from producers.files.cells import is_missing, is_number, unit_suffix
 from producers.files.options import ReadOptions
 from producers.files.table import Column, Table, listed
 from producers.files.time_columns import (
@@ -24,6 +24,7 @@ COLUMN_PER_METER = "a column per meter"
 ROW_PER_DAY = "a row per meter and day"
 ROW_PER_METER = "a row per meter"
 _NUMERIC = ("number", "empty")
+_FEW_COLUMNS = 4
 # Columns in which a word like Export is part of a name.
 _ABOUT_THE_CUSTOMER = frozenset({"name", "address", "plan", "product", "contract", "supplier"})
 
@@ -44,6 +45,14 @@ class Layout:
     values: list[Column]
     exports: list[Column]
     numbered: bool
+    # The user's export labels, in lower case.
+    export_labels: frozenset[str]
+
+    def direction_of(self, label: str) -> int:
+        """1 if rows with this label in `direction` are import, -1 if export, 0 if unknown."""
+        if label.lower() in self.export_labels:
+            return -1
+        return words.direction_of(label) or int(bool(self.export_labels and not is_missing(label)))
 
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
@@ -73,7 +82,8 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     free = [column for column in free if column is not meter]
     feeder = _take(free, [c for c in free if c.words - words.ID == words.FEEDER])
     unit_column = _take(free, [c for c in free if _holds_units(c)])
-    direction = _take(free, _direction_columns(free))
+    labels = frozenset(label.strip().lower() for label in options.export_labels)
+    direction = _take(free, _labelled(table, free, labels) if labels else _direction_columns(free))
     if not unit_column and direction and all(map(words.unit_of, direction.filled[:50])):
         unit_column = direction
     if not meter and not options.column_per_meter:
@@ -92,8 +102,19 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     if not values:
         raise InputError("no column holds numbers; name the readings with --value-column")
     return Layout(
-        shape, stamp, end, meter, feeder, direction, unit_column, values, exports, numbered
+        shape, stamp, end, meter, feeder, direction, unit_column, values, exports, numbered, labels
     )
+
+
+def _labelled(table: Table, free: list[Column], labels: frozenset[str]) -> list[Column]:
+    """The column with the user's export labels. A mistyped one must not make every row import."""
+    found = table.holding([c for c in free if c.kind == "text"], lambda c: c.lower() in labels)
+    if len(found) != 1:
+        raise InputError(
+            "--export-label must be in exactly one column of text, and is in "
+            + (listed(found) or "none")
+        )
+    return found
 
 
 def _take(free: list[Column], found: Sequence[Column]) -> Column | None:
@@ -154,8 +175,7 @@ def _meter_columns(
     else:
         # With no telling name: a label that tells apart the rows which share a time.
         labels = [c for c in free if c.kind == "text" or (shape != ROW_PER_READING and c.filled)]
-        labels = [c for c in labels if not c.words & (words.OTHER | words.PART) and c.name]
-        labels = [c for c in labels if not c.words & {"type", "category", "register", "kind"}]
+        labels = [c for c in labels if c.name and not _labels_one_meter(c)]
         shared = distinct(key) < 0.75 * rows
         found = [c for c in labels if shared and distinct([*key, c]) > 0.9 * rows]
         found = [c for c in found if not counts_rows(c)]
@@ -164,6 +184,14 @@ def _meter_columns(
             f"several columns may name the meter ({listed(found)}); choose with --meter-column"
         )
     return found
+
+
+def _labels_one_meter(column: Column) -> bool:
+    """Whether its name or cells show that it tells apart times or series, and so not meters."""
+    if column.words & (words.OTHER | words.PART | words.TIME | words.SERIES):
+        return True
+    quantities = words.READING | words.EXPORT | words.PART
+    return any(words.words(cell) and words.words(cell) <= quantities for cell in set(column.filled))
 
 
 def _fractional(column: Column) -> bool:
@@ -183,8 +211,20 @@ def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
         return []
     if any((c.words - shared) & telling or c.words <= telling for c in columns):
         return []
-    directed = any(words.direction_of(column.name) for column in columns)
-    return [] if directed and not shared & words.IMPORT else columns
+    if any(words.direction_of(column.name) for column in columns) and not shared & words.IMPORT:
+        return []
+    # A few plain words may be quantities in a language that is not known here.
+    plain = [c for c in columns if any(len(w) > 3 for w in c.words - shared)]
+    if len(columns) <= _FEW_COLUMNS and any(not re.search(r"\d", c.name) for c in plain):
+        raise _several_values(columns)
+    return columns
+
+
+def _several_values(columns: list[Column]) -> InputError:
+    return InputError(
+        f"several columns may hold the readings ({listed(columns)}); choose with --value-column "
+        "(and --export-column), or pass --column-per-meter"
+    )
 
 
 def _value_columns(
@@ -208,16 +248,13 @@ def _value_columns(
             "name one with --value-column"
         )
     if sum(words.direction_of(column.name) >= 0 for column in found) > 1:
-        found = table.with_values(found) or found
+        found = table.holding(found, lambda cell: not is_missing(cell)) or found
     if not exports:
         exports = [column for column in found if words.direction_of(column.name) < 0]
     imports = [column for column in found if column not in exports]
     signed = bool(exports) and any(column.words & {"net", "grid"} for column in imports)
     if len(imports) > 1 or len(exports) > 1 or (signed and not words.direction_of(imports[0].name)):
-        raise InputError(
-            f"several columns may hold the readings ({listed(found)}); choose with --value-column "
-            "(and --export-column), or pass --column-per-meter"
-        )
+        raise _several_values(found)
     return imports + exports, exports
 
 

@@ -35,7 +35,7 @@ _FAULTS = {
     "bad_time": "check --time-column",
     "no_meter": "check --meter-column",
     "extra_fields": "put quotes around values that hold the separator",
-    "unknown_label": "keep only the rows of import and export",
+    "unknown_label": "pass --export-label, or keep only the rows of import and export",
 }
 _FAULT_SHARE = 0.05
 
@@ -198,7 +198,7 @@ class Loader:
             signs = [column.index in exports for column in layout.values]
             own = [(str(signs[:n].count(sign) or ""), sign) for n, sign in enumerate(signs)]
         codes, labels = self._labels(cells, layout.direction)
-        directions = np.array([words.direction_of(label) for label in labels])
+        directions = np.array([layout.direction_of(label) for label in labels])
         if layout.direction:
             drop("other_quantity", np.array(list(map(words.is_other, labels)))[codes])
             drop("unknown_label", (directions == 0)[codes], layout.direction)

@@ -20,7 +20,7 @@ from producers.files.register import is_register
 from producers.files.report import Report
 from producers.files.rows import ENERGY, POWER, REGISTER, Channel, Rows
 from producers.files.source import Source
-from producers.files.table import SEPARATORS, Column, Table, open_table
+from producers.files.table import SEPARATORS, Column, Table, listed, open_table
 from producers.files.timeline import Timeline, shown_day_order
 
 _JUDGED_ROWS = 100_000
@@ -82,6 +82,12 @@ def load_files(
         if layout.numbered and layout.shape == ROW_PER_METER:
             _follow_on(files[-1], numbered, options, report)
             numbered.append(files[-1])
+        guessed = layout.meter if layout.stamp and not options.meter_column else None
+        if guessed and words.meter_rank(guessed.name) is None:
+            report.note(
+                f"{table.source.name}: {listed([guessed])} tells apart rows that share a time, so "
+                "it is read as the meter (--meter-column, --export-label)"
+            )
         if table.source.guessed_encoding:
             report.note(
                 f"{table.source.name} is not UTF-8 and is read as Windows-1252 (--encoding)"

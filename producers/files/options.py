@@ -11,6 +11,7 @@ class ReadOptions:
     cumulative: bool | None = None
     value_columns: tuple[str, ...] = ()
     export_columns: tuple[str, ...] = ()
+    export_labels: tuple[str, ...] = ()
     column_per_meter: bool = False
     time_column: str | None = None
     meter_column: str | None = None

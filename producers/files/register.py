@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from producers.files import words
 from producers.files.report import Report
-from producers.files.rows import Mask, Rows, last_marked, next_marked
+from producers.files.rows import Mask, Rows, changes, last_marked, next_marked
 
 # A step this many times a series' usual power, and above what a home can draw, is not consumption.
 _JUMP_FACTOR = 50
@@ -19,6 +19,8 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
     if names & words.REGISTER:
         return True
     rows = rows.without(np.isnan(rows.value))
+    # Two series that nothing tells apart would seem to rise at every new time.
+    rows = rows.without(~(rows.series_starts() | changes(rows.time_s)))
     rows = rows.without((rows.value == 0) & (np.count_nonzero(rows.value) > len(rows) / 2))
     follows = ~rows.series_starts()[1:] & (np.diff(rows.time_s) > 0)
     if not follows.any():
@@ -64,8 +66,8 @@ def differences(rows: Rows, report: Report) -> Rows:
     series = np.cumsum(~follows, dtype=np.int64)
     usual_w = _usual_power(power_w, series, follows & (change > 0) & (rows.value[:-1] != 0))
     # A first value of zero may be a stray too, so a step from zero is held to the usual power.
-    limit_w = np.where(rows.value[:-1] == 0, usual_w, np.maximum(usual_w, _HOME_LIMIT_W / 50))
-    limit_w = np.where(usual_w > 0, _JUMP_FACTOR * limit_w, _HOME_LIMIT_W)
+    held = (rows.value[:-1] == 0) & (usual_w > 0)
+    limit_w = np.maximum(_JUMP_FACTOR * usual_w, np.where(held, 0, _HOME_LIMIT_W))
     jump = np.abs(power_w) > limit_w
     broken = follows & (jump | ((change < 0) & ~_runs_backwards(rows)[1:]))
     broken |= follows & (rows.value[1:] < rows.value[:-1] / 2) & (rows.value[1:] >= 0)

@@ -95,8 +95,8 @@ def _once(rows: Rows, options: ReadOptions, report: Report) -> Rows:
         zone = "if the clocks went back then, pass --timezone; " * (not options.timezone)
         raise InputError(
             f"{first} and {second} give different values for one meter and time; {zone}if they "
-            "are different meters, pass --meter-column; if one corrects the other, pass "
-            "--keep first or --keep last"
+            "are different meters, pass --meter-column; if one is export, pass --export-label; "
+            "if one corrects the other, pass --keep first or --keep last"
         )
     report.skip("conflict", rows.place[differs])
     report.skip("repeated", rows.place[~kept & ~differs])

@@ -103,17 +103,17 @@ class Table:
                 yield self._parse(block, sorted(set(wanted)), line + 1, count)
                 line += count
 
-    def with_values(self, columns: Sequence[Column]) -> list[Column]:
-        """Those of `columns` that hold anything. The file is searched where the sample has none."""
-        empty = {column.index for column in columns if not column.filled}
-        for cells in self.blocks(list(empty)) if empty and not self.complete else ():
-            for index in list(empty):
+    def holding(self, columns: Sequence[Column], is_wanted: Callable[[str], bool]) -> list[Column]:
+        """Those of `columns` with a wanted cell. The file is searched where the sample has none."""
+        without = {column.index for column in columns if not any(map(is_wanted, column.cells))}
+        for cells in self.blocks(list(without)) if without and not self.complete else ():
+            for index in list(without):
                 texts = cells.columns[index].drop_nulls().unique()
-                if not all(is_missing(unwrap(text)) for text in texts):
-                    empty.remove(index)
-            if not empty:
+                if any(is_wanted(unwrap(text)) for text in texts):
+                    without.remove(index)
+            if not without:
                 break
-        return [column for column in columns if column.index not in empty]
+        return [column for column in columns if column.index not in without]
 
     def _parse(self, block: bytes, wanted: list[int], first_line: int, count: int) -> Cells:
         # Two columns more than the header has, to notice rows that are too long.

@@ -25,14 +25,17 @@ _SPREADSHEET_EPOCH_DAYS = 25_569
 
 _CLOCK_PART = r"\d{1,2}:\d\d.*|\d{1,2} ?[AaPp][Mm]$"
 _FRACTION = r"(:\d\d)[.,]\d+"
+# 14h30; or 14.30, but only after a year, since alone it is a number.
+_NO_COLON = r"(?:((?:^| )\d\d?)h|(\d{4} \d\d?)\.)(\d\d)(?:\.00)?$"
 _CLOCK = re.compile(
-    r"(\d{1,2})(?::(\d\d))?(?::(\d\d))?\s*(?:([ap])\.?m\.?)?\s*"
+    r"(\d{1,2})(?::(\d\d))?(?::(\d\d))?\s*(?:([ap])\.?m\.?|uhr)?\s*"
     r"(?:(?:utc|gmt)?([+-])(\d\d?)(?::?(\d\d))?(?: ?utc|\[.*\])?|([a-z]{1,4}))?"
 )
 _RANGE_END = r"(:\d\d(?:\s*[AaPp][Mm])?)\s*(?:-|–|to)\s*\d.*$"
 _ZONE_HOURS = {
     **dict.fromkeys(("z", "utc", "gmt", "wet"), 0),
     **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11},
+    **{"mez": 1, "mesz": 2},
     **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
 }
 _MONTHS = (
@@ -120,6 +123,7 @@ def time_kind(text: str) -> str | None:
     """Whether `text` is a "date", a "clock" or a "datetime". Bare numbers are none of them."""
     if re.fullmatch(r"\d{8}T\d{4,6}(Z|[+-]\d+)?", text):
         return "datetime"
+    text = re.sub(_NO_COLON, r"\1\2:\3", text)
     day, clock = _split(re.sub(_RANGE_END, r"\1", re.sub(_FRACTION, r"\1", text)))
     date_s, clock_s = max(_date_s(day, True), _date_s(day, False)), _clock_s(clock)[0]
     if _BAD in (date_s, clock_s) or text.isdigit():
@@ -206,6 +210,7 @@ def _parse_text(texts: pl.Series, day_first: bool, ranges: bool) -> list[NDArray
     if not texts.str.contains(":", literal=True).all():
         texts = texts.str.replace(r"^(\d{8})[T ]?(\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4")
         texts = texts.str.replace(r"^(\d{8})[T ]?(\d\d)(\d\d)", "$1 $2:$3")
+        texts = texts.str.strip_chars().str.replace(_NO_COLON, "${1}${2}:${3}")
     days, clocks = _halves(texts)
     if clocks.str.contains_any([".", ","]).any():
         clocks = clocks.str.replace(_FRACTION, "$1")

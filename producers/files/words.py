@@ -34,8 +34,8 @@ TIME = _set(
     "time timestamp datetime date day ts epoch unix unixtime utc stamp start end when "
     "datum zeit zeitstempel uhrzeit tijd heure horodate fecha hora ora"
 )
-START = _set("start starting started from begin beginning von beginn debut van inicio desde")
-END = _set("end ending ended to until till stop bis ende fin tot hasta")
+START = _set("start starting started from begin beginning von beginn debut van inicio desde fra")
+END = _set("end ending ended to until till stop bis ende fin tot hasta til")
 HOUR = _set("hour hr stunde uur heure hora")
 UTC = _set("utc gmt")
 # Names of the meter column, surest first.
@@ -57,7 +57,7 @@ IMPORT = _set(
 )
 EXPORT = _set(
     "export exports exported injection injected feedin received returned sold einspeisung "
-    "netzeinspeisung injectie teruglevering inyeccion vertido immissione"
+    "netzeinspeisung injectie teruglevering inyeccion vertido immissione surplus"
 )
 READING = IMPORT | _set(
     "use usage used grid net value values power energy load demand volume reading quantity mains "
@@ -78,6 +78,8 @@ PART = GENERATION | _set(
     "l3 t1 t2 ht nt sub circuit channel battery ev car kitchen fridge oven heating heater lights "
     "hvac air washer dryer dishwasher in out hour period"
 )
+# Names of columns that tell apart one meter's series.
+SERIES = _set("type category register kind direction flow suffix")
 TOTAL = _set("total totals sum subtotal average mean summe gesamt totaal somme totale")
 REGISTER = _set("cumulative cumulated accumulated odometer zahlerstand zaehlerstand meterstand")
 MAYBE_REGISTER = _set("register index total counter reading read lifetime stand")

@@ -162,6 +162,26 @@ def test_a_column_is_a_rival_only_if_it_has_a_value_somewhere(read):
         read(f"{text}1000,{T0}:00-06,2,1\n")
 
 
+def test_an_export_label_is_sought_in_the_whole_file(read):
+    times = [1705104000 + 60 * n for n in range(700)]
+    rows = [f"{t},{label},{watts}" for label, watts in (("E1", 9), ("B1", 2)) for t in times]
+    text = "\n".join(["time,suffix,W", *rows])
+    assert read(text, export_labels=("b1",)).watts == [7] * 700
+    with pytest.raises(InputError, match=r"--export-label.*none"):
+        read(text, export_labels=("B2",))
+
+
+def test_a_guessed_meter_column_is_noted(read):
+    assert read(LONG).report.notes == []
+    assert "'who' tells apart" in read(FORMS["unnamed label"]).report.notes[0]
+
+
+def test_two_series_that_nothing_tells_apart_are_not_taken_for_a_register(read):
+    rows = (f"{1705104000 + 1800 * n},{kwh}" for n in range(20) for kwh in (2 + n % 3, 1))
+    with pytest.raises(InputError, match="different values"):
+        read("\n".join(["time,kWh", *rows]))
+
+
 def test_ids_stay_text_and_feeders_are_kept(read):
     rows = [
         f"{meter};{feeder};{t};1"
@@ -220,6 +240,21 @@ STOPS = [
         "--time-column",
         {"time_column": "b"},
         [731, 2],
+    ),
+    (
+        f"time,Forbruk W,Produksjon W\n{T0},731,5\n{T1},2,6\n",
+        "--export-column",
+        {"value_columns": ("Forbruk",), "export_columns": ("Produksjon",)},
+        [726, -4],
+    ),
+    *(
+        (
+            f"time,{name},W\n{T0},{a},731\n{T0},{b},5\n{T1},{a},2\n{T1},{b},6\n",
+            "--export-label",
+            {"export_labels": (b,)},
+            [726, -4],
+        )
+        for name, a, b in [("suffix", "E1", "B1"), ("what", "Consumption", "Generation")]
     ),
     (f"time,W\n{T0},731\n", "--interval", {"column_interval_s": 60}, [731]),
     (

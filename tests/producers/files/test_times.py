@@ -21,6 +21,9 @@ def table(times, values=None, header="time,W"):
         ("13.01.24 12:00", "13.01.24 12:30"),
         ("13 Jan 2024 12:00", '"Sat, January 13, 2024 12:30"'),
         ("13/01/2024 12:00 - 13/01/2024 12:30", "13/01/2024 12:30 - 13/01/2024 13:00"),
+        ("13/01/2024 12h00", "13/01/2024 12h30"),
+        ("13.1.2024 12.00", "13.1.2024 12.30.00"),
+        ("13.01.2024 12:00 Uhr", "13.01.2024 13:30 MEZ"),
         ("1705147200", "1705149000.0"),
         ("1705147200000", "1705149000000"),
         ("45304.5", "45304.520833"),
@@ -38,6 +41,12 @@ def test_ways_to_write_noon_and_half_past(read, times):
 def test_date_and_twelve_hour_clock_in_two_columns_newest_first(read):
     result = read(table(["1/14/2024,12:00 AM", "1/13/2024,11:00 PM"], header="Date,Time,W"))
     assert result.rows == [("a", "2024-01-13T23:00:00Z", 2), ("a", "2024-01-14T00:00:00Z", 1)]
+
+
+def test_clock_times_that_cannot_be_read_are_not_taken_for_meters(read):
+    times = [f"2024-01-{day},kl {hour}" for day in (13, 14) for hour in range(4)]
+    with pytest.raises(InputError, match="different values"):
+        read(table(times, header="Date,Time,W"))
 
 
 @pytest.mark.parametrize("hours", [(22, 23), (23, 24)])
