@@ -53,6 +53,7 @@ class View:
     """One deployment's results. The whole fleet is the feeder `ids.FLEET`."""
 
     def __init__(self, connection: Connection) -> None:
+        self._connection = connection
         self._redis = redis_client(connection)
         self._keys = Keys(connection.namespace)
 
@@ -71,7 +72,7 @@ class View:
     def health(self) -> Health:
         """The monitor's progress, the streams' status, and counts of rejections and alerts."""
         keys = self._keys
-        with redis_errors():
+        with redis_errors(self._connection):
             reads = self._redis.pipeline().get(keys.progress).get(keys.status)
             progress, status, *counts = reads.hgetall(keys.rejected).hgetall(keys.firing).execute()
         rejected, firing = ({k.decode(): int(n) for k, n in sorted(c.items())} for c in counts)
@@ -158,8 +159,8 @@ class View:
         newest = self._call("xrevrange", self._keys.events, count=1)
         return str(newest[0][0].decode()) if newest else _NO_EVENT
 
-    def events(self, after: str, wait_s: float = 0, limit: int = 500) -> list[Event]:
-        """The events that follow the id `after`, waiting up to `wait_s` (at most 5) for one.
+    def events(self, after: str, limit: int = 500) -> list[Event]:
+        """The events that follow the id `after`.
 
         If that event is no longer kept, or never was, the answer is a single `reset`.
         """
@@ -169,8 +170,6 @@ class View:
             and self._call("xrange", key, after, after)
         ):
             return [Event(self.last_event_id(), "reset", "{}")]
-        if wait_s > 0:
-            self._call("xread", {key: after}, count=1, block=max(1, int(min(wait_s, 5) * 1000)))
         return [
             Event(event_id.decode(), entry[b"kind"].decode(), entry[b"data"].decode())
             for event_id, entry in self._call("xrange", key, f"({after}", count=limit)
@@ -213,7 +212,7 @@ class View:
         return found
 
     def _call(self, command: str, *args: Any, **options: Any) -> Any:
-        with redis_errors():
+        with redis_errors(self._connection):
             return getattr(self._redis, command)(*args, **options)
 
     def _feeder_rows(self) -> tuple[list[str], Rows, int]:

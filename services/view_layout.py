@@ -21,6 +21,10 @@ from hushmeter.packing import compress, decompress
 VERSION = 1
 CHUNK_STEPS = 256
 METER_BUCKETS = 64
+_LOGIN_REFUSED = (
+    "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
+    "or --redis-password-file"
+)
 
 Rows = NDArray[np.void]
 
@@ -168,9 +172,11 @@ def redis_client(connection: Connection) -> Any:
 
 
 @contextmanager
-def redis_errors() -> Iterator[None]:
-    """Raise a `ServerError` for any failure of Redis within the block."""
+def redis_errors(connection: Connection | None = None) -> Iterator[None]:
+    """Raise a `ServerError`, which names the server, for any failure of Redis within the block."""
     try:
         yield
     except redis.RedisError as error:
-        raise ServerError(f"cannot use Redis: {error}") from error
+        where = f" at {connection.redis}" if connection else ""
+        cause = _LOGIN_REFUSED if isinstance(error, redis.AuthenticationError) else error
+        raise ServerError(f"cannot use Redis{where}: {cause}") from error

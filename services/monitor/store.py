@@ -38,7 +38,7 @@ class Store:
 
     def __init__(self, connection: Connection) -> None:
         self.keys = Keys(connection.namespace)
-        self._namespace = connection.namespace
+        self._connection = connection
         self._redis = redis_client(connection)
         self._token = secrets.token_hex(8)
         self._commits = 0
@@ -55,7 +55,7 @@ class Store:
             self._writes.clear()
             self._commits += 1
             if self.read("set", self.keys.commit, self._stamp(), get=True) == b"unfinished":
-                self.disown()
+                self._disown()
         return self._leading
 
     def close(self) -> None:
@@ -69,7 +69,7 @@ class Store:
 
     def read(self, command: str, *args: Any, **options: Any) -> Any:
         """The answer to one of redis-py's commands."""
-        with redis_errors():
+        with redis_errors(self._connection):
             return getattr(self._redis, command)(*args, **options)
 
     def write(self, *command: str | bytes) -> None:
@@ -90,19 +90,19 @@ class Store:
         if not self.read("eval", _COMMIT, 1, self.keys.commit, last, self._stamp(), _pack(writes)):
             raise ViewLost("Redis was emptied, or another monitor wrote to it")
 
-    def disown(self) -> None:
-        """Mark the view as one that must be built again."""
-        self.read("delete", self.keys.resume)
-
     def erase(self) -> None:
         """Remove the namespace's view, of any version."""
-        self.disown()
-        cursor = None
+        self._disown()
+        cursor, pattern = None, f"{self._connection.namespace}:v[0-9]*"
         while cursor != 0:
-            cursor, found = self.read("scan", cursor or 0, f"{self._namespace}:v[0-9]*", 2000)
+            cursor, found = self.read("scan", cursor or 0, pattern, 2000)
             if doomed := [key for key in found if key != self.keys.commit.encode()]:
                 self.write("UNLINK", *doomed)
                 self.commit()
+
+    def _disown(self) -> None:
+        """Mark the view as one that must be built again."""
+        self.read("delete", self.keys.resume)
 
     def _stamp(self) -> str:
         return f"{self._token}:{self._commits}"

@@ -28,8 +28,19 @@ def test_an_empty_view_has_empty_results(rig):
 
 
 def test_a_redis_that_is_down_is_a_server_error():
-    with pytest.raises(ServerError, match="cannot use Redis"):
-        View(Connection(redis=f"redis://127.0.0.1:{free_port()}")).progress()
+    address = f"127.0.0.1:{free_port()}"
+    with pytest.raises(ServerError, match=f"cannot use Redis at redis://{address}: "):
+        View(Connection(redis=f"redis://:hunter2@{address}")).progress()
+
+
+@pytest.mark.parametrize("password", ["", "hunter2"])
+def test_a_refused_login_names_the_server(servers, password):
+    if not servers.redis_password:
+        pytest.skip("needs a Redis that has a password")
+    with pytest.raises(ServerError) as refusal:
+        View(Connection(redis=servers.redis, redis_password=password)).progress()
+    assert f"{servers.redis}: it refused the login" in str(refusal.value)
+    assert "hunter2" not in str(refusal.value)
 
 
 def test_windows_by_range_and_limit(rig):
