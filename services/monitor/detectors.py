@@ -33,6 +33,9 @@ _LESS, _MORE = 1.5, 0.375
 # The columns of evidence: drift up and down; large drift up and down, which only dates its start;
 # less noise and more.
 _DATING = slice(0, 4)
+# Standard errors that hold a drift's true size 95% of the time when it fires. Two would not: it
+# fires on a run of bad luck, and its start is a guess.
+_MARGIN_ERRORS = 3
 # Squared errors are summed in thousandths, since sums of whole numbers are exact.
 _PARTS = 1000
 
@@ -75,10 +78,12 @@ class ErrorDetectors:
         scale_squares_w2: Int64s,
         max_scale_w: Int64s,
         tolerance_w: Floats,
+        drift_margin_w: Floats | None = None,
     ) -> dict[AlertKind, Finding]:
         """Advance `states` over the `judged` windows, given as [time, feeder].
 
         The reference may be off by `tolerance_w`, in any pattern, without using up the budget.
+        `drift_margin_w` is filled with how far off the size of a drift may be.
         """
         threshold_w = self.threshold_w(scale_squares_w2, max_scale_w) + tolerance_w
         beyond = judged & (np.abs(error_w) > threshold_w)
@@ -102,8 +107,11 @@ class ErrorDetectors:
         states["active"][:, :6], states["active"][:, 6] = active[-1], excursion[-1]
 
         mean = total / np.maximum(count, 1)
-        likeliest_start = (mean * total)[..., _DATING].argmax(axis=-1)
-        drift_w = np.take_along_axis(mean, likeliest_start[..., None], -1)[..., 0]
+        likeliest_start = (mean * total)[..., _DATING].argmax(axis=-1, keepdims=True)
+        drift_w = np.take_along_axis(mean, likeliest_start, -1)[..., 0]
+        if drift_margin_w is not None:
+            windows = np.maximum(np.take_along_axis(count, likeliest_start, -1)[..., 0], 1)
+            drift_margin_w[:] = _MARGIN_ERRORS * sd_w / np.sqrt(windows) + tolerance_w
         ratio = np.sqrt(np.where(active[..., 4], mean[..., 4], mean[..., 5]) / _PARTS)
         return {
             "error_excursion": Finding(excursion, error_w.astype(np.float64), threshold_w),

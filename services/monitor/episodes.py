@@ -108,7 +108,10 @@ class Episodes:
                 text = f"An error of {value:+,.1f} kW is beyond privacy noise (±{limit:,.1f} kW)."
             case "error_drift":
                 side = "below" if value < 0 else "above"
-                text = f"The meters' sum stays about {abs(value):,.1f} kW {side} the reference."
+                text = (
+                    f"The meters' sum stays {side} the reference, at a first estimate by "
+                    f"{abs(value):,.1f} ± {change.margin / 1000:,.1f} kW."
+                )
             case "noise_mismatch":
                 alert = replace(alert, value=round(change.value, 2), limit=1.0, unit="ratio")
                 text = f"The noise is about {alert.value:,.2f} times what the meters declare."

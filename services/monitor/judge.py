@@ -28,7 +28,7 @@ FACTS = np.dtype(
 )
 
 # Shares of the expected meters below which coverage is low, and from which it is good again.
-LOW_COVERAGE, _GOOD_COVERAGE = 0.9, 0.95
+_LOW_COVERAGE, _GOOD_COVERAGE = 0.9, 0.95
 # The expected count is the highest seen, fading over this time as meters leave for good.
 _EXPECTED_FADE_S = 14 * DAY_S
 # A window this many steps after the one before, with next to no meters, is a wrong clock's.
@@ -46,6 +46,8 @@ class Change(NamedTuple):
     meters: int
     value: float
     limit: float
+    # How far off `value` may be, where it is the size of a drift.
+    margin: float = 0.0
 
 
 class _Coverage(NamedTuple):
@@ -90,8 +92,9 @@ class Judge:
         tolerance_w = np.ceil(np.abs(reference_w) * facts["sensor_error"])
         observed, sure = _same_meters(rows, facts, coverage)
         error_w = watts - reference_w
+        drift_margin_w = np.empty(error_w.shape)
         findings = self._detectors.update(
-            states["detectors"], sure, error_w, squares, scale_w, tolerance_w
+            states["detectors"], sure, error_w, squares, scale_w, tolerance_w, drift_margin_w
         )
         results, findings["bound_exceeded"] = _maxima(states, observed, error_w, squares)
         findings["overload"] = self._overload(states, facts, accepted, watts, squares, scale_w)
@@ -117,7 +120,7 @@ class Judge:
         }
         for name, values in results.items():
             np.copyto(rows[name], values, casting="unsafe", where=present)
-        return self._changes(states, steps, meters, coverage, findings)
+        return self._changes(states, steps, meters, coverage, findings, drift_margin_w)
 
     def _cover(self, states: Rows, steps: Int64s, present: Bools, meters: Int64s) -> _Coverage:
         accepted = present.copy()
@@ -161,13 +164,14 @@ class Judge:
         meters: Int64s,
         coverage: _Coverage,
         findings: dict[AlertKind, Finding],
+        drift_margin_w: Floats,
     ) -> list[Change]:
         accepted, expected = coverage.accepted, coverage.expected[:-1]
         gap = accepted & (steps[:, None] - coverage.step[:-1] > self.silent_steps)
         # Not after a start that was itself a stray.
         gap &= 2 * expected >= meters
         good = accepted & (meters >= _GOOD_COVERAGE * expected)
-        low = (accepted & (meters < LOW_COVERAGE * np.rint(expected))) | (gap & ~good)
+        low = (accepted & (meters < _LOW_COVERAGE * np.rint(expected))) | (gap & ~good)
         was_low = states["firing"] & BITS["coverage_low"] > 0
         findings["coverage_low"] = Finding(
             latch(was_low, low, good), meters.astype(float), expected
@@ -183,7 +187,8 @@ class Judge:
                 before |= gap
             for t, f in np.argwhere(active != before).tolist():
                 found = int(meters[t, f]), float(value[t, f]), float(limit[t, f])
-                changes.append(Change(f, kind, int(steps[t]), bool(active[t, f]), *found))
+                margin = float(drift_margin_w[t, f]) if kind == "error_drift" else 0.0
+                changes.append(Change(f, kind, int(steps[t]), bool(active[t, f]), *found, margin))
             firing |= active[-1] * BITS[kind]
         states["firing"] = firing
         return changes
