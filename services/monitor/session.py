@@ -163,7 +163,7 @@ class Session:
         ):
             if source.held[topics.AGGREGATES][0]:
                 log.info("building the view from Kafka")
-            store.erase()
+            self._erase(keep_unsent=fresh.quiet)
             store.write("SET", store.keys.deployment, msgspec.json.encode(source.deployment))
             self._events.add("reset", {})
             resume = fresh
@@ -174,6 +174,16 @@ class Session:
                 first = max(held.start, held.stop - 1) if name == topics.STATUS else held.start
                 offsets[partition] = min(max(offsets.get(partition, 0), first), held.stop)
         return resume
+
+    def _erase(self, *, keep_unsent: bool) -> None:
+        """Alerts that are in Kafka are not raised again, so what receivers lack must be kept."""
+        unsent = Outbox(self._store).take() if keep_unsent else []
+        self._store.erase()
+        outbox = Outbox(self._store)
+        for letter in unsent:
+            if letter.target in (WEBHOOK, ALERTMANAGER):
+                outbox.add(letter)
+        self._store.commit()
 
     def _reaches(self, offsets: Offsets, names: Sequence[str] | Mapping[str, object]) -> bool:
         held = self._source.held

@@ -1,5 +1,6 @@
 """Each kind of alert fires once, says what it found, and resolves."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,8 @@ def test_theft_is_a_drift_of_about_its_size(rig):
     assert story(drift) == once("error_drift")
     assert 200 < step_of(drift[0]) < 230
     assert drift[0].value == pytest.approx(-70, abs=30)
+    size, margin = re.search(r"below .* estimate by (.+) ± (.+) kW", drift[0].message).groups()
+    assert abs(float(size) - 70) < float(margin) < 40
     assert rig.said("noise_mismatch") == []
 
 
@@ -134,6 +137,19 @@ def test_new_settings_judge_the_past_again_without_paging_anyone(new_rig):
     rig.restart()
     assert [(step_of(a), a.state) for a in rig.said()] == [(10, "resolved"), (99, "firing")]
     assert len(rig.topics["webhook"]) == 1
+
+
+def test_new_settings_keep_what_the_webhook_has_yet_to_accept(new_rig):
+    rig = new_rig(webhook_url="http://127.0.0.1/hook")
+    windows, references = feed(20)
+    windows.watts[-1] -= 500_000
+    rig.send(windows, references)
+    # The rig never confirms a webhook's message, so each session is handed it again.
+    (unsent,) = rig.topics.pop("webhook")
+    rig.settings = replace(rig.settings, overload_confidence=0.9)
+    rig.restart()
+    assert rig.topics["webhook"] == [unsent]
+    assert story(rig.said()) == [("error_excursion", "firing")]
 
 
 def test_a_fast_replay_that_stops_is_a_stall_once(rig):
