@@ -13,7 +13,7 @@ from http.client import HTTPException
 from itertools import islice
 from typing import Any
 from urllib.error import HTTPError
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote_to_bytes, urlsplit
 
 import msgspec
 
@@ -52,29 +52,32 @@ class Courier:
         self._url = parts._replace(netloc=address).geturl()
         self._headers = {"Content-Type": "application/json", "User-Agent": "hushmeter"}
         if login:
-            secret = base64.b64encode(unquote(login).encode()).decode()
+            user, _, password = login.partition(":")
+            secret = base64.b64encode(unquote_to_bytes(f"{user}:{password}")).decode()
             self._headers["Authorization"] = f"Basic {secret}"
         self._opener = urllib.request.build_opener(_NoRedirects)
         self._changed = threading.Condition()
         self._closed = threading.Event()
         self.waiting: dict[str, Letter] = {}
-        self._finished: list[Letter] = []
+        self._finished: dict[str, Letter] = {}
         threading.Thread(target=self._work, name=target, daemon=True).start()
 
     def add(self, letter: Letter) -> None:
-        """Queue a letter and return at once."""
+        """Queue a letter and return at once. One that is waiting or just sent is left out."""
         with self._changed:
+            if letter.name in self._finished:
+                return
             self.waiting.setdefault(letter.name, letter)
             if len(self.waiting) > _MOST_WAITING:
                 log.error("too many alerts wait for the %s; dropping the oldest", self._target)
-                self._finished.append(self.waiting.pop(next(iter(self.waiting))))
+                self._finish(next(iter(self.waiting)))
             self._changed.notify()
 
     def take_finished(self) -> list[Letter]:
         """The letters that need no more sending."""
         with self._changed:
-            finished, self._finished = self._finished, []
-        return finished
+            finished, self._finished = self._finished, {}
+        return list(finished.values())
 
     def clear(self) -> None:
         """Drop what waits."""
@@ -102,7 +105,12 @@ class Courier:
                 continue
             retry_s = _FIRST_RETRY_S
             with self._changed:
-                self._finished += [one for one in letters if self.waiting.pop(one.name, None)]
+                for letter in letters:
+                    self._finish(letter.name)
+
+    def _finish(self, name: str) -> None:
+        if letter := self.waiting.pop(name, None):
+            self._finished[name] = letter
 
     def _post(self, letters: list[Letter]) -> str | None:
         """Why the request should be made again, if it should."""

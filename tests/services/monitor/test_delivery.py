@@ -55,6 +55,22 @@ def test_a_webhook_is_retried_in_order_and_its_url_is_not_logged(caplog):
     assert "hunter2" not in caplog.text
 
 
+def test_a_letter_offered_again_just_after_its_delivery_is_not_repeated():
+    with receiver() as hook, courier_for(WEBHOOK, webhook_url=hook.url) as courier:
+        for name in "aab":
+            courier.add(letter(WEBHOOK, name))
+            wait_for(lambda: not courier.waiting)
+    assert [body["id"] for body in hook.accepted] == ["a", "b"]
+
+
+def test_a_user_with_no_password_is_still_a_basic_login():
+    with receiver() as hook:
+        with courier_for(WEBHOOK, webhook_url=hook.url.replace(":hunter2@", "@")) as courier:
+            courier.add(letter(WEBHOOK, "a"))
+            wait_for(lambda: hook.accepted)
+        assert hook.seen[0][1]["Authorization"] == "Basic dXNlcjo="
+
+
 def test_alertmanager_sees_an_alert_fire_and_resolve(tmp_path):
     if not (program := shutil.which("prometheus-alertmanager") or shutil.which("alertmanager")):
         pytest.skip("needs Prometheus Alertmanager")
