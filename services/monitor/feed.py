@@ -19,11 +19,10 @@ from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
 from services.monitor.backlog import Offsets
-from services.monitor.sender import client_log, client_options
+from services.monitor.sender import SAID, check_allowed, client_log, client_options
 from services.monitor.session import Input
 
-# What earlier monitors said. It is read first, so that none of it is said again.
-SAID = (topics.ALERTS, topics.REJECTED)
+# What earlier monitors said is read before any judging, so that none of it is said again.
 _COPIED = (*SAID, topics.STATUS, topics.ENERGY)
 _BATCH_BYTES = 4 << 20
 _BATCH_RECORDS = 20_000
@@ -122,6 +121,7 @@ class Feed:
                     break
             except KafkaException as failure:
                 error = failure.args[0]
+            check_allowed(error, self._connection, f"describe {self._connection.topic('*')}")
             if time.monotonic() > deadline_s:
                 raise ServerError(f"cannot use Kafka at {self._connection.kafka}: {error.str()}")
             time.sleep(_WAIT_S)
@@ -171,12 +171,18 @@ class Feed:
             for message in messages:
                 size += len(message) + 1
                 if error := message.error():
-                    _report(error)
+                    self._report(error, message.topic())
                 else:
                     records.append(self._record(message))
             if not messages or size >= _BATCH_BYTES or len(records) >= most:
                 return bool(messages)
         return False
+
+    def _report(self, error: KafkaError, topic: str | None) -> None:
+        check_allowed(error, self._connection, f"read {topic or 'its topics'}")
+        if error.fatal():
+            raise ServerError(f"cannot use Kafka at {self._connection.kafka}: {error.str()}")
+        client_log.info("%s", error.str())
 
     def _record(self, message: Any) -> Input:
         name, partition, offset = (
@@ -209,9 +215,3 @@ class Feed:
             for name in names
             for partition, offset in self._next[name].items()
         ]
-
-
-def _report(error: KafkaError) -> None:
-    if error.fatal() or error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-        raise ServerError(f"Kafka refuses the monitor: {error.str()}")
-    client_log.info("%s", error.str())

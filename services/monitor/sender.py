@@ -5,11 +5,28 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
+from hushmeter import topics
 from hushmeter.connection import Connection
-from hushmeter.errors import ServerError
+from hushmeter.errors import HushmeterError, ServerError
 
 # librdkafka's own lines, which `--verbose` shows.
 client_log = logging.getLogger("kafka.confluent")
+
+# The topics that a monitor writes.
+SAID = (topics.ALERTS, topics.REJECTED)
+_DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
+
+
+class Denied(HushmeterError):
+    """Kafka's ACLs refuse the monitor. Unlike an outage, that does not pass by waiting."""
+
+
+def check_allowed(error: KafkaError, connection: Connection, action: str) -> None:
+    """Raise `Denied` if `error` is the ACLs' answer to `action`."""
+    if error.code() in _DENIED:
+        raise Denied(
+            f"cannot use Kafka at {connection.kafka}: its ACLs do not allow the monitor to {action}"
+        )
 
 
 class Sender:
@@ -33,7 +50,7 @@ class Sender:
             self._refusal = error.args[0]
 
     def flush(self, wait_s: float) -> bool:
-        """Whether everything has been confirmed. Raises `ServerError` if Kafka refused a record."""
+        """Whether everything has been confirmed. A refused record raises an error."""
         waiting = 0
         try:
             waiting = 0 if self._producer is None else self._producer.flush(wait_s)
@@ -41,6 +58,8 @@ class Sender:
             self._refusal = error.args[0]
         if refusal := self._refusal:
             self._producer = self._refusal = None
+            written = " and ".join(map(self._connection.topic, SAID))
+            check_allowed(refusal, self._connection, f"write {written}")
             raise ServerError(f"Kafka refused a record from the monitor: {refusal.str()}")
         return not waiting
 

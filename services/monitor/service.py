@@ -7,13 +7,16 @@ from collections.abc import Mapping
 from contextlib import closing, suppress
 from typing import Any
 
+from kafka.errors import AuthorizationError
+
 from hushmeter import topics
 from hushmeter.clients import read_topic
 from hushmeter.connection import Connection
 from hushmeter.errors import ServerError
 from services.monitor.delivery import Delivery
-from services.monitor.feed import SAID, Feed
-from services.monitor.sender import Sender
+from services.monitor.feed import Feed
+from services.monitor.outbox import Letter
+from services.monitor.sender import SAID, Sender
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
 from services.monitor.store import Store, ViewLost
@@ -35,11 +38,16 @@ class Monitor:
         self._connection, self._wanted, self._settings = connection, wanted, settings
         self._store, self._sender = Store(connection), Sender(connection)
         self._delivery = Delivery(settings, connection.namespace)
+        # Delivered, and still in Redis's outbox until a commit succeeds.
+        self._delivered: list[Letter] = []
         self._started = False
         self._trouble: str | None = None
 
     def run(self, stop: threading.Event) -> None:
-        """Work until `stop` is set. A server that cannot be used is an error only at the start."""
+        """Work until `stop` is set.
+
+        An outage is an error only at the start. A refusal by Kafka's ACLs is one at any time.
+        """
         try:
             while not stop.is_set():
                 try:
@@ -54,7 +62,7 @@ class Monitor:
                     self._say(f"{error}; starting again")
                     continue
                 except ServerError as error:
-                    if not self._started:
+                    if not self._started or isinstance(error.__cause__, AuthorizationError):
                         raise
                     self._say(f"{error}; trying again")
                 stop.wait(_RETRY_S)
@@ -91,9 +99,11 @@ class Monitor:
         couriers = self._delivery.couriers
         waiting = self._delivery.waiting
         for courier in couriers.values():
-            for letter in courier.take_finished():
-                session.outbox.done(letter.target, letter.name)
+            self._delivered += courier.take_finished()
+        for letter in self._delivered:
+            session.outbox.done(letter.target, letter.name)
         session.step(records, feed.lag_records(), waiting)
+        self._delivered.clear()
         if feed.judging:
             for letter in session.outbox.take():
                 if letter.target in SAID:

@@ -1,0 +1,106 @@
+"""Which troubles the monitor waits out, and which end it."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import pytest
+from kafka.admin import (
+    ACL,
+    ACLOperation,
+    ACLPermissionType,
+    ACLResourcePatternType,
+    ResourcePattern,
+    ResourceType,
+)
+
+from hushmeter import topics
+from hushmeter.clients import admin_client, confirmed_sender
+from hushmeter.errors import HushmeterError, ServerError
+from services.monitor.service import Monitor
+from services.monitor.settings import MonitorSettings
+from services.monitor.store import Store
+from tests.secure_servers import secure_servers
+from tests.services.monitor.receiver import receiver
+from tests.services.monitor.rig import feed, records_of
+from tests.waiting import wait_for
+
+
+@contextmanager
+def running(connection, **settings):
+    monitor, stop = Monitor(connection, {}, MonitorSettings(**settings)), threading.Event()
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            yield thread.submit(monitor.run, stop)
+        finally:
+            stop.set()
+
+
+def send_excursions(connection, steps, at):
+    topics.open_deployment(connection, {"partitions": 1})
+    windows, references = feed(steps)
+    windows.watts[at] -= 500_000
+    with confirmed_sender(connection) as send:
+        for topic, value in (*records_of(references), *records_of(windows)):
+            send(topic, value)
+
+
+def test_a_delivery_is_not_repeated_if_redis_fails_as_it_is_noted(connection, monkeypatch):
+    commit, failures = Store.commit, [ServerError("cannot use Redis")]
+    noted = threading.Event()
+
+    def commit_but_for_once(store):
+        noting = ("HDEL", store.keys.outbox, "webhook") in (
+            (*words[:2], words[2].split()[0]) for words in store._writes if words[0] == "HDEL"
+        )
+        if noting and failures:
+            raise failures.pop()
+        commit(store)
+        if noting:
+            noted.set()
+
+    monkeypatch.setattr(Store, "commit", commit_but_for_once)
+    send_excursions(connection, 20, -1)
+    with receiver() as hook, running(connection, webhook_url=hook.url):
+        wait_for(noted.is_set)
+    assert [body["state"] for body in hook.accepted] == ["firing"]
+
+
+@pytest.fixture(scope="module")
+def secure(tmp_path_factory):
+    with secure_servers(tmp_path_factory.mktemp("secure")) as servers:
+        yield servers
+
+
+@pytest.mark.parametrize(
+    ("action", "topic"), [("read", "aggregates"), ("read", "deployment"), ("write", "alerts")]
+)
+def test_a_refusal_by_kafkas_acls_ends_it(secure, action, topic, caplog):
+    account = secure.connection(mechanism="PLAIN", username="monitor")
+    account = replace(account, namespace=f"{action}-{topic}")
+    admin_account = replace(secure.stack.connection, namespace=account.namespace)
+
+    def rule(permission, operation, name, pattern):
+        resource = ResourcePattern(ResourceType.TOPIC, name, ACLResourcePatternType[pattern])
+        return ACL(
+            "User:monitor", "*", ACLOperation[operation], ACLPermissionType[permission], resource
+        )
+
+    with admin_client(admin_account) as admin:
+        rules = [
+            rule("DENY", action.upper(), account.topic(topic), "LITERAL"),
+            rule("ALLOW", "ALL", account.topic(""), "PREFIXED"),
+        ]
+        assert not admin.create_acls(rules)["failed"]
+    send_excursions(admin_account, 20, -1)
+    # It stands by first, since at its start any failure would end it.
+    other = Store(account)
+    assert other.lead()
+    with running(account) as ending:
+        with closing(other):
+            wait_for(lambda: "another monitor" in caplog.text)
+        with pytest.raises(HushmeterError) as refusal:
+            ending.result(30)
+    assert f"Kafka at {account.kafka}: its ACLs do not allow" in str(refusal.value)
+    assert account.topic(topic) in str(refusal.value)
