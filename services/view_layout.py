@@ -172,11 +172,10 @@ def redis_client(connection: Connection) -> Any:
 
 
 @contextmanager
-def redis_errors(connection: Connection | None = None) -> Iterator[None]:
+def redis_errors(connection: Connection) -> Iterator[None]:
     """Raise a `ServerError`, which names the server, for any failure of Redis within the block."""
     try:
         yield
     except redis.RedisError as error:
-        where = f" at {connection.redis}" if connection else ""
         cause = _LOGIN_REFUSED if isinstance(error, redis.AuthenticationError) else error
-        raise ServerError(f"cannot use Redis{where}: {cause}") from error
+        raise ServerError(f"cannot use Redis at {connection.redis}: {cause}") from error

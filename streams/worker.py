@@ -198,8 +198,8 @@ class Worker:
                 f"{lane.topic}[{lane.partition}] ends at offset {lane.end_offset}, but its table "
                 f"has counted up to {lane.state.offset}: Kafka has lost confirmed records"
             )
-        if self._unreported_bytes == 0:
-            await self._reread(lane, min(old_end, lane.state.offset + 64))
+        # A little at a time, since heartbeats wait for this.
+        await self._reread(lane, min(old_end, lane.state.offset + 64))
 
     async def _save(self) -> None:
         due_s = 0.0

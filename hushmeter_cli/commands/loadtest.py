@@ -154,7 +154,7 @@ def _clean_up(stack: LocalStack, given: Connection) -> None:
         with suppress(ServerError), admin_client(connection) as admin:
             admin.delete_groups([connection.topic("workers"), connection.topic("gateways")])
     if given.redis:
-        with redis_errors(), redis_client(connection) as client:
+        with redis_errors(connection), redis_client(connection) as client:
             if keys := list(
                 client.scan_iter(f"{Keys(connection.namespace).prefix}*", count=10_000)
             ):
