@@ -2,11 +2,10 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from itertools import pairwise
 
 from hushmeter.errors import InputError
 from producers.files import words
-from producers.files.kinds import TIME_KINDS, cell_kind, commonest_kind
+from producers.files.kinds import TIME_KINDS, cell_kind, commonest_kind, counts_up
 
 Row = list[str]
 
@@ -43,7 +42,7 @@ class _Body:
         found = Counter(map(cell_kind, cells))
         if found["text"] and _known_names(cells):
             return False
-        return 2 * found["number"] > len(cells) - found["empty"] and not _counts_up(row[1:])
+        return 2 * found["number"] > len(cells) - found["empty"] and not counts_up(row[1:])
 
     def is_header(self, row: Row) -> bool:
         typed = self._times + self._numbers
@@ -87,13 +86,6 @@ def find_header(rows: list[Row]) -> Header:
         ]
         return Header(names, rows[:at], at + 2)
     return Header(names, rows[:at], at + 1)
-
-
-def _counts_up(cells: Row) -> bool:
-    """Whether these are 1, 2, 3 and so on: the names of numbered columns."""
-    if len(cells) < 3 or cells[0] not in ("0", "1") or not all(map(str.isdecimal, cells)):
-        return False
-    return all(int(b) - int(a) == 1 for a, b in pairwise(cells))
 
 
 def _known_names(row: Row) -> int:

@@ -1,7 +1,8 @@
 """What a cell or a column holds: number, date, clock, datetime, text, or empty for nothing."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from producers.files.cells import is_missing, is_number
 from producers.files.times import time_kind
@@ -24,3 +25,10 @@ def commonest_kind(cells: Iterable[str]) -> str:
     if kinds["datetime"]:
         kinds["datetime"] += kinds.pop("date", 0)
     return max(kinds, key=lambda kind: (kinds[kind], kind != "text"), default="empty")
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether these are 1, 2, 3 and so on: the numbers of columns or rows."""
+    if len(cells) < 3 or cells[0] not in ("0", "1") or not all(map(str.isdecimal, cells)):
+        return False
+    return all(int(b) - int(a) == 1 for a, b in pairwise(cells))

@@ -8,6 +8,7 @@ from itertools import pairwise
 from hushmeter.errors import InputError
 from producers.files import words
 from producers.files.cells import is_missing, is_number, unit_suffix
+from producers.files.kinds import counts_up
 from producers.files.options import ReadOptions
 from producers.files.table import Column, Table, listed
 from producers.files.time_columns import (
@@ -90,7 +91,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         meter = _take(free, _meter_columns(free, stamp, shape, direction))
 
     if shape == ROW_PER_READING:
-        numeric = [c for c in free if c.kind in _NUMERIC and c.name]
+        numeric = [c for c in free if c.kind in _NUMERIC and not _numbers_rows(c)]
         if options.column_per_meter:
             shape, values = COLUMN_PER_METER, chosen or numeric
         elif chosen or (exports and not numeric):
@@ -192,6 +193,13 @@ def _labels_one_meter(column: Column) -> bool:
         return True
     quantities = words.READING | words.EXPORT | words.PART
     return any(words.words(cell) and words.words(cell) <= quantities for cell in set(column.filled))
+
+
+def _numbers_rows(column: Column) -> bool:
+    """Whether it is a table's index, which pandas leaves nameless and later calls `Unnamed: 0`."""
+    if not column.name or "unnamed" in column.words:
+        return True
+    return column.words <= words.ROW_NUMBER and counts_up(column.cells)
 
 
 def _fractional(column: Column) -> bool:

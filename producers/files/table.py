@@ -39,9 +39,11 @@ class Column:
 
     @cached_property
     def kind(self) -> str:
-        """What most of it holds. Whole numbers under a name like `Hour` are clock times."""
+        """What most of it holds. Under `Hour`, 14 is a clock time, and under `Time`, 1430 is."""
         named_hour = self.words & words.HOUR and self.words <= words.HOUR | words.START | words.END
         if named_hour and self.filled and all(map(str.isdecimal, self.filled)):
+            return "clock"
+        if self.words - words.START - words.END == {"time"} and _are_hhmm(self.filled):
             return "clock"
         return commonest_kind(self.filled[:: 1 + len(self.filled) // 60])
 
@@ -155,6 +157,10 @@ class Table:
         except csv.Error:
             raise InputError(f"a quotation mark is out of place from line {lines[-1]}") from None
         return lines[:-1]
+
+
+def _are_hhmm(cells: list[str]) -> bool:
+    return bool(cells) and all(re.fullmatch(r"[0-2]\d[0-5]\d", cell) for cell in cells)
 
 
 def listed(columns: Sequence[Column]) -> str:

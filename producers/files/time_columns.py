@@ -40,6 +40,8 @@ class Stamp:
         texts = [cells[column.index] for column in self.columns]
         if self.columns[-1].kind == "clock" and self.columns[-1].words & words.HOUR:
             texts[-1] = texts[-1].str.replace(r"^\s*(\d\d?)\s*$", "$1:00")
+        if self.columns[-1].kind == "clock":
+            texts[-1] = texts[-1].str.replace(r"^\s*(\d\d)(\d\d)\s*$", "$1:$2")
         first, *clock = (parse_times(text, day_first, self.ranges) for text in texts)
         times = first
         if clock:

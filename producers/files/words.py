@@ -49,6 +49,7 @@ METER = (
 )
 # Words that may stand beside those, as in "meter serial number".
 ID = _set("id identifier identifiant no nr num number code name ref key point serial smart")
+ROW_NUMBER = _set("index row record line id no nr n number")
 FEEDER = _set("feeder")
 UNIT_COLUMN = _set("unit units uom unite einheit eenheid unidad")
 IMPORT = _set(

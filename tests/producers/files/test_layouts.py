@@ -182,6 +182,12 @@ def test_two_series_that_nothing_tells_apart_are_not_taken_for_a_register(read):
         read("\n".join(["time,kWh", *rows]))
 
 
+@pytest.mark.parametrize("name", ["", "Unnamed: 0", "index", "#"])
+def test_row_numbers_are_not_a_meter(read, name):
+    rows = (f"{n},{1705104000 + 60 * n},5,6" for n in range(4))
+    assert read("\n".join([f"{name},time,A1,B2", *rows]), unit="W").meters == ["A1", "B2"]
+
+
 def test_ids_stay_text_and_feeders_are_kept(read):
     rows = [
         f"{meter};{feeder};{t};1"

@@ -55,6 +55,11 @@ def test_a_date_and_a_numbered_hour(read, hours):
     assert read(text).clocks == ["22:00", "23:00"]
 
 
+def test_a_clock_time_of_four_digits(read):
+    text = table(["20240113,0000", "20240113,0030"], header="Date,Time,W")
+    assert read(text).clocks == ["00:00", "00:30"]
+
+
 def test_day_or_month_first(read):
     unclear = table(["01/02/2024 00:00", "01/02/2024 01:00"])
     with pytest.raises(InputError, match="--day-first or --month-first"):
