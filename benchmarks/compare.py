@@ -115,14 +115,14 @@ class Bench:
         self.target("from process start to restored, s", (restored_ms - started_ms) / 1000, high=30)
 
     def scaling(self):
-        """Ten times the meters, steps or feeders, from 100,000 meters, 500 steps and 100 feeders"""
+        """Ten times the meters, steps or feeders, from 100,000 meters, 1,000 steps, 100 feeders"""
         settings = {"horizon_s": 86_400}
-        base = self.drain(100_000, 100, 500, **settings)
+        base = self.drain(100_000, 100, 1000, **settings)
         self.show("base", base.seconds, f"s, {base.peak_mb:.0f} MB")
         shapes = {
-            "meters": (1_000_000, 100, 500),
-            "steps": (100_000, 100, 5000),
-            "feeders": (100_000, 1000, 500),
+            "meters": (1_000_000, 100, 1000),
+            "steps": (100_000, 100, 10_000),
+            "feeders": (100_000, 1000, 1000),
         }
         for name, shape in shapes.items():
             drained = self.drain(*shape, **settings)

@@ -56,6 +56,12 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
     def _new_consumer_thread(self) -> _ConsumerThread:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
+    def on_buffer_full(self, tp: TP) -> None:
+        """Faust would pause this partition alone, and let the others run weeks ahead of it.
+
+        Without that, a full queue holds up the fetcher, and every partition alike.
+        """
+
     async def seek_to_committed(self) -> Mapping[TP, int]:
         """Resume where the tables are complete, whatever offset was committed."""
         offsets = self.app.resume_offsets()

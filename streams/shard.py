@@ -90,9 +90,10 @@ class Shard:
         return bool(self._head.flush)
 
     @property
-    def rejection_bytes(self) -> int:
-        """The size of the rejections not yet taken, which can be fifty times their input's."""
-        return sum(map(len, self._outputs.rejections))
+    def output_bytes(self) -> int:
+        """The size of the outputs not yet taken, which can be fifty times their input's."""
+        partials = (partial.cells.values.nbytes for partial in self._outputs.partials)
+        return sum(partials) + sum(map(len, self._outputs.rejections))
 
     def fold(self, offset: int, timestamp_ms: int, value: bytes) -> None:
         """Take the partition's next record."""

@@ -41,6 +41,8 @@ class ShardClock:
         self._deployment = deployment
         self.state = state
         self.latest = latest
+        # How many meters stand at each step, so that a frame costs no pass over the whole shard.
+        self._steps, self._counts = np.unique(latest[latest > 0], return_counts=True)
 
     def floors(self, slots: Int64s) -> Int64s | int:
         """The oldest step that each meter may still report.
@@ -58,19 +60,25 @@ class ShardClock:
 
     def see_grid(self, steps: range, slots: Int64s | slice, listed_slots: Int64s) -> None:
         """Note that each of `slots`, also given as a list, has reported all of `steps`."""
-        if isinstance(slots, slice):
-            np.maximum(self.latest[slots], steps[-1], out=self.latest[slots])
+        before = self.latest[slots]
+        if (oldest := before.min()) == before.max() < steps[-1]:
+            self._move(np.array([oldest, steps[-1]]), np.array([-1, 1]) * len(before))
+            self.latest[slots] = steps[-1]
         else:
-            self.latest[slots] = np.maximum(self.latest[slots], steps[-1])
+            after = np.maximum(before, steps[-1])
+            self._recount(before, after)
+            self.latest[slots] = after
         self._note(steps[0], listed_slots[:LEADERS])
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note readings that were counted, sorted by step."""
         if len(steps):
+            before = self.latest[slots]
             np.maximum.at(self.latest, slots, steps)
-            # A meter's newest reading appears once here, so the last are of distinct meters.
-            newest = np.flatnonzero(self.latest[slots] == steps)
-            self._note(int(steps[0]), slots[newest[-LEADERS:]])
+            # A meter's newest reading appears once here, so these rows are of distinct meters.
+            rows = np.flatnonzero((self.latest[slots] == steps) & (steps > before))
+            self._recount(before[rows], steps[rows])
+            self._note(int(steps[0]), slots[rows[-LEADERS:]])
 
     def hold(self, hold: Hold, now_ms: int) -> None:
         """Keep the clock from passing what a gateway has yet to forward."""
@@ -94,51 +102,44 @@ class ShardClock:
         state.holds = {source: hold for source, hold in state.holds.items() if hold[2] > now_ms}
         if not state.leaders:
             return
+        active = int(self._counts[np.searchsorted(self._steps, state.floor) :].sum())
+        # Only a majority can take the clock into the future.
+        limit = max(
+            now_ms // 1000 // self._deployment.interval_s, self._reached_by(active // 2 + 1)
+        )
+        limit = min([limit, *(step for step, _, _ in state.holds.values())])
+        state.step = max(state.step, min(self._reached_by(witnesses(active)), limit))
+        # A window closed too soon is revised, but a reading refused is not: this needs more meters.
+        self.raise_floor(min(self._reached_by(max(active // 4, 2)), limit))
+        if witnesses(active) > LEADERS:
+            limit = state.step
         leading = self.latest[state.leaders]
-        wall_step = now_ms // 1000 // self._deployment.interval_s
-        held = [step for step, _, _ in state.holds.values()]
-        newest = int(leading[0])
-        if np.count_nonzero(self.latest == newest) > max(state.meters // 2, 1):
-            # A steady fleet: most meters are at the newest step, so every rule below gives it.
-            limit = min([newest, *held])
-            state.step = max(state.step, limit)
-            self.raise_floor(limit)
-        else:
-            limit = self._advance_by_count(newest, wall_step, held)
         # What was once believed stays so, when a hold comes later.
         before = state.leading_steps + [0] * LEADERS
         state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
 
-    def _advance_by_count(self, newest: int, wall_step: int, held: list[int]) -> int:
-        """Move the clock and the floor, and return how far single meters may be believed."""
-        state = self.state
-        active = int(np.count_nonzero(self.latest >= max(state.floor, 1)))
-        # Only a majority can take the clock into the future.
-        limit = self._reached_by(active // 2 + 1, wall_step) if newest > wall_step else wall_step
-        limit = min([limit, *held])
-        state.step = max(state.step, min(self._reached_by(witnesses(active), state.step), limit))
-        # A window closed too soon is revised, but a reading refused is not: this needs more meters.
-        floor_clock = state.floor + self._deployment.horizon_steps
-        if state.step > floor_clock:
-            self.raise_floor(min(self._reached_by(max(active // 4, 2), floor_clock), limit))
-        return state.step if witnesses(active) > LEADERS else limit
+    def _reached_by(self, meters: int) -> int:
+        """The newest step that so many meters have reached, or 0."""
+        place = int(np.searchsorted(np.cumsum(self._counts[::-1]), meters))
+        return int(self._steps[-1 - place]) if place < len(self._steps) else 0
 
-    def _reached_by(self, meters: int, at_least: int) -> int:
-        """The newest step that so many meters have reached, or `at_least`."""
-        is_ahead = self.latest > at_least
-        if np.count_nonzero(is_ahead) < meters:
-            return at_least
-        ahead = self.latest[is_ahead]
-        # Selection is slow on equal values, which is what a step's frames leave.
-        if np.count_nonzero(ahead > (least := int(ahead.min()))) < meters:
-            return least
-        return int(np.partition(ahead, -meters)[-meters])
+    def _recount(self, before: Int64s, after: Int64s) -> None:
+        (left, leaving), (reached, reaching) = (
+            np.unique(s, return_counts=True) for s in (before, after)
+        )
+        self._move(np.append(left, reached), np.append(-leaving, reaching))
+
+    def _move(self, steps: Int64s, changes: Int64s) -> None:
+        steps, which = np.unique(np.append(self._steps, steps), return_inverse=True)
+        counts = np.zeros(len(steps), np.int64)
+        np.add.at(counts, which, np.append(self._counts, changes))
+        # Step 0, which new meters leave, goes below zero.
+        self._steps, self._counts = steps[counts > 0], counts[counts > 0]
+        self.state.meters = int(self._counts.sum())
 
     def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state
         state.earliest = min(state.earliest or earliest, earliest)
-        if state.meters < len(self.latest):
-            state.meters = int(np.count_nonzero(self.latest))
         candidates = sorted({*state.leaders, *slots.tolist()})
         order = np.argsort(-self.latest[candidates], kind="stable")[:LEADERS]
         state.leaders = [candidates[place] for place in order.tolist()]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.ids import FLEET, decode_ids
+from hushmeter.limits import MAX_TIME_S
 from hushmeter.messages import Int64s, ShardStatus, Status, Windows
 from hushmeter.packing import Arrays, pack, unpack
 from streams import cells as row
@@ -21,6 +22,7 @@ from streams.cells import ONE_STEP, Cells, key_slots, key_steps
 from streams.closed_windows import ClosedWindows
 from streams.fleet_clock import FleetClock, Limits
 from streams.id_index import IdIndex
+from streams.open_windows import OpenWindows
 from streams.partials import Partial, Progress, decode_partials
 
 _log = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ class WindowBook:
             header, arrays = unpack(parts.pop("head").data)
             self._head = msgspec.convert(header, _Head)
             self._feeders = IdIndex(arrays["feeders"])
-            self._open, *self._partials = (
+            still_open, *self._partials = (
                 Cells(arrays[f"keys/{name}"], arrays[f"values/{name}"])
                 for name in ("open", *shards)
             )
@@ -57,7 +59,8 @@ class WindowBook:
             clock = FleetClock([Progress(ShardStatus(partition)) for partition in shards])
             self._head = _Head(clock, [(0, -1) for _ in shards])
             self._feeders = IdIndex(np.array([FLEET], dtype=np.bytes_))
-            self._open, self._partials = Cells.empty(), [Cells.empty() for _ in shards]
+            still_open, self._partials = Cells.empty(), [Cells.empty() for _ in shards]
+        self._open = OpenWindows(still_open)
         self._blocks = Blocks(parts, _UNPACKED_BYTES)
         self._closed = ClosedWindows(self._blocks)
         self._outputs: list[Windows] = []
@@ -121,7 +124,7 @@ class WindowBook:
     def parts(self) -> dict[str, Part]:
         """The whole state, packed."""
         arrays: Arrays = {"feeders": self._feeders.ids}
-        for name, cells in (("open", self._open), *enumerate(self._partials)):
+        for name, cells in (("open", self._open.through(MAX_TIME_S)), *enumerate(self._partials)):
             arrays |= {f"keys/{name}": cells.keys, f"values/{name}": cells.values}
         head = Part(self.offset, pack(msgspec.to_builtins(self._head), arrays))
         return self._blocks.parts() | {"head": head}
@@ -150,23 +153,20 @@ class WindowBook:
             of_feeders = key_slots(late.keys) != _FLEET_SLOT
             self._head.late += int(late.values[row.METERS, of_feeders].sum())
             self._emit(*self._closed.revise(late))
-        self._open = Cells.total(self._open, changes)
+        self._open.add(changes)
 
     def _close(self, limits: Limits) -> None:
-        steps = key_steps(self._open.keys)
         if limits.if_unbroken > limits.regardless:
             start = max(limits.regardless, self._head.unbroken_to)
-            ahead = np.unique(steps[(steps > start) & (steps <= limits.if_unbroken)])
-            run = int(np.count_nonzero(ahead == start + 1 + np.arange(len(ahead))))
-            self._head.unbroken_to = start + run
-            limits = Limits(max(limits.if_complete, start + run), start + run)
-        ready = self._open.take(slice(np.searchsorted(steps, limits.if_complete, side="right")))
-        if not len(ready):
+            steps = key_steps(self._open.through(limits.if_unbroken).keys)
+            ahead = np.unique(steps[steps > start])
+            end = start + int(np.count_nonzero(ahead == start + 1 + np.arange(len(ahead))))
+            self._head.unbroken_to, limits = end, Limits(max(limits.if_complete, end), end)
+        if not len(ready := self._open.through(limits.if_complete)):
             return
-        closing = np.zeros(len(steps), dtype=bool)
-        closing[: len(ready)] = self._may_close(ready, steps[: len(ready)] <= limits.regardless)
-        if closing.any():
-            closed, self._open = self._open.take(closing), self._open.take(~closing)
+        closed = ready.take(self._may_close(ready, key_steps(ready.keys) <= limits.regardless))
+        if len(closed):
+            self._open.remove(closed.keys)
             self._closed.add(closed)
             self._emit(closed, np.ones(len(closed), np.int64))
             self.changed_offset = self.offset

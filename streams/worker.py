@@ -26,11 +26,12 @@ _log = logging.getLogger(__name__)
 _HEARTBEAT_S = 1.0
 # Outputs are gathered this long, so that a busy worker sends few, large records.
 _LINGER_S = 0.01
-# Input folded but not yet reported, past which the agents wait for the outbox.
-_UNREPORTED_BYTES = 32 << 20
+# Outputs that the outbox has yet to take, past which the shard agent waits for it.
+_UNSENT_BYTES = 4 << 20
 # Checkpoints are spaced to take about this share of the time.
 _CHECKPOINT_SHARE = 0.02
 _CHECKPOINT_GAP_S = (1.0, 30.0)
+_BUSY_LOOKS = 5
 _STUCK_REBALANCE_S = 40
 _STOP_TIMEOUT_S = 8
 
@@ -48,7 +49,6 @@ class Worker:
         self._rereader = Rereader(connection)
         self._gateway = Gateway(self._context)
         self._folded: set[Lane] = set()
-        self._unreported_bytes = 0
         self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
         self._saving = asyncio.Lock()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -130,10 +130,8 @@ class Worker:
         lane.fold(offset, timestamp_ms, value)
         self._folded.add(lane)
         self._has_output.set()
-        self._unreported_bytes += len(value)
-        if isinstance(lane, ShardLane):
-            self._unreported_bytes += lane.state.rejection_bytes
-        if self._unreported_bytes > _UNREPORTED_BYTES:
+        shards = (folded.state for folded in self._folded if isinstance(folded, ShardLane))
+        if isinstance(lane, ShardLane) and sum(s.output_bytes for s in shards) > _UNSENT_BYTES:
             self._has_room.clear()
             await self._has_room.wait()
 
@@ -168,32 +166,38 @@ class Worker:
             self._has_output.clear()
             while self._folded:
                 self._folded.pop().report()
-            self._unreported_bytes = 0
             self._has_room.set()
             await self._context.outbox.flush()
             await asyncio.sleep(_LINGER_S)
 
     async def _watch(self) -> None:
         """Compare each lane with its partition's end, which shows a withheld last record."""
-        stood_at: dict[Lane, int] = {}
+        # Each lane's offset at the last look, and how many looks it has stood there.
+        stood: dict[Lane, tuple[int, int]] = {}
         while True:
             await asyncio.sleep(_HEARTBEAT_S)
             lanes, asked_ms = dict(self._lanes), time.time_ns() // 1_000_000
             if not lanes or self._app.rebalancing or not (ends := await self._rereader.ends(lanes)):
                 continue
+            stood = {
+                lane: (at, looks + 1) if at == lane.state.offset else (lane.state.offset, 0)
+                for lane in lanes.values()
+                for at, looks in [stood.get(lane, (-1, 0))]
+            }
+            # While other shards move, a standstill is mostly a turn not yet come.
+            busy = any(isinstance(lane, ShardLane) and not stood[lane][1] for lane in stood)
             for tp, lane in lanes.items():
-                offset, old_end, lane.end_offset = lane.state.offset, lane.end_offset, ends[tp]
-                if stood_at.get(lane) == offset:
-                    await self._check_standstill(lane, old_end)
+                old_end, lane.end_offset = lane.end_offset, ends[tp]
+                if stood[lane][1] >= (_BUSY_LOOKS if busy else 1):
+                    await self._check_standstill(lane, stood[lane][0], old_end)
                 # With a gateway still starting, a silent feed may only be an unread one.
                 if lane.state.offset >= lane.end_offset and self._gateway.joined:
                     lane.at_end_ms = asked_ms
                 lane.heartbeat()
-            stood_at = {lane: lane.state.offset for lane in lanes.values()}
             self._has_output.set()
 
-    async def _check_standstill(self, lane: Lane, old_end: int) -> None:
-        if lane.state.offset > max(old_end, lane.end_offset):
+    async def _check_standstill(self, lane: Lane, stood_at: int, old_end: int) -> None:
+        if stood_at > max(old_end, lane.end_offset):
             raise HushmeterError(
                 f"{lane.topic}[{lane.partition}] ends at offset {lane.end_offset}, but its table "
                 f"has counted up to {lane.state.offset}: Kafka has lost confirmed records"
