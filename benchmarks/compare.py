@@ -18,12 +18,14 @@ from benchmarks import engines
 from benchmarks.backlog import Backlog
 from hushmeter.clients import read_topic, topic_offsets
 from hushmeter.connection import Connection
+from hushmeter.deployment import Deployment
 from hushmeter.mechanism import Mechanism, new_key
 from hushmeter.topics import AGGREGATES, delete_deployment
 from hushmeter_cli.server_flags import connection_environment
 from hushmeter_cli.stack import LocalStack
 from hushmeter_cli.stack.children import stop_together
-from producers.fleet import SyntheticFleet
+from producers.fleet import SyntheticFleet, numbered_ids
+from producers.outlets import Framer
 
 # Steps of 10,000 meters, chosen so that each engine works for some tens of seconds.
 JSON_STEPS = {"Kafka Streams": 1000, "Quix Streams": 80, "plain Faust": 6, "hushmeter": 1000}
@@ -150,6 +152,19 @@ class Bench:
         delete_deployment(connection)
         self.target("longest of four, s", max(pauses_s), high=20)
 
+    def ids(self):
+        """Bytes a reading in frames of one step, for 1 million meters on 1,000 feeders"""
+        fleet, random = SyntheticFleet(1_000_000, 1000, 300, 1), np.random.default_rng(1)
+        noisy = random.laplace(500, 1443, (1, 1_000_000)).astype(np.int32)
+        scattered = np.sort(numbered_ids("", random.integers(0, 10**13, 1_000_000), 13))
+        for name, meters, feeders in (
+            ("ids numbered in order", fleet.meters, fleet.feeders),
+            ("random 13-digit ids", scattered, random.permutation(fleet.feeders)),
+        ):
+            framer = Framer(Deployment(), meters, feeders, np.full(len(meters), 1443, np.int32))
+            size = sum(len(frame.encode()) for _, frame in framer.frames(5_005_152, noisy, None))
+            self.target(name, size / noisy.size, high=5)
+
     def noise(self):
         """Draws of noise, on one core"""
         mechanism = Mechanism(new_key(), SyntheticFleet(100_000, 1, 300, 1).meters, 1443, 300)
@@ -174,7 +189,7 @@ def _best_s(work):
     return min(spent_s)
 
 
-PARTS = ("json", "frames", "whole", "million", "scaling", "failover", "noise")
+PARTS = ("json", "frames", "whole", "million", "scaling", "failover", "ids", "noise")
 
 
 def main():
