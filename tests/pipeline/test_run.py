@@ -89,12 +89,13 @@ def test_the_demo_ends_by_itself_and_every_fault_shows(connection, tmp_path):
         "weak-noise:start=1d,size=40%,feeder=feeder-2",
         "outage:start=1d,for=6h,feeder=feeder-3",
         "surge:start=1d,for=2h,size=400kW,feeder=feeder-4",
-        "late:start=1d,for=1h,feeder=feeder-5",
+        # Held back for the whole feed, some seconds, so that their windows have closed by then.
+        "late:start=2h,for=1h,by=3d,feeder=feeder-5",
         "duplicates:start=2d,for=1h,size=10%,feeder=feeder-5",
     ]
     done = hushmeter(
         connection,
-        *("demo", "--meters", 500, "--feeders", 5, "--steps", 864, "--seed", 1, "--speed", 200_000),
+        *("demo", "--meters", 500, "--feeders", 5, "--steps", 864, "--seed", 1, "--speed", 40_000),
         *("--feeder-file", tmp_path / "feeders.toml", "--port", 0, "--out", tmp_path),
         *(f"--fault={fault}" for fault in faults),
     )
