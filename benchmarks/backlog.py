@@ -40,10 +40,6 @@ class Backlog:
     def readings(self):
         return len(self.load.meters) * len(self.load.step_watts)
 
-    @property
-    def last_time_s(self):
-        return (self.load.first_step + len(self.load.step_watts) - 1) * self.deployment.interval_s
-
     def check(self, meter_watts, window_watts):
         """Sums by meter id, and by (feeder, time in seconds), must be exactly what was sent."""
         expected = dict(

@@ -62,10 +62,10 @@ def parse_interval_start_s(text: str, interval_s: int) -> int:
 
 
 def decode_readings(
-    values: Sequence[bytes], interval_s: int, now_s: float | None = None
+    values: Sequence[bytes], interval_s: int
 ) -> tuple[Readings, dict[int, DecodeError]]:
     """The usable readings among `values`, in order, and why each other index is not."""
-    latest_s = (time.time() if now_s is None else now_s) + MAX_LEAD_S
+    latest_s = time.time() + MAX_LEAD_S
     decoded: list[Readings] = []
     errors: dict[int, DecodeError] = {}
     for start in range(0, len(values), CHUNK_RECORDS):
