@@ -19,7 +19,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 chaos: .venv/installed-dev
-	$(BIN)/python -m tests.pipeline.chaos --seeds 20 $(ARGS)
+	$(BIN)/python -m tests.slow.chaos --seeds 20 $(ARGS)
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.compare $(ARGS)

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.ids import decode_ids
-from hushmeter.mechanism import Privacy, simulation_key
-from hushmeter.topics import open_deployment
-from producers.fleet import SyntheticFleet
-from producers.load import Load
-from producers.sender import Sender
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import open_deployment
+from hushmeter.privacy.mechanism import Privacy, simulation_key
+from producers.publish.producer import ConfirmingProducer
+from producers.simulation.fleet import SyntheticFleet
+from producers.simulation.load import Load
 
 PARTITIONS = 4
 
@@ -29,7 +29,7 @@ class Backlog:
         connection = replace(servers, namespace=f"bench-{secrets.token_hex(4)}")
         deployment = open_deployment(connection, {"partitions": PARTITIONS, **settings})
         fleet = SyntheticFleet(meters, feeders, deployment.interval_s, seed=1)
-        with Sender(connection) as sender:
+        with ConfirmingProducer(connection) as sender:
             key = simulation_key(1)
             load = Load(connection, sender, deployment, fleet, Privacy(), key, as_json=as_json)
             if steps:

@@ -16,16 +16,16 @@ import numpy as np
 
 from benchmarks import engines
 from benchmarks.backlog import Backlog
-from hushmeter.clients import read_topic, topic_offsets
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
-from hushmeter.mechanism import Mechanism, new_key
-from hushmeter.topics import AGGREGATES, delete_deployment
-from hushmeter_cli.server_flags import connection_environment
-from hushmeter_cli.stack import LocalStack
+from hushmeter.kafka.clients import read_topic, topic_offsets
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import AGGREGATES, delete_deployment
+from hushmeter.privacy.mechanism import Mechanism, new_key
+from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.stack.children import stop_together
-from producers.fleet import SyntheticFleet, numbered_ids
-from producers.outlets import Framer
+from hushmeter_cli.stack.local import LocalStack
+from producers.publish.sinks import Framer
+from producers.simulation.fleet import SyntheticFleet, numbered_ids
 
 # Steps of 10,000 meters, chosen so that each engine works for some tens of seconds.
 JSON_STEPS = {"Kafka Streams": 1000, "Quix Streams": 80, "plain Faust": 6, "hushmeter": 1000}

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-from hushmeter.connection import Connection
-from hushmeter_cli.stack import LocalStack
-from services.view import View
+from hushmeter.kafka.connection import Connection
+from hushmeter_cli.stack.local import LocalStack
+from services.view.reader import View
 from services.web.report import write_report
 from tests.services.web.rig import CHROMIUM, CHROMIUM_FLAGS, Grid, Site, serving
 

@@ -14,14 +14,14 @@ from typing import NamedTuple
 import psutil
 from confluent_kafka import Consumer, TopicPartition
 
-from hushmeter import topics
-from hushmeter.clients import admin_client, read_topic, topic_offsets
-from hushmeter.connection import Connection
 from hushmeter.ids import FLEET, decode_ids
-from hushmeter.messages import EnergyPage, Windows
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import admin_client, read_topic, topic_offsets
+from hushmeter.kafka.connection import Connection
 from hushmeter.units import parse_time_s
-from hushmeter_cli.load_probe import peak_memory_mb
-from hushmeter_cli.server_flags import connection_environment
+from hushmeter.wire.messages import EnergyPage, Windows
+from hushmeter_cli.flags.servers import connection_environment
+from hushmeter_cli.loadtest.probe import peak_memory_mb
 
 PEERS = Path(__file__).resolve().parent / "peers"
 PEER_PYTHON = PEERS.parents[1] / ".venv-peers/bin/python"

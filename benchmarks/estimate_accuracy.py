@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hushmeter.estimate import DemandFilter
-from hushmeter.estimate_peak import BAND_SDS, peak_with_interval
-from hushmeter.mechanism import Mechanism, Privacy, simulation_key
+from hushmeter.estimate.kalman import DemandFilter
+from hushmeter.estimate.peak import BAND_SDS, peak_with_interval
+from hushmeter.privacy.mechanism import Mechanism, Privacy, simulation_key
 from hushmeter.units import DAY_S
 from producers.files.options import ReadOptions
 from producers.files.reader import read_files

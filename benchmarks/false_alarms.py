@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hushmeter.units import DAY_S, parse_duration_s
-from services.monitor.detectors import STATE, ErrorDetectors
+from services.monitor.analysis.detectors import STATE, ErrorDetectors
 
 # Each fleet as {noise scale in W: meters}; ε = ln 2 is 1,443 W.
 FLEETS = {

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from hushmeter.deployment import Deployment
-from hushmeter.messages import EnergyPage
-from hushmeter.tariff import Tariff
-from producers.fleet import numbered_ids
-from services.bills import compute_bills
-from services.bills_output import write_bills
+from hushmeter.tariff.model import Tariff
+from hushmeter.wire.messages import EnergyPage
+from producers.simulation.fleet import numbered_ids
+from services.billing.bills import compute_bills
+from services.billing.output import write_bills
 
 METERS, PAGES, READINGS = 1_000_000, 200, 496
 

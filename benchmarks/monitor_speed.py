@@ -9,14 +9,14 @@ import numpy as np
 import psutil
 from confluent_kafka import Producer
 
-from hushmeter import topics
-from hushmeter.connection import Connection
 from hushmeter.ids import FLEET
-from hushmeter.messages import Windows
-from hushmeter.reference import References
-from hushmeter_cli.stack import LocalStack
-from services.view import View
-from services.view_layout import redis_client
+from hushmeter.kafka import topics
+from hushmeter.kafka.connection import Connection
+from hushmeter.wire.messages import Windows
+from hushmeter.wire.reference import References
+from hushmeter_cli.stack.local import LocalStack
+from services.view.layout import redis_client
+from services.view.reader import View
 
 _START_S, _INTERVAL_S, _METERS, _SCALE_W = 1_501_545_600, 300, 300, 1443
 

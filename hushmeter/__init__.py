@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 from hushmeter.errors import DecodeError, HushmeterError, InputError, ServerError
 
 if TYPE_CHECKING:
-    from hushmeter.mechanism import Privacy
     from hushmeter.meter import Meter
+    from hushmeter.privacy.mechanism import Privacy
 
 __all__ = ["DecodeError", "HushmeterError", "InputError", "Meter", "Privacy", "ServerError"]
 
 # Loaded on first use, so that importing the package costs no NumPy.
-_LAZY = {"Meter": "hushmeter.meter", "Privacy": "hushmeter.mechanism"}
+_LAZY = {"Meter": "hushmeter.meter", "Privacy": "hushmeter.privacy.mechanism"}
 
 
 def __getattr__(name: str) -> object:

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from hushmeter.errors import InputError
-from hushmeter.tariff import Tariff
+from hushmeter.tariff.model import Tariff
 from hushmeter.units import DAY_S, check_interval_s, format_duration, parse_zone
 
 FORMAT_VERSION = 1

@@ -9,9 +9,9 @@ from typing import NotRequired, TypedDict
 
 from hushmeter.errors import InputError
 from hushmeter.ids import encode_ids
-from hushmeter.key_file import load_key
 from hushmeter.limits import MAX_TIME_S, MAX_TRUE_WATTS, MIN_TIME_S
-from hushmeter.mechanism import Mechanism, Privacy
+from hushmeter.privacy.key_file import load_key
+from hushmeter.privacy.mechanism import Mechanism, Privacy
 from hushmeter.units import check_interval_s, format_duration, format_time
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hushmeter import accuracy
 from hushmeter.errors import InputError
-from hushmeter.mechanism import Privacy
+from hushmeter.privacy.mechanism import Privacy
 from hushmeter.tails import laplace_sum_quantile, laplace_sum_tail
 from hushmeter.units import parse_duration_s
 

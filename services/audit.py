@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from hushmeter import topics
-from hushmeter.clients import Record, read_topic, topic_offsets
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
-from hushmeter.frames import Frame
 from hushmeter.ids import FLEET, decode_ids
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import Record, read_topic, topic_offsets
+from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_LEAD_S
-from hushmeter.messages import EnergyPage, Rejection, Status, Windows, decode_json
 from hushmeter.periods import period_bounds_s, period_of
 from hushmeter.units import format_time, parse_time_s
+from hushmeter.wire.frames import Frame
+from hushmeter.wire.messages import EnergyPage, Rejection, Status, Windows, decode_json
 
 _SUMS = ["readings", "watts", "scale_squares_w2"]
 _WINDOW = ["feeder", "time_s"]

@@ -10,16 +10,16 @@ from typing import Any
 
 from faust.types import TP
 
-from hushmeter import topics
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
-from streams.faust_app import App
-from streams.gateway import Gateway
-from streams.lanes import Context, Lane, ShardLane, WindowLane
-from streams.outbox import Outbox
-from streams.rereader import InputLost, Rereader
-from streams.snapshots import partition_of_key
+from hushmeter.kafka import topics
+from hushmeter.kafka.connection import Connection
+from streams.gateway.service import Gateway
+from streams.runtime.faust_patches import App
+from streams.runtime.output_queue import OutputQueue
+from streams.runtime.partition_task import PartitionTask, ShardTask, TaskContext, WindowTask
+from streams.runtime.rereader import InputLost, Rereader
+from streams.state.snapshots import partition_of_key
 
 _log = logging.getLogger(__name__)
 
@@ -43,17 +43,19 @@ class Worker:
         self, connection: Connection, deployment: Deployment, accept_lost_input: bool = False
     ) -> None:
         self._accept_lost_input = accept_lost_input
-        self._lanes: dict[TP, Lane] = {}
+        self._lanes: dict[TP, PartitionTask] = {}
         self._app = App(connection, lambda: {tp: x.state.offset for tp, x in self._lanes.items()})
-        self._context = Context(connection, deployment, Outbox(self._app.producer, connection))
+        self._context = TaskContext(
+            connection, deployment, OutputQueue(self._app.producer, connection)
+        )
         self._rereader = Rereader(connection)
         self._gateway = Gateway(self._context)
-        self._folded: set[Lane] = set()
+        self._folded: set[PartitionTask] = set()
         self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
         self._saving = asyncio.Lock()
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._declare(ShardLane, "shards", deployment.partitions)
-        self._declare(WindowLane, "windows", 1)
+        self._declare(ShardTask, "shards", deployment.partitions)
+        self._declare(WindowTask, "windows", 1)
 
     async def run(self) -> None:
         """Work until SIGINT or SIGTERM. Any unexpected error is raised, with nothing committed."""
@@ -83,7 +85,7 @@ class Worker:
         await self._app.start()
         await self._gateway.run()
 
-    def _declare(self, kind: type[Lane], name: str, partitions: int) -> None:
+    def _declare(self, kind: type[PartitionTask], name: str, partitions: int) -> None:
         app, connection = self._app, self._context.connection
         raw = {"key_type": bytes, "value_type": bytes, "partitions": partitions}
         # No acks: offsets are committed by checkpoints, and the table says where to resume.
@@ -109,7 +111,7 @@ class Worker:
         app.agent(source, name=name)(agent)
         table.on_recover(on_recover)
 
-    def _adopt(self, kind: type[Lane], table: dict[bytes, bytes]) -> None:
+    def _adopt(self, kind: type[PartitionTask], table: dict[bytes, bytes]) -> None:
         """Match the lanes to the assignment, once Faust has restored the table."""
         topic = self._context.connection.topic(kind.input)
         owned = {tp.partition for tp in self._app.assignor.assigned_actives() if tp.topic == topic}
@@ -124,18 +126,20 @@ class Worker:
                 self._lanes[TP(topic, partition)] = kind(self._context, table, partition)
         _log.info("owns partitions %s of %s", sorted(owned), topic)
 
-    async def _fold(self, lane: Lane, offset: int, timestamp_ms: int, value: bytes) -> None:
+    async def _fold(
+        self, lane: PartitionTask, offset: int, timestamp_ms: int, value: bytes
+    ) -> None:
         if self._ended.done():
             return
         lane.fold(offset, timestamp_ms, value)
         self._folded.add(lane)
         self._has_output.set()
-        shards = (folded.state for folded in self._folded if isinstance(folded, ShardLane))
-        if isinstance(lane, ShardLane) and sum(s.output_bytes for s in shards) > _UNSENT_BYTES:
+        shards = (folded.state for folded in self._folded if isinstance(folded, ShardTask))
+        if isinstance(lane, ShardTask) and sum(s.output_bytes for s in shards) > _UNSENT_BYTES:
             self._has_room.clear()
             await self._has_room.wait()
 
-    async def _reread(self, lane: Lane, end: int) -> None:
+    async def _reread(self, lane: PartitionTask, end: int) -> None:
         """Make the lane complete up to `end`, with no trust in Faust's delivery."""
         while (start := lane.state.offset) < end and not self._ended.done():
             _log.info("rereading %s[%d] from %d to %d", lane.topic, lane.partition, start, end)
@@ -151,7 +155,7 @@ class Worker:
             if lane.state.offset < reached and not self._ended.done():
                 lane.state.pass_to(reached)
 
-    def _lose_input(self, lane: Lane, first_offset: int) -> None:
+    def _lose_input(self, lane: PartitionTask, first_offset: int) -> None:
         loss = (
             f"offsets {lane.state.offset} to {first_offset - 1} of {lane.topic}[{lane.partition}] "
             "were deleted before they were counted"
@@ -173,7 +177,7 @@ class Worker:
     async def _watch(self) -> None:
         """Compare each lane with its partition's end, which shows a withheld last record."""
         # Each lane's offset at the last look, and how many looks it has stood there.
-        stood: dict[Lane, tuple[int, int]] = {}
+        stood: dict[PartitionTask, tuple[int, int]] = {}
         while True:
             await asyncio.sleep(_HEARTBEAT_S)
             lanes, asked_ms = dict(self._lanes), time.time_ns() // 1_000_000
@@ -185,7 +189,7 @@ class Worker:
                 for at, looks in [stood.get(lane, (-1, 0))]
             }
             # While other shards move, a standstill is mostly a turn not yet come.
-            busy = any(isinstance(lane, ShardLane) and not stood[lane][1] for lane in stood)
+            busy = any(isinstance(lane, ShardTask) and not stood[lane][1] for lane in stood)
             for tp, lane in lanes.items():
                 old_end, lane.end_offset = lane.end_offset, ends[tp]
                 if stood[lane][1] >= (_BUSY_LOOKS if busy else 1):
@@ -196,7 +200,7 @@ class Worker:
                 lane.heartbeat()
             self._has_output.set()
 
-    async def _check_standstill(self, lane: Lane, stood_at: int, old_end: int) -> None:
+    async def _check_standstill(self, lane: PartitionTask, stood_at: int, old_end: int) -> None:
         if stood_at > max(old_end, lane.end_offset):
             raise HushmeterError(
                 f"{lane.topic}[{lane.partition}] ends at offset {lane.end_offset}, but its table "
@@ -210,7 +214,7 @@ class Worker:
         while True:
             await asyncio.sleep(0.1)
             ended = any(
-                isinstance(x, ShardLane) and x.state.flushed and x.unsaved
+                isinstance(x, ShardTask) and x.state.flushed and x.unsaved
                 for x in self._lanes.values()
             )
             if ended or time.monotonic() >= due_s:

@@ -9,10 +9,11 @@ from pathlib import Path
 import pytest
 import redis
 
-from hushmeter.connection import Connection
-from hushmeter.topics import delete_deployment
-from hushmeter_cli.stack import KafkaUnavailable, LocalStack
-from tests.containers import docker_answers, kafka_container, redis_container
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import delete_deployment
+from hushmeter_cli.stack.kafka_install import KafkaUnavailable
+from hushmeter_cli.stack.local import LocalStack
+from tests.support.containers import docker_answers, kafka_container, redis_container
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -47,7 +48,7 @@ def connection(servers):
     """The servers with a fresh namespace, whose topics and keys are deleted afterwards.
 
     Redis has a password: open it with `Redis.from_url(**connection.redis_options())`, and give a
-    subprocess `hushmeter_cli.server_flags.connection_environment(connection)`.
+    subprocess `hushmeter_cli.flags.servers.connection_environment(connection)`.
     """
     fresh = replace(servers, namespace=f"test-{secrets.token_hex(6)}")
     yield fresh

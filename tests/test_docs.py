@@ -14,11 +14,11 @@ from pathlib import Path
 
 import pytest
 
-from hushmeter import topics
-from hushmeter.clients import read_topic
-from hushmeter.json_reading import decode_readings
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import read_topic
+from hushmeter.wire.json_reading import decode_readings
+from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.main import COMMANDS, load_command
-from hushmeter_cli.server_flags import connection_environment
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

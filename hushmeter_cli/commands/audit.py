@@ -9,13 +9,13 @@ import sys
 import time
 from dataclasses import asdict
 
-from hushmeter import topics
-from hushmeter.clients import topic_offsets
-from hushmeter.connection import Connection
 from hushmeter.errors import HushmeterError, InputError
-from hushmeter.messages import Status
-from hushmeter_cli.flags import add_shared
-from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import topic_offsets
+from hushmeter.kafka.connection import Connection
+from hushmeter.wire.messages import Status
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import add_shared
 from services.audit import Findings, audit
 
 _PATIENCE_S = 40

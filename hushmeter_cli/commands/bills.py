@@ -15,11 +15,11 @@ from pathlib import Path
 from hushmeter.errors import HushmeterError, InputError
 from hushmeter.periods import period_bounds_s
 from hushmeter.tariff import load_tariff
-from hushmeter_cli.flags import checked
-from hushmeter_cli.server_flags import add_server_flags, connection_from
-from services.bills import Bills, compute_bills
-from services.bills_output import FORMATS, write_bills
-from services.view import View
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import checked
+from services.billing.bills import Bills, compute_bills
+from services.billing.output import FORMATS, write_bills
+from services.view.reader import View
 from services.web.pipeline import fleet_clock_s, pipeline_of
 
 log = logging.getLogger(__name__)

@@ -7,9 +7,9 @@ import argparse
 import sys
 
 from hushmeter.units import DAY_S
-from hushmeter_cli.flags import PAPER_INTERVAL_S, reword
-from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
-from producers.faults import Fault
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, reword
+from hushmeter_cli.run.pipeline import add_run_flags, run_pipeline
+from producers.simulation.faults import Fault
 
 _LASTS_S = 40
 _SLOWEST_STEPS_PER_S = 20

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hushmeter.units import format_duration, format_time
-from hushmeter_cli.file_flags import add_file_flags, read_with_report
-from hushmeter_cli.flags import add_shared
+from hushmeter_cli.flags.files import add_file_flags, read_with_report
+from hushmeter_cli.flags.shared import add_shared
 from producers.files.report import Report
 from producers.recording import Recording
 

@@ -12,25 +12,25 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-from hushmeter.clients import admin_client
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError, ServerError
-from hushmeter.mechanism import Privacy, simulation_key
-from hushmeter.topics import delete_deployment, find_deployment, open_deployment
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.flags import add_shared, duration_s, positive_number, reword, whole_number
-from hushmeter_cli.load_probe import Probe
-from hushmeter_cli.load_stages import Stages, is_exact
-from hushmeter_cli.server_flags import add_server_flags, connection_from
-from hushmeter_cli.settling import end_feed, settle, wait_for_zero
-from hushmeter_cli.stack import LocalStack, add_broker_flag
+from hushmeter.kafka.clients import admin_client
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import delete_deployment, find_deployment, open_deployment
+from hushmeter.privacy.mechanism import Privacy, simulation_key
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import add_shared, duration_s, positive_number, reword, whole_number
+from hushmeter_cli.loadtest.probe import Probe
+from hushmeter_cli.loadtest.stages import Stages, is_exact
+from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
 from hushmeter_cli.stack.children import stop_together
-from producers.fleet import SyntheticFleet
-from producers.load import Load
-from producers.sender import Sender
-from services.view import View
-from services.view_layout import Keys, redis_client, redis_errors
+from hushmeter_cli.stack.local import LocalStack, add_broker_flag
+from producers.publish.producer import ConfirmingProducer
+from producers.simulation.fleet import SyntheticFleet
+from producers.simulation.load import Load
+from services.view.layout import Keys, redis_client, redis_errors
+from services.view.reader import View
 
 _METERS_PER_FEEDER = 1000
 
@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> int:
             stack.start_role("worker")
         stack.start_role("monitor", "--stall-after", "never")
         print(f"Starting in the namespace {namespace}.", file=sys.stderr)
-        sender, key = scope.enter_context(Sender(connection)), simulation_key(args.seed)
+        sender, key = scope.enter_context(ConfirmingProducer(connection)), simulation_key(args.seed)
         as_json = args.format == "json"
         load = Load(connection, sender, deployment, fleet, privacy, key, as_json=as_json)
         wait_for_zero(lambda: int(not view.health().streams), stack.check, "the workers")

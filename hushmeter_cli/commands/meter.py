@@ -14,15 +14,15 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
 from hushmeter.ids import encode_ids
-from hushmeter.key_file import state_folder
-from hushmeter.mechanism import Privacy
+from hushmeter.kafka.connection import Connection
 from hushmeter.meter import Meter
+from hushmeter.privacy.key_file import state_folder
+from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import format_duration, parse_zone
-from hushmeter_cli.flags import PAPER_INTERVAL_S, SHARED, add_shared, duration_s
-from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, SHARED, add_shared, duration_s
 from producers.live.home import Home
 from producers.live.lines import LineParser, read_lines
 from producers.live.spool import Spool

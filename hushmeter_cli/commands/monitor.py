@@ -9,9 +9,9 @@ import gc
 import signal
 import threading
 
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.monitor_flags import add_monitor_flags, monitor_settings
-from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_settings
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 
 from hushmeter.accuracy import MIN_BOUND_COUNT
 from hushmeter.limits import MAX_SCALE_W
-from hushmeter.mechanism import Privacy
 from hushmeter.planning import Event, Plan
+from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import DAY_S, format_duration
-from hushmeter_cli.flags import PAPER_INTERVAL_S, add_shared, checked, positive_number
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, checked, positive_number
 
 _EXAMPLES = {
     Event(2, 120): "a kettle",

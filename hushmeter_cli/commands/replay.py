@@ -4,16 +4,16 @@ import argparse
 from pathlib import Path
 
 from hushmeter.errors import InputError
-from hushmeter.key_file import load_key, state_folder
-from hushmeter.mechanism import simulation_key
-from hushmeter.topics import find_deployment, open_deployment
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.feed_flags import Sending, add_sending_flags
-from hushmeter_cli.file_flags import add_file_flags, read_recording
-from hushmeter_cli.flags import add_shared
-from hushmeter_cli.producing import produce
-from hushmeter_cli.server_flags import add_server_flags, connection_from
-from producers.feeds import Feed
+from hushmeter.kafka.topics import find_deployment, open_deployment
+from hushmeter.privacy.key_file import load_key, state_folder
+from hushmeter.privacy.mechanism import simulation_key
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.feed import Sending, add_sending_flags
+from hushmeter_cli.flags.files import add_file_flags, read_recording
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import add_shared
+from hushmeter_cli.run.producing import produce
+from producers.publish.feed import Feed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,8 +7,8 @@ workers and the monitor, and compares the results with the truth.
 import argparse
 from pathlib import Path
 
-from hushmeter_cli.flags import reword
-from hushmeter_cli.pipeline_run import add_run_flags, run_pipeline
+from hushmeter_cli.flags.shared import reword
+from hushmeter_cli.run.pipeline import add_run_flags, run_pipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

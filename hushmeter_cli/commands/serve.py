@@ -8,9 +8,9 @@ import argparse
 import asyncio
 from contextlib import closing
 
-from hushmeter_cli.serve_flags import add_serve_flags, address_from
-from hushmeter_cli.server_flags import add_server_flags, connection_from
-from services.view import View
+from hushmeter_cli.flags.serve import add_serve_flags, address_from
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from services.view.reader import View
 from services.web.server import serve
 
 

@@ -2,19 +2,19 @@
 
 import argparse
 
-from hushmeter.mechanism import simulation_key
-from hushmeter.topics import open_deployment
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.feed_flags import (
+from hushmeter.kafka.topics import open_deployment
+from hushmeter.privacy.mechanism import simulation_key
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.feed import (
     PAPER_START,
     Sending,
     add_fleet_flags,
     add_sending_flags,
     synthetic_feed,
 )
-from hushmeter_cli.flags import add_shared
-from hushmeter_cli.producing import produce
-from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import add_shared
+from hushmeter_cli.run.producing import produce
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,15 +14,15 @@ from typing import Any
 
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S
-from hushmeter.mechanism import Privacy
+from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
-from hushmeter_cli.feed_flags import PAPER_START
-from hushmeter_cli.file_flags import add_file_flags, read_recording
-from hushmeter_cli.flags import PAPER_INTERVAL_S, add_shared, whole_number
+from hushmeter_cli.flags.feed import PAPER_START
+from hushmeter_cli.flags.files import add_file_flags, read_recording
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, whole_number
 from hushmeter_cli.progress import ProgressLine
-from producers.feeds import Feed
-from producers.fleet import SyntheticFleet
-from producers.study import Table, run_study
+from producers.publish.feed import Feed
+from producers.simulation.fleet import SyntheticFleet
+from producers.study.experiments import Table, run_study
 
 _PROGRESS_UNITS = 1000
 
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     # Matplotlib takes a second to import, which --help should not wait for.
-    from producers.study_output import write_study
+    from producers.study.plots import write_study
 
     privacy = Privacy(args.epsilon, args.adjacency_kw)
     feed = _feed(args)

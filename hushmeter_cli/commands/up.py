@@ -18,20 +18,20 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from hushmeter.clients import topic_offsets
 from hushmeter.deployment import MAX_PARTITIONS
 from hushmeter.errors import InputError
-from hushmeter.topics import STATUS, open_deployment
-from hushmeter_cli.data_folder import Endpoints
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.flags import whole_number
-from hushmeter_cli.monitor_flags import add_monitor_flags, monitor_environment
-from hushmeter_cli.serve_flags import add_serve_flags, address_from, serve_environment
-from hushmeter_cli.server_flags import add_server_flags, connection_from
-from hushmeter_cli.stack import LocalStack, add_broker_flag
+from hushmeter.kafka.clients import topic_offsets
+from hushmeter.kafka.topics import STATUS, open_deployment
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_environment
+from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_environment
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import whole_number
+from hushmeter_cli.stack.data_folder import Endpoints
 from hushmeter_cli.stack.kafka_install import WHAT_TO_INSTALL
+from hushmeter_cli.stack.local import LocalStack, add_broker_flag
 from hushmeter_cli.stack.supervisor import Supervisor
-from services.view import View
+from services.view.reader import View
 from services.web.address import DEFAULT_PORT
 
 _TEND_EVERY_S = 0.2

@@ -10,9 +10,9 @@ import traceback
 from aiokafka.errors import KafkaError
 
 from hushmeter.errors import HushmeterError
-from hushmeter.topics import open_deployment
-from hushmeter_cli.deployment_flags import add_deployment_flags, wanted_deployment
-from hushmeter_cli.server_flags import add_server_flags, connection_from
+from hushmeter.kafka.topics import open_deployment
+from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from streams.worker import Worker
 
 
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
     deployment = open_deployment(connection, wanted_deployment(args))
     if not args.verbose:
-        for library in ("faust", "mode", "streams.faust_app"):
+        for library in ("faust", "mode", "streams.runtime.faust_patches"):
             logging.getLogger(library).setLevel(logging.ERROR)
 
     async def work() -> None:

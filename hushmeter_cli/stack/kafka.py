@@ -7,13 +7,13 @@ from functools import partial
 from importlib.resources import files
 from pathlib import Path
 
-from hushmeter.clients import admin_client
-from hushmeter.connection import Connection
 from hushmeter.errors import ServerError
-from hushmeter_cli.data_folder import DataFolder
-from hushmeter_cli.ports import LOOPBACK, is_listening
+from hushmeter.kafka.clients import admin_client
+from hushmeter.kafka.connection import Connection
 from hushmeter_cli.stack.children import Children
+from hushmeter_cli.stack.data_folder import DataFolder
 from hushmeter_cli.stack.kafka_install import KafkaInstall
+from hushmeter_cli.stack.ports import LOOPBACK, is_listening
 
 _JVM_OPTIONS = (
     # Records pass through the page cache, so the heap holds little and a simple collector does.

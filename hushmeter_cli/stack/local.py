@@ -12,10 +12,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from hushmeter.connection import Connection, KafkaSecurity
-from hushmeter_cli.data_folder import DataFolder
-from hushmeter_cli.server_flags import connection_environment
+from hushmeter.kafka.connection import Connection, KafkaSecurity
+from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.stack.children import Child, Children, stop_together
+from hushmeter_cli.stack.data_folder import DataFolder
 from hushmeter_cli.stack.kafka import ApacheKafka, LiteKafka
 from hushmeter_cli.stack.kafka_install import KafkaUnavailable, find_kafka
 from hushmeter_cli.stack.redis import LocalRedis

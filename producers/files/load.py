@@ -12,22 +12,22 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.units import DAY_S
-from producers.files import words
-from producers.files.cells import NumberParser, factorise, is_missing, unwrap
-from producers.files.layout import (
+from producers.files.layout import words
+from producers.files.layout.columns import (
     COLUMN_PER_METER,
     ROW_PER_DAY,
     ROW_PER_READING,
     Layout,
     stated_units,
 )
-from producers.files.meters import Meters, is_id
+from producers.files.layout.meters import Meters, is_id
+from producers.files.layout.words import Unit
 from producers.files.options import ReadOptions
 from producers.files.report import SKIP_REASONS, Report
-from producers.files.rows import Channel, Mask, Rows
-from producers.files.table import Cells, Column, Table, listed
-from producers.files.timeline import Timeline
-from producers.files.words import Unit
+from producers.files.series.rows import Channel, Mask, Rows
+from producers.files.text.cells import NumberParser, factorise, is_missing, unwrap
+from producers.files.text.table import Column, Table, TextBlock, listed
+from producers.files.time.timeline import Timeline
 
 # Faults that are skipped while rare. When common, the file is not what it was taken for.
 _FAULTS = {
@@ -107,7 +107,7 @@ class Loader:
         if len({unit.is_power for unit in self.units}) > 1:
             raise InputError("mixes power and energy; choose columns with --value-column")
 
-    def _convert(self, cells: Cells, timeline: Timeline) -> Rows:
+    def _convert(self, cells: TextBlock, timeline: Timeline) -> Rows:
         layout, height = self.layout, len(cells.lines)
         places = (cells.lines + self._report.bases[-1]).astype(np.uint32)
         texts = pl.concat([cells.columns[column.index] for column in layout.values], rechunk=True)
@@ -162,20 +162,26 @@ class Loader:
             flat(places[:, None], np.uint32),
         )
 
-    def _skip(self, reason: str, rows: NDArray[np.intp], cells: Cells, at: Column | None) -> None:
+    def _skip(
+        self, reason: str, rows: NDArray[np.intp], cells: TextBlock, at: Column | None
+    ) -> None:
         if len(rows):
             self._counts[reason] += len(rows)
             column = f", column {at.name!r}" if at else ""
             self._first_fault.setdefault(reason, f"line {cells.lines[rows[0]]}{column}")
             self._report.skip(reason, cells.lines[rows] + self._report.bases[-1])
 
-    def _labels(self, cells: Cells, column: Column | None) -> tuple[NDArray[np.intp], list[str]]:
+    def _labels(
+        self, cells: TextBlock, column: Column | None
+    ) -> tuple[NDArray[np.intp], list[str]]:
         if column is None:
             return np.zeros(len(cells.lines), np.intp), [""]
         codes, distinct = factorise(cells.columns[column.index])
         return codes, list(map(unwrap, distinct.to_list()))
 
-    def _sizes(self, cells: Cells, kept: Mask, drop: Callable[..., None]) -> NDArray[np.float64]:
+    def _sizes(
+        self, cells: TextBlock, kept: Mask, drop: Callable[..., None]
+    ) -> NDArray[np.float64]:
         """What each value is multiplied by to give W or Wh."""
         column = self.layout.unit_column
         codes, labels = self._labels(cells, column)
@@ -190,7 +196,9 @@ class Loader:
         self.units |= set(filter(None, self._column_units))
         return np.array([[unit.size if unit else 0.0 for unit in self._column_units]])
 
-    def _channels(self, cells: Cells, kept: Mask, drop: Callable[..., None]) -> NDArray[np.intp]:
+    def _channels(
+        self, cells: TextBlock, kept: Mask, drop: Callable[..., None]
+    ) -> NDArray[np.intp]:
         layout = self.layout
         exports = {column.index for column in layout.exports}
         own = [("", False)]
@@ -212,7 +220,7 @@ class Loader:
         return ids[codes] if layout.direction else ids
 
     def _meter_codes(
-        self, cells: Cells, codes: NDArray[np.intp], names: list[str], kept: Mask
+        self, cells: TextBlock, codes: NDArray[np.intp], names: list[str], kept: Mask
     ) -> NDArray[np.int32]:
         layout = self.layout
         if layout.shape == COLUMN_PER_METER:
@@ -253,7 +261,7 @@ def _is_heading(name: str, column: Column | None) -> bool:
     return column is not None and bool(name) and (name == column.name or lowered in words.TOTAL)
 
 
-def _blank_and_wordy(cells: Cells, odd: NDArray[np.intp], layout: Layout) -> tuple[Mask, Mask]:
+def _blank_and_wordy(cells: TextBlock, odd: NDArray[np.intp], layout: Layout) -> tuple[Mask, Mask]:
     """Among the rows `odd`: those with nothing in them, and those headed by a word like Total."""
     frame = pl.DataFrame({str(index): texts[odd] for index, texts in cells.columns.items()})
     text = pl.all().str.strip_chars(' \t"').fill_null("")

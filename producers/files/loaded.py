@@ -11,17 +11,17 @@ import polars as pl
 
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration, format_time
-from producers.files import words
-from producers.files.layout import COLUMN_PER_METER, ROW_PER_METER, Layout, find_layout
+from producers.files.layout import words
+from producers.files.layout.columns import COLUMN_PER_METER, ROW_PER_METER, Layout, find_layout
+from producers.files.layout.meters import Meters
 from producers.files.load import Loader
-from producers.files.meters import Meters
 from producers.files.options import ReadOptions
-from producers.files.register import is_register
 from producers.files.report import Report
-from producers.files.rows import ENERGY, POWER, REGISTER, Channel, Rows
-from producers.files.source import Source
-from producers.files.table import SEPARATORS, Column, Table, listed, open_table
-from producers.files.timeline import Timeline, shown_day_order
+from producers.files.series.register import is_register
+from producers.files.series.rows import ENERGY, POWER, REGISTER, Channel, Rows
+from producers.files.text.source import Source
+from producers.files.text.table import SEPARATORS, Column, Table, listed, open_table
+from producers.files.time.timeline import Timeline, shown_day_order
 
 _JUDGED_ROWS = 100_000
 

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.ids import Ids, hash_ids
 from hushmeter.units import format_duration
+from producers.files.layout.meters import Meters
 from producers.files.loaded import LoadedFile, load_files
-from producers.files.meters import Meters
 from producers.files.options import ReadOptions
 from producers.files.report import Report
-from producers.files.resample import Readings, resample
-from producers.files.rows import Channel, Rows
-from producers.files.source import find_sources
-from producers.files.spans import own_interval_s, to_spans
+from producers.files.series.resample import Resampled, resample
+from producers.files.series.rows import Channel, Rows
+from producers.files.series.spans import own_interval_s, to_spans
+from producers.files.text.source import find_sources
 from producers.recording import Recording
 
 # Rows worked on at once, so that temporary arrays stay small beside the file.
@@ -55,7 +55,7 @@ def read_files(
     loading_skips, chosen_s = report.skipped, interval_s
     # The files' own interval is the finest of any group's, so a finer one means starting again.
     while True:
-        readings, report.skipped = Readings(), copy.deepcopy(loading_skips)
+        readings, report.skipped = Resampled(), copy.deepcopy(loading_skips)
         for fraction, rows in _groups(files, len(meters)):
             rows = to_spans(rows, channels, options, report, options.column_interval_s)
             if not len(rows):
@@ -134,7 +134,7 @@ def _pieces(spans: Rows, interval_s: int) -> Iterator[Rows]:
     return (spans[start:end] for start, end in pairwise([*cuts, len(spans)]))
 
 
-def _note_resampling(readings: Readings, interval_s: int, report: Report) -> None:
+def _note_resampling(readings: Resampled, interval_s: int, report: Report) -> None:
     interval = format_duration(interval_s)
     if spread := readings.spread:
         report.note(

@@ -10,10 +10,10 @@ from typing import Any
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
-from hushmeter.clients import kafka_client
-from hushmeter.connection import Connection
 from hushmeter.errors import InputError, ServerError
-from hushmeter.topics import READINGS_JSON, find_deployment
+from hushmeter.kafka.clients import kafka_client
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import READINGS_JSON, find_deployment
 from hushmeter.units import format_duration
 from producers.live.spool import Spool
 

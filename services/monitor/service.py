@@ -9,17 +9,17 @@ from typing import Any
 
 from kafka.errors import AuthorizationError
 
-from hushmeter import topics
-from hushmeter.clients import read_topic
-from hushmeter.connection import Connection
 from hushmeter.errors import ServerError
-from services.monitor.delivery import Delivery
-from services.monitor.feed import Feed
-from services.monitor.outbox import Letter
-from services.monitor.sender import SAID, Sender
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import read_topic
+from hushmeter.kafka.connection import Connection
+from services.monitor.alerts.delivery import Delivery
+from services.monitor.alerts.pending import PendingMessage
+from services.monitor.io.consumer import MonitorConsumer
+from services.monitor.io.producer import SAID, MonitorProducer
+from services.monitor.io.redis_writer import RedisWriter, ViewLost
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
-from services.monitor.store import Store, ViewLost
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +36,10 @@ class Monitor:
         self, connection: Connection, wanted: Mapping[str, Any], settings: MonitorSettings
     ) -> None:
         self._connection, self._wanted, self._settings = connection, wanted, settings
-        self._store, self._sender = Store(connection), Sender(connection)
+        self._store, self._sender = RedisWriter(connection), MonitorProducer(connection)
         self._delivery = Delivery(settings, connection.namespace)
         # Delivered, and still in Redis's outbox until a commit succeeds.
-        self._delivered: list[Letter] = []
+        self._delivered: list[PendingMessage] = []
         self._started = False
         self._trouble: str | None = None
 
@@ -77,7 +77,7 @@ class Monitor:
             raise ServerError(f"Kafka at {self._connection.kafka} has yet to confirm some alerts")
         deployment = topics.open_deployment(self._connection, self._wanted)
         created_ms = min(r.timestamp_ms for r in read_topic(self._connection, topics.DEPLOYMENT))
-        with closing(Feed(self._connection, deployment)) as feed:
+        with closing(MonitorConsumer(self._connection, deployment)) as feed:
             source = Source(self._connection.namespace, deployment, created_ms, feed.held())
             session = Session(self._store, source, self._settings, time.time)
             feed.start(session.offsets, judging=session.has_read(*SAID))
@@ -95,7 +95,7 @@ class Monitor:
                     stop.wait(started_s + _SHORTEST_BATCH_S - time.monotonic())
             self._finish(session, feed)
 
-    def _step(self, session: Session, feed: Feed, records: list[Input]) -> None:
+    def _step(self, session: Session, feed: MonitorConsumer, records: list[Input]) -> None:
         couriers = self._delivery.couriers
         waiting = self._delivery.waiting
         for courier in couriers.values():
@@ -117,7 +117,7 @@ class Monitor:
             self._delivery.repeat(session.ledger.firing.values())
         self._sender.flush(0)
 
-    def _finish(self, session: Session, feed: Feed) -> None:
+    def _finish(self, session: Session, feed: MonitorConsumer) -> None:
         """Give what is on its way a moment to arrive. The rest stays in the outbox."""
         deadline_s = time.monotonic() + _FAREWELL_S
         with suppress(ServerError, ViewLost):

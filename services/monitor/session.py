@@ -8,24 +8,24 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from hushmeter import topics
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
-from hushmeter.json_reading import parse_interval_start_s
-from hushmeter.messages import Rejection, Status, Windows, decode_json
-from hushmeter.reference import References
+from hushmeter.kafka import topics
 from hushmeter.units import format_time
-from services.monitor.arrivals import check_references, check_windows
-from services.monitor.backlog import Backlog, Offsets
-from services.monitor.book import NEVER, Book, Outcome
-from services.monitor.episodes import Episodes
-from services.monitor.events import Events
-from services.monitor.outbox import ALERTMANAGER, WEBHOOK, Letter, Outbox
+from hushmeter.wire.json_reading import parse_interval_start_s
+from hushmeter.wire.messages import Rejection, Status, Windows, decode_json
+from hushmeter.wire.reference import References
+from services.monitor.alerts.builder import AlertBuilder
+from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage, PendingMessages
+from services.monitor.analysis.stall import StallWatch
+from services.monitor.history.arrivals import check_references, check_windows
+from services.monitor.history.backlog import Backlog, Offsets
+from services.monitor.history.feeder_history import NEVER, FeederHistory, Outcome
+from services.monitor.io.events import Events
+from services.monitor.io.redis_writer import RedisWriter
+from services.monitor.io.tallies import EnergyPages, RejectionCounts, load_ledger, save_ledger
 from services.monitor.settings import MonitorSettings
-from services.monitor.stall import StallWatch
-from services.monitor.store import Store
-from services.monitor.tallies import EnergyPages, RejectionCounts, load_ledger, save_ledger
-from services.results import Alert, Progress
+from services.view.results import Alert, MonitorProgress
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,11 @@ class Session:
     """Carries on from the view in `store` if it is of this source and settings, else erases it."""
 
     def __init__(
-        self, store: Store, source: Source, settings: MonitorSettings, clock: Callable[[], float]
+        self,
+        store: RedisWriter,
+        source: Source,
+        settings: MonitorSettings,
+        clock: Callable[[], float],
     ) -> None:
         self._store, self._source, self._settings, self._clock = store, source, settings, clock
         self._interval_s = source.deployment.interval_s
@@ -75,16 +79,16 @@ class Session:
         self._resume = self._take_over()
         # How far each topic has been read.
         self.offsets = self._resume.offsets
-        self._book = Book(store, source.deployment, settings)
-        self.ledger, self.outbox = load_ledger(store), Outbox(store)
-        self._episodes = Episodes(
+        self._book = FeederHistory(store, source.deployment, settings)
+        self.ledger, self.outbox = load_ledger(store), PendingMessages(store)
+        self._episodes = AlertBuilder(
             self.ledger, self._book.names, self._interval_s, settings.overload_confidence
         )
         self._energy = EnergyPages(store)
         self._rejections = RejectionCounts(store, self._resume.rejections)
         self._stall = StallWatch(self.ledger, source.deployment, settings.stall_after_s)
         stored = store.read("get", store.keys.progress)
-        last = msgspec.json.decode(stored, type=Progress) if stored else None
+        last = msgspec.json.decode(stored, type=MonitorProgress) if stored else None
         self._backlog = Backlog(self._book, last.offsets if last else self.offsets)
         self._fleet_applied_ms = last.fleet_applied_ms if last else None
         self._readings: int | None = None
@@ -133,7 +137,7 @@ class Session:
         if self._book.fleet_step != fleet_step:
             self._fleet_applied_ms = round(now_s * 1000)
         self._book.save(self._episodes.unsettled)
-        progress = Progress(
+        progress = MonitorProgress(
             heartbeat_ms=round(now_s * 1000),
             offsets=self._backlog.applied,
             lag_records=lag_records,
@@ -177,9 +181,9 @@ class Session:
 
     def _erase(self, *, keep_unsent: bool) -> None:
         """Alerts that are in Kafka are not raised again, so what receivers lack must be kept."""
-        unsent = Outbox(self._store).take() if keep_unsent else []
+        unsent = PendingMessages(self._store).take() if keep_unsent else []
         self._store.erase()
-        outbox = Outbox(self._store)
+        outbox = PendingMessages(self._store)
         for letter in unsent:
             if letter.target in (WEBHOOK, ALERTMANAGER):
                 outbox.add(letter)
@@ -244,7 +248,7 @@ class Session:
         rejection = Rejection.of_record(error, topic, record.partition, record.offset, record.value)
         if not self._rejections.has(rejection):
             name = f"{topic}:{record.offset}"
-            self.outbox.add(Letter(topics.REJECTED, name, msgspec.json.encode(rejection)))
+            self.outbox.add(PendingMessage(topics.REJECTED, name, msgspec.json.encode(rejection)))
 
     def _judge(self, windows: list[Windows], references: list[References]) -> Outcome | None:
         started_s = self._clock()
@@ -268,4 +272,4 @@ class Session:
             heard = alert.revision > 1 or alert.state == "firing"
             body = msgspec.json.encode(alert)
             for target in [topics.ALERTS, *(name for name, url in urls.items() if url and heard)]:
-                self.outbox.add(Letter(target, f"{alert.id}:{alert.revision}", body))
+                self.outbox.add(PendingMessage(target, f"{alert.id}:{alert.revision}", body))

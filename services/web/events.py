@@ -6,7 +6,7 @@ from contextlib import suppress
 from aiohttp import web
 
 from hushmeter.errors import ServerError
-from services.results import Event
+from services.view.results import Event
 from services.web.api import Api
 from services.web.replies import Refusal
 

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from services.results import SEVERITIES, FeederSummary
+from services.view.results import SEVERITIES, FeederSummary
 from services.web.api import Api
 from services.web.shapes import Pipeline, Query
 

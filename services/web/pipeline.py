@@ -2,7 +2,7 @@
 
 from hushmeter.deployment import Deployment
 from hushmeter.units import DAY_S
-from services.results import Health
+from services.view.results import Health
 from services.web.shapes import Lag, Pipeline, State
 
 # Heartbeats come every second. This allows for a rebalance and for clocks that differ a little.

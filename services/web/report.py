@@ -9,7 +9,7 @@ import msgspec
 
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S
-from services.view import View
+from services.view.reader import View
 from services.web import STATIC, shapes
 from services.web.api import Api
 from services.web.series import Series, series_of

@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 
 from hushmeter.units import DAY_S
-from services.results import Floats, Int64s, WindowColumns
+from services.view.results import Floats, Int64s, WindowColumns
 
 Column = list[float | None]
 

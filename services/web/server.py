@@ -10,7 +10,7 @@ from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 
 from hushmeter.errors import ServerError
-from services.view import View
+from services.view.reader import View
 from services.web import STATIC, metrics
 from services.web.address import Address
 from services.web.api import PREFIX, Api

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hushmeter import InputError, Meter, Privacy
-from hushmeter.json_reading import decode_readings
-from hushmeter.key_file import load_key
+from hushmeter.privacy.key_file import load_key
+from hushmeter.wire.json_reading import decode_readings
 
 TIME, TIME_S = "2024-01-01T00:05:00Z", 1_704_067_500
 

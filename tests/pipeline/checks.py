@@ -4,15 +4,15 @@ from contextlib import closing, suppress
 
 import numpy as np
 
-from hushmeter import topics
-from hushmeter.clients import admin_client, topic_offsets
 from hushmeter.errors import ServerError
 from hushmeter.ids import FLEET, decode_ids
-from hushmeter_cli.settling import settle
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import admin_client, topic_offsets
+from hushmeter_cli.run.waiting import settle
 from services.audit import audit
-from services.view import View
+from services.view.reader import View
 from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP
-from tests.waiting import wait_for
+from tests.support.waiting import wait_for
 
 
 def gateway_is_done(connection):

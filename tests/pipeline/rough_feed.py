@@ -5,13 +5,13 @@ from collections import Counter
 
 import numpy as np
 
-from hushmeter import topics
-from hushmeter.frames import Frame, Readings
-from hushmeter.framing import frames_of
 from hushmeter.ids import FLEET, decode_ids, encode_ids
-from hushmeter.reference import UNKNOWN, References
+from hushmeter.kafka import topics
 from hushmeter.units import format_time
-from producers.outlets import Framer
+from hushmeter.wire.frames import Frame, Readings
+from hushmeter.wire.framing import frames_of
+from hushmeter.wire.reference import UNKNOWN, References
+from producers.publish.sinks import Framer
 
 # 2017-08-28, so that a week crosses into September.
 FIRST_STEP = 1_503_878_400 // 300

@@ -5,8 +5,8 @@ import json
 import pytest
 import redis
 
-from hushmeter.topics import find_deployment
-from tests.pipeline.commands import hushmeter
+from hushmeter.kafka.topics import find_deployment
+from tests.support.commands import hushmeter
 
 
 @pytest.mark.parametrize(

@@ -6,16 +6,16 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from hushmeter import topics
-from hushmeter.clients import confirmed_sender, read_topic
-from hushmeter.connection import Connection
-from hushmeter_cli.stack import LocalStack
-from services.results import Alert
-from services.view import View
-from services.view_layout import redis_client
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import confirmed_sender, read_topic
+from hushmeter.kafka.connection import Connection
+from hushmeter_cli.stack.local import LocalStack
+from services.view.layout import redis_client
+from services.view.reader import View
+from services.view.results import Alert
 from tests.services.monitor.receiver import receiver
 from tests.services.monitor.rig import feed, pick, records_of
-from tests.waiting import wait_for
+from tests.support.waiting import wait_for
 
 
 def send(connection, *items):

@@ -8,15 +8,15 @@ import numpy as np
 import redis
 import zstandard
 
-from hushmeter import topics
-from hushmeter.clients import read_topic
-from hushmeter.frames import MAGIC, Frame, Readings
-from hushmeter.packing import pack
-from hushmeter.reference import References
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import read_topic
 from hushmeter.units import format_time
-from hushmeter_cli.settling import end_feed, settle
-from hushmeter_cli.stack import LocalStack
-from services.view import View
+from hushmeter.wire.frames import MAGIC, Frame, Readings
+from hushmeter.wire.packing import pack
+from hushmeter.wire.reference import References
+from hushmeter_cli.run.waiting import end_feed, settle
+from hushmeter_cli.stack.local import LocalStack
+from services.view.reader import View
 
 FIRST_STEP, STEPS = 5_005_152, 200
 # A feeder large enough for a reference, and one whose total would be a home's own series.

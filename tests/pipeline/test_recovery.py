@@ -8,23 +8,23 @@ import numpy as np
 from confluent_kafka import Producer
 from kafka import TopicPartition
 
-from hushmeter import topics
-from hushmeter.clients import admin_client, confirmed_sender, read_topic, topic_offsets
-from hushmeter.connection import Connection
-from hushmeter.framing import frames_of
 from hushmeter.ids import encode_ids
-from hushmeter.messages import EnergyPage, Windows
-from hushmeter_cli.server_flags import connection_environment
-from hushmeter_cli.stack import LocalStack
-from producers.outlets import JsonOutlet
-from producers.sender import Sender
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import admin_client, confirmed_sender, read_topic, topic_offsets
+from hushmeter.kafka.connection import Connection
+from hushmeter.wire.framing import frames_of
+from hushmeter.wire.messages import EnergyPage, Windows
+from hushmeter_cli.flags.servers import connection_environment
+from hushmeter_cli.stack.local import LocalStack
+from producers.publish.producer import ConfirmingProducer
+from producers.publish.sinks import JsonSink
 from services.audit import audit
-from tests.pipeline.chaos import SETTINGS, run_chaos, run_rebalances
 from tests.pipeline.checks import assert_exact
-from tests.pipeline.commands import hushmeter
 from tests.pipeline.rough_feed import RoughFeed
+from tests.slow.chaos import SETTINGS, run_chaos, run_rebalances
 from tests.streams.driver import START, readings
-from tests.waiting import wait_for
+from tests.support.commands import hushmeter
+from tests.support.waiting import wait_for
 
 
 def test_five_million_readings_through_every_kind_of_fault(servers):
@@ -48,7 +48,7 @@ def test_a_second_worker_joins_and_leaves(connection):
 def test_records_withheld_from_the_agents_are_read_again(connection):
     deployment = topics.open_deployment(connection, SETTINGS)
     feed = RoughFeed(1, deployment, meters=200, steps=120, block_steps=6)
-    with Sender(connection) as sender:
+    with ConfirmingProducer(connection) as sender:
         for block in range(feed.blocks):
             feed.send_block(sender, block)
         feed.finish(sender)
@@ -112,7 +112,7 @@ def test_holes_left_by_transactions_are_passed_and_deleted_input_is_not(connecti
 def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing_early(connection):
     deployment = topics.open_deployment(connection, {"interval_s": 1800, "quiet_s": 1})
     meters, steps = encode_ids([f"m{number}" for number in range(16)]), 180 * 48
-    outlet = JsonOutlet(connection, 1800, meters, encode_ids(["north"] * 16), np.full(16, 1443))
+    outlet = JsonSink(connection, 1800, meters, encode_ids(["north"] * 16), np.full(16, 1443))
     outlet.send(START // 6, np.ones((steps, 16), np.int32), None)
     outlet.confirm()
     with LocalStack(connection) as stack:

@@ -6,11 +6,11 @@ from decimal import Decimal
 
 import numpy as np
 
-from hushmeter import topics
-from hushmeter.clients import read_topic
-from hushmeter.frames import MAGIC, Frame, Readings
 from hushmeter.ids import decode_ids
-from tests.pipeline.commands import hushmeter
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import read_topic
+from hushmeter.wire.frames import MAGIC, Frame, Readings
+from tests.support.commands import hushmeter
 
 LONDON_TARIFF = """
 currency = "GBP"

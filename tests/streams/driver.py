@@ -5,16 +5,16 @@ from collections import defaultdict
 
 import numpy as np
 
-from hushmeter import topics
-from hushmeter.connection import Connection
-from hushmeter.controls import Flush, encode_control
 from hushmeter.deployment import Deployment
-from hushmeter.frames import Readings
-from hushmeter.framing import frames_of
 from hushmeter.ids import decode_ids, encode_ids
-from hushmeter.messages import EnergyPage, Rejection, Windows, decode_json
-from streams.lanes import Context, ShardLane, WindowLane
-from streams.outbox import Outbox
+from hushmeter.kafka import topics
+from hushmeter.kafka.connection import Connection
+from hushmeter.wire.controls import Flush, encode_control
+from hushmeter.wire.frames import Readings
+from hushmeter.wire.framing import frames_of
+from hushmeter.wire.messages import EnergyPage, Rejection, Windows, decode_json
+from streams.runtime.output_queue import OutputQueue
+from streams.runtime.partition_task import ShardTask, TaskContext, WindowTask
 
 CONNECTION = Connection(namespace="t")
 # 2017-08-01T00:00Z at five minutes.
@@ -123,12 +123,12 @@ class Worker:
     def __init__(self, pipeline):
         self.pipeline = pipeline
         self.writes_left = None
-        self.context = Context(CONNECTION, pipeline.deployment, Outbox(self, CONNECTION))
+        self.context = TaskContext(CONNECTION, pipeline.deployment, OutputQueue(self, CONNECTION))
         self.shards = [
-            ShardLane(self.context, pipeline.compacted(topics.SHARD_TABLE, partition), partition)
+            ShardTask(self.context, pipeline.compacted(topics.SHARD_TABLE, partition), partition)
             for partition in range(pipeline.deployment.partitions)
         ]
-        self.windows = WindowLane(self.context, pipeline.compacted(topics.WINDOW_TABLE, 0), 0)
+        self.windows = WindowTask(self.context, pipeline.compacted(topics.WINDOW_TABLE, 0), 0)
 
     async def send_and_wait(self, topic, key, value, partition, *_):
         if self.writes_left == 0:

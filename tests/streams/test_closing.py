@@ -1,7 +1,7 @@
 """When windows close, and what may not close them."""
 
-from hushmeter.controls import Flush, Hold
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
+from hushmeter.wire.controls import Flush, Hold
 from tests.streams.driver import NOW_MS, START, Pipeline
 
 METERS = [f"m{number}" for number in range(12)]

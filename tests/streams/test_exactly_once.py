@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hushmeter import topics
 from hushmeter.ids import FLEET, encode_ids
+from hushmeter.kafka import topics
 from hushmeter.periods import period_of
-from producers.outlets import Framer
-from streams import shard, snapshots
+from producers.publish.sinks import Framer
+from streams.shard import state as shard
+from streams.state import snapshots
 from tests.streams.driver import START, Crash, Pipeline, Worker
 
 # Across a month's end, and so across blocks of marks and of windows.

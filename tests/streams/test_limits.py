@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from hushmeter import topics
-from hushmeter.frames import Frame, Roster
-from hushmeter.framing import frames_of
 from hushmeter.ids import FLEET
+from hushmeter.kafka import topics
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER, MAX_SCALE_W, MAX_WATTS
 from hushmeter.tariff import load_tariff
 from hushmeter.units import DAY_S, format_time, parse_time_s
-from producers.outlets import Framer
+from hushmeter.wire.frames import Frame, Roster
+from hushmeter.wire.framing import frames_of
+from producers.publish.sinks import Framer
 from tests.streams.driver import NOW_MS, START, Pipeline, Worker, readings
 
 METERS = [f"m{number}" for number in range(12)]

@@ -11,7 +11,7 @@ import msgspec
 import pytest
 
 from hushmeter.deployment import FORMAT_VERSION, Deployment
-from hushmeter.messages import decode_json
+from hushmeter.wire.messages import decode_json
 from tests.streams.driver import START, Pipeline, Worker
 
 STORED = Path(__file__).with_name("stored")

@@ -8,7 +8,8 @@ import zipfile
 import pytest
 
 from hushmeter.errors import InputError
-from producers.files import reader, source
+from producers.files import reader
+from producers.files.text import source
 
 T0, T1 = "2024-01-13 00:00", "2024-01-13 00:30"
 LONG = f"meter,time,kWh\nA,{T0},0.1\nA,{T1},0.25\nB,{T0},1.5\nB,{T1},-0.05\n"

@@ -6,15 +6,15 @@ from dataclasses import fields
 import msgspec
 import numpy as np
 
-from hushmeter import topics
 from hushmeter.deployment import Deployment
-from hushmeter.messages import Windows
-from hushmeter.reference import References
+from hushmeter.kafka import topics
+from hushmeter.wire.messages import Windows
+from hushmeter.wire.reference import References
+from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
-from services.monitor.store import Store
-from services.results import Alert
-from services.view import View
+from services.view.reader import View
+from services.view.results import Alert
 
 START_S = 1_501_545_600
 SCALE_W = 1443
@@ -69,7 +69,7 @@ class Rig:
     def __init__(self, connection, deployment=None, **settings):
         self.connection, self.deployment = connection, deployment or Deployment()
         self.settings = MonitorSettings(**settings)
-        self.view, self.store = View(connection), Store(connection)
+        self.view, self.store = View(connection), RedisWriter(connection)
         self.topics = defaultdict(list)
         self.now_s = 1_800_000_000.0
         self.restart()

@@ -6,9 +6,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from hushmeter import topics
+from hushmeter.kafka import topics
+from services.monitor.io.redis_writer import RedisWriter, ViewLost
 from services.monitor.settings import FeederFacts, Feeders
-from services.monitor.store import Store, ViewLost
 from tests.services.monitor.rig import feed, joined, pick
 
 STEPS = 900
@@ -108,7 +108,7 @@ def test_an_alert_that_was_committed_but_not_sent_is_sent_after_a_crash(rig):
 
 def test_a_second_monitor_waits_and_a_deposed_one_cannot_write(rig):
     windows, _ = feed(20)
-    with closing(Store(rig.connection)) as second:
+    with closing(RedisWriter(rig.connection)) as second:
         assert not second.lead()
         second.read("delete", second.keys.lease)
         assert second.lead()

@@ -9,13 +9,13 @@ from contextlib import closing, suppress
 import msgspec
 import pytest
 
-from hushmeter_cli.ports import free_port
-from services.monitor import delivery
-from services.monitor.outbox import ALERTMANAGER, WEBHOOK, Letter
+from hushmeter_cli.stack.ports import free_port
+from services.monitor.alerts import delivery
+from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage
 from services.monitor.settings import MonitorSettings
-from services.results import Alert
+from services.view.results import Alert
 from tests.services.monitor.receiver import receiver
-from tests.waiting import wait_for
+from tests.support.waiting import wait_for
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,7 @@ def letter(target, name, revision=1, state="firing"):
     facts = {"meters": 300, "value": 600.0, "limit": 400.0, "unit": "kW", "message": "Too much."}
     about = {"kind": "overload", "severity": "critical", "feeder": "nörth", "state": state}
     alert = Alert(id=name, revision=revision, time="2013-01-01T00:00:00Z", **about, **facts)
-    return Letter(target, f"{name}:{revision}", msgspec.json.encode(alert))
+    return PendingMessage(target, f"{name}:{revision}", msgspec.json.encode(alert))
 
 
 def courier_for(target, **settings):

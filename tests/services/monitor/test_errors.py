@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from hushmeter import topics
 from hushmeter.deployment import Deployment
-from hushmeter.reference import UNKNOWN
+from hushmeter.kafka import topics
 from hushmeter.units import format_time
+from hushmeter.wire.reference import UNKNOWN
 from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import SCALE_W, START_S, feed, pick
 

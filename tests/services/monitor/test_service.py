@@ -15,16 +15,16 @@ from kafka.admin import (
     ResourceType,
 )
 
-from hushmeter import topics
-from hushmeter.clients import admin_client, confirmed_sender
 from hushmeter.errors import HushmeterError, ServerError
+from hushmeter.kafka import topics
+from hushmeter.kafka.clients import admin_client, confirmed_sender
+from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.service import Monitor
 from services.monitor.settings import MonitorSettings
-from services.monitor.store import Store
-from tests.secure_servers import secure_servers
 from tests.services.monitor.receiver import receiver
 from tests.services.monitor.rig import feed, records_of
-from tests.waiting import wait_for
+from tests.support.secure_servers import secure_servers
+from tests.support.waiting import wait_for
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def send_excursions(connection, steps, at):
 
 
 def test_a_delivery_is_not_repeated_if_redis_fails_as_it_is_noted(connection, monkeypatch):
-    commit, failures = Store.commit, [ServerError("cannot use Redis")]
+    commit, failures = RedisWriter.commit, [ServerError("cannot use Redis")]
     noted = threading.Event()
 
     def commit_but_for_once(store):
@@ -60,7 +60,7 @@ def test_a_delivery_is_not_repeated_if_redis_fails_as_it_is_noted(connection, mo
         if noting:
             noted.set()
 
-    monkeypatch.setattr(Store, "commit", commit_but_for_once)
+    monkeypatch.setattr(RedisWriter, "commit", commit_but_for_once)
     send_excursions(connection, 20, -1)
     with receiver() as hook, running(connection, webhook_url=hook.url):
         wait_for(noted.is_set)
@@ -95,7 +95,7 @@ def test_a_refusal_by_kafkas_acls_ends_it(secure, action, topic, caplog):
         assert not admin.create_acls(rules)["failed"]
     send_excursions(admin_account, 20, -1)
     # It stands by first, since at its start any failure would end it.
-    other = Store(account)
+    other = RedisWriter(account)
     assert other.lead()
     with running(account) as ending:
         with closing(other):

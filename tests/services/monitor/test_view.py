@@ -6,15 +6,15 @@ import msgspec
 import numpy as np
 import pytest
 
-from hushmeter import topics
-from hushmeter.connection import Connection
 from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
 from hushmeter.ids import FLEET, hash_ids, partition_of
-from hushmeter.messages import EnergyPage, Reading, Rejection, ShardStatus, Status
+from hushmeter.kafka import topics
+from hushmeter.kafka.connection import Connection
 from hushmeter.units import parse_time_s
-from hushmeter_cli.ports import free_port
-from services.view import View
+from hushmeter.wire.messages import EnergyPage, Reading, Rejection, ShardStatus, Status
+from hushmeter_cli.stack.ports import free_port
+from services.view.reader import View
 from tests.services.monitor.rig import START_S, feed, joined, pick
 
 

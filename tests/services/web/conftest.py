@@ -7,8 +7,8 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from hushmeter.connection import Connection
-from hushmeter_cli.stack import LocalStack
+from hushmeter.kafka.connection import Connection
+from hushmeter_cli.stack.local import LocalStack
 from tests.services.web.rig import CHROMIUM, CHROMIUM_FLAGS, Grid, serving
 
 

@@ -14,16 +14,16 @@ import msgspec
 import numpy as np
 from aiohttp import web
 
-from hushmeter import topics
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
-from hushmeter.messages import EnergyPage, ShardStatus, Status, Windows
-from hushmeter.reference import References
+from hushmeter.kafka import topics
 from hushmeter.units import parse_time_s
+from hushmeter.wire.messages import EnergyPage, ShardStatus, Status, Windows
+from hushmeter.wire.reference import References
+from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
-from services.monitor.store import Store
-from services.view import View
+from services.view.reader import View
 from services.web.address import Address
 from services.web.api import Api
 from services.web.server import make_app
@@ -55,7 +55,7 @@ class Grid:
         self._random = np.random.default_rng(1)
         specs = topics.topic_specs(self.deployment)
         held = {name: dict.fromkeys(range(s.partitions), range(0)) for name, s in specs.items()}
-        self._store = Store(connection)
+        self._store = RedisWriter(connection)
         assert self._store.lead()
         source = Source(connection.namespace, self.deployment, 0, held)
         self._session = Session(self._store, source, MonitorSettings(), time.time)

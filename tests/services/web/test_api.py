@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from hushmeter.tariff import Tariff
+from hushmeter.tariff.model import Tariff
 from tests.services.web.rig import INTERVAL_S, MARKUP, START_S
 
 API = "/api/v1"

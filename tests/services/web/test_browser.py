@@ -2,7 +2,7 @@ from contextlib import closing
 
 from playwright.sync_api import expect
 
-from services.view import View
+from services.view.reader import View
 from services.web.report import write_report
 from tests.services.web.rig import INTERVAL_S, MARKUP, START_S, TOKEN, serving
 

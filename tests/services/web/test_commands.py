@@ -9,9 +9,9 @@ from contextlib import closing
 
 import pytest
 
+from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_environment
+from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.main import main
-from hushmeter_cli.serve_flags import add_serve_flags, address_from, serve_environment
-from hushmeter_cli.server_flags import connection_environment
 from services.web.address import Address
 from tests.services.web.rig import TOKEN, Site
 

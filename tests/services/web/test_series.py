@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from services.results import WindowColumns
+from services.view.results import WindowColumns
 from services.web.series import series_of
 
 

@@ -2,13 +2,13 @@ import pytest
 from msgspec.structs import replace
 
 from hushmeter.deployment import Deployment
-from hushmeter.messages import ShardStatus, Status
-from services.results import Health, Progress
+from hushmeter.wire.messages import ShardStatus, Status
+from services.view.results import Health, MonitorProgress
 from services.web.pipeline import pipeline_of
 
 NOW_MS = 10**9
 LONG_AGO_MS = NOW_MS - 60_000
-MONITOR = Progress(
+MONITOR = MonitorProgress(
     heartbeat_ms=NOW_MS,
     offsets={},
     lag_records=0,

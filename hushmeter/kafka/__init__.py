@@ -1,0 +1,1 @@
+"""Reaching Kafka: logins, clients and the topics of a deployment."""

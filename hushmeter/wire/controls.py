@@ -1,0 +1,51 @@
+"""Records on the `readings` topic that steer time rather than carry readings.
+
+Anything that changes a shard's state goes through its partition, so that a replay sees it too.
+"""
+
+from typing import Annotated
+
+import msgspec
+
+from hushmeter.deployment import MAX_PARTITIONS
+from hushmeter.wire.messages import decode_json
+
+MAGIC = b"HMC\x01"
+
+_Partition = Annotated[int, msgspec.Meta(ge=0, lt=MAX_PARTITIONS)]
+_Count = Annotated[int, msgspec.Meta(ge=0, lt=2**50)]
+
+
+class Hold(msgspec.Struct, tag="hold"):
+    """From a gateway: how far it has come in each of its `readings-json` partitions.
+
+    Each entry is (step reached, records left), or None once that partition is read to its end.
+    """
+
+    partitions: dict[_Partition, tuple[_Count, _Count] | None]
+
+
+class FleetTime(msgspec.Struct, tag="clock"):
+    """From the window agent, to a shard with too few meters to keep its own horizon moving."""
+
+    step: _Count
+
+
+class Flush(msgspec.Struct, tag="flush"):
+    """The feed has ended. Once every partition has the same one, all open windows close."""
+
+    # Not 0.
+    id: _Count
+
+
+Control = Hold | FleetTime | Flush
+
+
+def encode_control(control: Control) -> bytes:
+    """The record's value."""
+    return MAGIC + msgspec.json.encode(control)
+
+
+def decode_control(data: bytes) -> Control:
+    """The control in a record that starts with `MAGIC`."""
+    return decode_json(data[len(MAGIC) :], Control)  # type: ignore[arg-type]

@@ -1,0 +1,159 @@
+"""The `readings-json` topic: one noisy reading a record, checked and decoded in batches."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from functools import lru_cache
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.errors import DecodeError
+from hushmeter.ids import DEFAULT_FEEDER, Ids, encode_ids
+from hushmeter.limits import (
+    MAX_ID_BYTES,
+    MAX_JSON_BYTES,
+    MAX_LEAD_S,
+    MAX_SCALE_W,
+    MAX_TIME_S,
+    MAX_WATTS,
+    MIN_TIME_S,
+)
+from hushmeter.wire.frames import Readings
+from hushmeter.wire.messages import decode_json
+
+# Records decoded at once: few enough that their Python objects stay in the processor's cache.
+CHUNK_RECORDS = 2048
+
+
+class _Record(msgspec.Struct, gc=False):
+    # Numbers are read as floats so that `-312.0` passes; they must still be whole.
+    meter: str
+    time: str
+    watts: float
+    noise_scale_w: Annotated[float, msgspec.Meta(ge=1, le=MAX_SCALE_W)]
+    feeder: str | None = None
+
+
+_decode_record = msgspec.json.Decoder(_Record).decode
+_STAND_IN = _Record("?", "", 0, 1)
+
+
+@lru_cache(maxsize=65_536)
+def parse_interval_start_s(text: str, interval_s: int) -> int:
+    """Unix seconds of an ISO 8601 time that has an offset and starts an interval."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise DecodeError("bad_time", f"the time {text[:40]!r} is not ISO 8601") from None
+    if moment.tzinfo is None:
+        raise DecodeError(
+            "bad_time", f"the time {text[:40]!r} has no offset; end it with Z for UTC"
+        )
+    time_s = moment.timestamp()
+    if not MIN_TIME_S <= time_s < MAX_TIME_S:
+        raise DecodeError("bad_time", f"the time {text[:40]!r} is not in the years 2000 to 2099")
+    if time_s % interval_s:
+        raise DecodeError("off_grid", f"{text[:40]!r} does not start a {interval_s} s interval")
+    return int(time_s)
+
+
+def decode_readings(
+    values: Sequence[bytes], interval_s: int
+) -> tuple[Readings, dict[int, DecodeError]]:
+    """The usable readings among `values`, in order, and why each other index is not."""
+    latest_s = time.time() + MAX_LEAD_S
+    decoded: list[Readings] = []
+    errors: dict[int, DecodeError] = {}
+    for start in range(0, len(values), CHUNK_RECORDS):
+        readings, refused = _decode_chunk(
+            values[start : start + CHUNK_RECORDS], interval_s, latest_s
+        )
+        decoded.append(readings)
+        errors |= {start + row: refused[row] for row in sorted(refused)}
+    return Readings.concatenate(decoded), errors
+
+
+def _decode_chunk(
+    values: Sequence[bytes], interval_s: int, latest_s: float
+) -> tuple[Readings, dict[int, DecodeError]]:
+    """Each check runs on whole columns, and looks at single records only once it has failed."""
+    errors: dict[int, DecodeError] = {}
+
+    def refuse(rows: NDArray[np.bool_], error: DecodeError) -> None:
+        for row in np.flatnonzero(rows).tolist():
+            errors.setdefault(row, error)
+
+    records = _records(values, errors)
+    watts = np.fromiter([record.watts for record in records], np.float64, len(records))
+    scale_w = np.fromiter([record.noise_scale_w for record in records], np.float64, len(records))
+    refuse(np.abs(watts) > MAX_WATTS, DecodeError("bad_watts", f"watts is beyond ±{MAX_WATTS:,}"))
+    fractional = (watts != np.rint(watts)) | (scale_w != np.rint(scale_w))
+    refuse(fractional, DecodeError("bad_field", "watts and noise_scale_w must be whole numbers"))
+
+    times, which = _distinct([record.time for record in records])
+    times_s = np.zeros(len(times), np.int64)
+    for index, text in enumerate(times):
+        try:
+            times_s[index] = parse_interval_start_s(text, interval_s)
+        except DecodeError as error:
+            refuse(which == index, error)
+    refuse(times_s[which] > latest_s, DecodeError("future", "the time is more than a day ahead"))
+    steps = (times_s // interval_s)[which]
+
+    names, which = _distinct([record.feeder for record in records])
+    feeders, bad = _ids([DEFAULT_FEEDER if name is None else name for name in names], "feeder")
+    for index, problem in bad.items():
+        refuse(which == index, problem)
+    meters, bad = _ids([record.meter for record in records], "meter")
+    errors = bad | errors
+
+    watts[list(errors)] = 0
+    columns = (watts.astype(np.int32), scale_w.astype(np.int32))
+    readings = Readings(meters, feeders[which], steps, *columns)
+    if errors:
+        readings = readings.take(np.delete(np.arange(len(values)), list(errors)))
+    return readings, errors
+
+
+def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[_Record]:
+    """A record for each value: a stand-in, and an entry in `errors`, where it cannot be read."""
+    if max(map(len, values)) <= MAX_JSON_BYTES:
+        with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return list(map(_decode_record, values))
+    records = [_STAND_IN] * len(values)
+    for row, value in enumerate(values):
+        try:
+            if len(value) > MAX_JSON_BYTES:
+                raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
+            records[row] = decode_json(value, _Record)
+        except DecodeError as error:
+            errors[row] = error.with_traceback(None)
+    return records
+
+
+def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:
+    """A column's distinct values, and which of them each row has."""
+    # Comparing is quicker than hashing, and a chunk's times are mostly one.
+    if column[0] == column[-1] and column.count(column[0]) == len(column):
+        return column[:1], np.zeros(len(column), np.intp)
+    index_of = {value: index for index, value in enumerate(set(column))}
+    return list(index_of), np.fromiter(map(index_of.__getitem__, column), np.intp, len(column))
+
+
+def _ids(texts: list[str], what: str) -> tuple[Ids, dict[int, DecodeError]]:
+    """`texts` as ids, with a stand-in and an error for each that cannot be one."""
+    with suppress(DecodeError):
+        return encode_ids(texts, what), {}
+    errors = {}
+    for index, text in enumerate(texts):
+        # Short, printable ASCII needs no second look.
+        if not (1 < len(text) <= MAX_ID_BYTES and text.isascii() and text.isprintable()):
+            try:
+                encode_ids([text], what)
+            except DecodeError as error:
+                errors[index], texts[index] = error, _STAND_IN.meter
+    return encode_ids(texts, what), errors

@@ -1,0 +1,82 @@
+"""The `reference` topic: a feeder's measured total, against which the error is observed."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import msgspec
+import numpy as np
+
+from hushmeter.errors import DecodeError
+from hushmeter.ids import encode_ids
+from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
+from hushmeter.wire.json_reading import parse_interval_start_s
+from hushmeter.wire.messages import Int64s, decode_json, int64_columns, record_rows
+
+# In `meters` or `digest`: the sender did not say.
+UNKNOWN = -1
+_MAX_WATTS = 10**15
+
+
+class _Versioned(msgspec.Struct):
+    version: int | None = None
+
+
+class _HeadEnd(msgspec.Struct):
+    feeder: str
+    time: str
+    watts: float
+    meters: int | None = None
+
+
+class _Columns(msgspec.Struct):
+    version: Literal[1]
+    feeder: list[str]
+    time_s: list[int]
+    watts: list[int]
+    meters: list[int]
+    digest: list[int]
+
+
+@dataclass(frozen=True)
+class References:
+    """Feeder totals, a row each. `feeder` may be `ids.FLEET`."""
+
+    feeder: list[str]
+    time_s: Int64s
+    watts: Int64s
+    meters: Int64s
+    digest: Int64s
+
+    def __len__(self) -> int:
+        return len(self.feeder)
+
+    def encode(self) -> list[bytes]:
+        """As many JSON records of columns as these rows need."""
+        numbers = (self.time_s, self.watts, self.meters, self.digest)
+        return [
+            msgspec.json.encode(
+                _Columns(1, self.feeder[rows], *(n[rows].tolist() for n in numbers))
+            )
+            for rows in record_rows(len(self))
+        ]
+
+    @classmethod
+    def decode(cls, data: bytes, interval_s: int) -> "References":
+        """The rows of one record: columns, as `encode` writes, or one head-end meter's reading."""
+        if decode_json(data, _Versioned).version is None:
+            one = decode_json(data, _HeadEnd)
+            time_s = parse_interval_start_s(one.time, interval_s)
+            meters = UNKNOWN if one.meters is None else one.meters
+            feeder, numbers = [one.feeder], [[time_s], [round(one.watts)], [meters], [UNKNOWN]]
+        else:
+            _, feeder, *numbers = msgspec.structs.astuple(decode_json(data, _Columns))
+        encode_ids(list(set(feeder)), "reference feeder")
+        references = cls(feeder, *int64_columns(numbers, len(feeder)))
+        times = references.time_s
+        if ((times < MIN_TIME_S) | (times >= MAX_TIME_S) | (times % interval_s != 0)).any():
+            raise DecodeError(
+                "bad_time", "a time is not the start of an interval from 2000 to 2099"
+            )
+        if (np.abs(references.watts.astype(float)) > _MAX_WATTS).any():
+            raise DecodeError("bad_watts", f"a total is beyond ±{_MAX_WATTS:.0e} W")
+        return references

@@ -1,0 +1,39 @@
+"""Flags for what a deployment fixes when it is created."""
+
+import argparse
+from typing import Any
+
+from hushmeter.deployment import MAX_PARTITIONS
+from hushmeter.tariff import load_tariff
+from hushmeter_cli.flags.shared import SHARED, duration_s, whole_number
+
+_FIELDS = ("interval_s", "timezone", "partitions", "horizon_s", "grace_s", "quiet_s")
+
+
+def add_deployment_flags(parser: argparse.ArgumentParser) -> None:
+    """Give `parser` `--interval`, `--timezone`, `--tariff` and the other fixed settings."""
+    group = parser.add_argument_group("deployment (fixed once created)")
+    for name in ("interval", "timezone", "tariff"):
+        group.add_argument(f"--{name}", **SHARED[name])
+    group.add_argument(
+        "--partitions",
+        type=whole_number(1, MAX_PARTITIONS),
+        help="shards of the fleet, and so the most workers that can share it (default: 8)",
+    )
+    for name, text in (
+        ("horizon", "how late a reading may be and still count (default: 35d)"),
+        ("grace", "event time that a window waits for missing meters (default: one interval)"),
+        ("quiet", "silence after which open windows close (default: 5s)"),
+    ):
+        group.add_argument(
+            f"--{name}", dest=f"{name}_s", type=duration_s, metavar="DURATION", help=text
+        )
+
+
+def wanted_deployment(args: argparse.Namespace) -> dict[str, Any]:
+    """The `Deployment` fields that the user set, for `topics.open_deployment`."""
+    given = vars(args)
+    wanted = {name: given[name] for name in _FIELDS if given.get(name) is not None}
+    if given.get("tariff"):
+        wanted["tariff"] = load_tariff(args.tariff)
+    return wanted

@@ -1,0 +1,126 @@
+"""The monitor's own flags, which `run` and `up` take too and hand on to it."""
+
+import argparse
+import os
+from pathlib import Path
+
+from hushmeter.errors import InputError
+from hushmeter.units import format_duration, parse_duration_s
+from hushmeter_cli.flags.shared import checked
+from services.monitor.settings import MonitorSettings, check_url, load_feeders
+
+_DEFAULTS = MonitorSettings()
+_WEBHOOK = "HUSHMETER_WEBHOOK_URL"
+
+
+def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
+    """Give `parser` the flags for alerts and their delivery."""
+    group = parser.add_argument_group("alerts")
+    group.add_argument(
+        "--false-alarm-budget",
+        type=checked(lambda text: _chance(text, 1e-6, 0.5)),
+        default=_DEFAULTS.false_alarm_budget,
+        metavar="CHANCE",
+        help="chance of a false error alert for each feeder in 30 days (default: 1%%)",
+    )
+    group.add_argument(
+        "--overload-confidence",
+        type=checked(lambda text: _chance(text, 0.6, 0.999999)),
+        default=_DEFAULTS.overload_confidence,
+        metavar="CHANCE",
+        help="how sure it must be that demand is above a rating (default: 99%%)",
+    )
+    group.add_argument(
+        "--feeder-file",
+        type=Path,
+        metavar="FILE",
+        help="each feeder's rating, loss factor and sensor error, as TOML",
+    )
+    group.add_argument(
+        "--stall-after",
+        type=checked(_stall_after),
+        default="auto",
+        metavar="DURATION",
+        help="silence that raises feed_stalled, or 'never' (default: auto, from the feed's pace)",
+    )
+    group.add_argument(
+        "--history",
+        type=checked(_duration),
+        metavar="DURATION",
+        help="windows to keep in Redis for each feeder (default: 400d, at most 131,072 windows)",
+    )
+    group.add_argument(
+        "--webhook-url-file",
+        type=Path,
+        metavar="FILE",
+        help=f"file with the URL to post each alert to; a secret, so here or in {_WEBHOOK}",
+    )
+    group.add_argument(
+        "--alertmanager-url",
+        type=checked(lambda text: check_url(text, "the Alertmanager URL")),
+        metavar="URL",
+        help="Prometheus Alertmanager to send alerts to, like http://127.0.0.1:9093",
+    )
+
+
+def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
+    """The settings that the flags describe, with their files read and checked."""
+    webhook = os.environ.get(_WEBHOOK, "")
+    if args.webhook_url_file:
+        try:
+            webhook = args.webhook_url_file.read_text(encoding="utf-8-sig", errors="replace")
+        except OSError as error:
+            # Not the path, which may be the URL itself, given by mistake.
+            raise InputError(f"cannot read the --webhook-url-file: {error.strerror}") from None
+    stall = {"auto": None, "never": float("inf")}
+    return MonitorSettings(
+        false_alarm_budget=args.false_alarm_budget,
+        overload_confidence=args.overload_confidence,
+        feeders=load_feeders(args.feeder_file) if args.feeder_file else _DEFAULTS.feeders,
+        stall_after_s=(
+            stall[args.stall_after]
+            if args.stall_after in stall
+            else parse_duration_s(args.stall_after)
+        ),
+        history_s=parse_duration_s(args.history) if args.history else None,
+        webhook_url=(
+            check_url(webhook.strip(), "the webhook URL")
+            if webhook or args.webhook_url_file
+            else None
+        ),
+        alertmanager_url=args.alertmanager_url,
+    )
+
+
+def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
+    """The variables that give a child `hushmeter monitor` these flags. Checks them first."""
+    values = {
+        "HUSHMETER_FALSE_ALARM_BUDGET": args.false_alarm_budget,
+        "HUSHMETER_OVERLOAD_CONFIDENCE": args.overload_confidence,
+        "HUSHMETER_FEEDER_FILE": args.feeder_file and args.feeder_file.resolve(),
+        "HUSHMETER_STALL_AFTER": args.stall_after,
+        "HUSHMETER_HISTORY": args.history,
+        "HUSHMETER_ALERTMANAGER_URL": args.alertmanager_url,
+        _WEBHOOK: monitor_settings(args).webhook_url,
+    }
+    return {name: str(value) for name, value in values.items() if value is not None}
+
+
+def _chance(text: str, low: float, high: float) -> float:
+    try:
+        chance = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise InputError(f"{text!r} is not a chance; write it like 0.01 or 1%") from None
+    if not low <= chance <= high:
+        raise InputError(f"must be from {low * 100:g}% to {high * 100:g}%, not {chance * 100:g}%")
+    return chance
+
+
+def _stall_after(text: str) -> str:
+    return text if text in ("auto", "never") else _duration(text)
+
+
+def _duration(text: str) -> str:
+    if not (seconds := parse_duration_s(text)):
+        raise InputError("must be at least 1s")
+    return format_duration(seconds)

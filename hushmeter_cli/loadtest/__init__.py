@@ -1,0 +1,1 @@
+"""Measuring a stack under synthetic load."""

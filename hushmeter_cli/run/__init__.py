@@ -1,0 +1,1 @@
+"""Taking a feed through the pipeline, and reporting the results."""

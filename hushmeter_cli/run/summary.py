@@ -1,0 +1,107 @@
+"""A run's results in words that a newcomer can follow."""
+
+import math
+import textwrap
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from hushmeter.ids import FLEET
+from hushmeter.limits import MIN_REFERENCE_METERS
+from hushmeter.units import format_duration
+from hushmeter_cli.run.results import RunResults
+
+_ALERTS_SHOWN = 5
+
+
+def tell(results: RunResults, folder: Path | None) -> str:
+    """The summary, as a few labelled paragraphs."""
+    facts = results.summary()
+    homes = "1 home" if facts["meters"] == 1 else f"{facts['meters']:,} homes"
+    parts = {
+        "Counted": f"{facts['readings']:,} readings from {homes}, one every "
+        f"{format_duration(facts['interval_s'])}, in {facts['steps']:,} windows."
+        + (f" {facts['late']:,} came late and revised theirs." if facts["late"] else "")
+        + (f" {facts['duplicates']:,} repeats were set aside." if facts["duplicates"] else "")
+        + "".join(f" Refused as {reason}: {n:,}." for reason, n in results.rejected.items()),
+        "Protected": _privacy(results),
+        "Grid": _grid(results),
+        "Bills": _bills(results),
+        "Alerts": _alerts(results),
+    }
+    if folder:
+        parts["Files"] = f"{folder}: open report.html; the numbers are in the JSON and CSV files."
+    return "\n".join(
+        textwrap.fill(
+            line,
+            width=80,
+            initial_indent=f"{label if number == 0 else '':<11}",
+            subsequent_indent=" " * 11,
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
+        for label, text in parts.items()
+        for number, line in enumerate(text.splitlines())
+    )
+
+
+def _privacy(results: RunResults) -> str:
+    privacy = results.sending.privacy
+    odds = f"{math.exp(privacy.epsilon):.3g}" if privacy.epsilon < 20 else "a vast number of"
+    text = (
+        f"Every reading left its home with noise of about ±{privacy.scale_w / 1000:.3g} kW. Two "
+        f"ways of living whose readings differ by up to {privacy.adjacency_kw:g} kW in all look "
+        f"alike: the data makes neither more than {odds} times likelier "
+        f"(ε = {privacy.epsilon:.2g}). Long habits still show; see `hushmeter plan --hide`."
+    )
+    seeded = " This run had a --seed, and whoever knows it can take the noise off."
+    return text + (seeded if results.sending.args.seed is not None else "")
+
+
+def _grid(results: RunResults) -> str:
+    last = results.fleet.latest
+    band = f"±{last.noise_band_kw:,.1f} kW"
+    if last.max_error_kw is None or last.bound_upper_kw is None:
+        return (
+            "The error of total demand cannot be observed, as no true total is published for a "
+            f"feeder of fewer than {MIN_REFERENCE_METERS} homes. The noise keeps it within {band} "
+            "95% of the time."
+        )
+    text = (
+        f"Total demand is known to {band} (95%). Its maximum error was {last.max_error_kw:,.1f} "
+        f"kW; the paper's √(log K) bounds on the average maximum are {last.bound_lower_kw:,.1f} "
+        f"and {last.bound_upper_kw:,.1f} kW."
+    )
+    above = " A healthy fleet is often a little above the bound."
+    return text + (above if last.max_error_kw > last.bound_upper_kw else "")
+
+
+def _bills(results: RunResults) -> str:
+    errors_kwh = np.abs(results.bill_errors_kwh)
+    typical_kwh = np.nanmedian(results.bills.energy_kwh(true=True))
+    text = (
+        f"A typical bill of {typical_kwh:,.0f} kWh is off by {np.median(errors_kwh):,.1f} kWh, and "
+        f"the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
+    )
+    tariff, cost, true_cost = (
+        results.bills.tariff,
+        *(results.bills.total_cost(true=t) for t in (False, True)),
+    )
+    if tariff and cost is not None:
+        text += f" Together they come to {cost:,} {tariff.currency}".rstrip()
+        text += f", against a true {true_cost:,}."
+    return text
+
+
+def _alerts(results: RunResults) -> str:
+    alarms = [alert for alert in results.alerts if alert.severity != "info"]
+    lines = [
+        f"{alert.kind} on {'the fleet' if alert.feeder == FLEET else alert.feeder} at "
+        f"{alert.time}: {alert.message}"
+        for alert in alarms[:_ALERTS_SHOWN]
+    ]
+    if more := Counter(alert.kind for alert in alarms[_ALERTS_SHOWN:]):
+        lines.append("And " + ", ".join(f"{n:,} more {kind}" for kind, n in more.items()) + ".")
+    lines += [f"(Put in on purpose: {fault.describe()}.)" for fault in results.sending.args.fault]
+    return "\n".join(lines if alarms else ["None.", *lines])

@@ -1,0 +1,1 @@
+"""What each column and label of a table means."""

@@ -1,0 +1,1 @@
+"""From each meter's stamped values to whole watts on even intervals."""

@@ -1,0 +1,118 @@
+"""Cumulative registers: telling them from interval energy, and taking their differences safely."""
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from hushmeter.errors import InputError
+from producers.files.layout import words
+from producers.files.report import Report
+from producers.files.series.rows import Mask, Rows, changes, last_marked, next_marked
+
+# A step this many times a series' usual power, and above what a home can draw, is not consumption.
+_JUMP_FACTOR = 50
+_HOME_LIMIT_W = 50_000
+
+
+def is_register(rows: Rows, names: frozenset[str]) -> bool:
+    """Whether sorted energy values, from columns with the words `names`, are running totals."""
+    if names & words.REGISTER:
+        return True
+    rows = rows.without(np.isnan(rows.value))
+    # Two series that nothing tells apart would seem to rise at every new time.
+    rows = rows.without(~(rows.series_starts() | changes(rows.time_s)))
+    rows = rows.without((rows.value == 0) & (np.count_nonzero(rows.value) > len(rows) / 2))
+    follows = ~rows.series_starts()[1:] & (np.diff(rows.time_s) > 0)
+    if not follows.any():
+        return False
+    change, level = np.diff(rows.value)[follows], rows.value[1:][follows]
+    hours = np.diff(rows.time_s)[follows] / 3600
+    rises, falls = change[change > 0], change < 0
+    if not len(rises):
+        return False
+    rising = len(rises) >= 2 * falls.sum()
+    too_large = np.median(level / hours) > _HOME_LIMIT_W
+    creeping = np.median(np.abs(change)) < 0.05 * np.median(level)
+    if rising and ((too_large and creeping) or "register" in names):
+        return True
+    # A register falls only to start again from about nothing.
+    restarts = (level[falls] <= 5 * np.median(rises)).any() or falls.sum() <= len(rises) / 100
+    steady = restarts and len(rises) >= 8 * max(1, falls.sum())
+    named = bool(names & words.MAYBE_REGISTER)
+    if named and (steady or (rising and creeping)):
+        return True
+    suspect = len(rises) > 1 and ((rising and creeping) or (named and not falls.any()))
+    if steady or suspect or (too_large and np.median(np.abs(change)) < 0.01 * np.median(level)):
+        raise InputError(
+            "its values behave like a meter's running total, but it does not say that they are; "
+            "pass --cumulative if so, or --no-cumulative if each is one interval's energy"
+        )
+    return False
+
+
+def differences(rows: Rows, report: Report) -> Rows:
+    """The energy between each sorted register value and the next, as rows with a duration."""
+    rows = rows.without(np.isnan(rows.value))
+    for find_strays in (_stray_zeros, _lone_strays):
+        if len(rows):
+            stray = find_strays(rows)
+            report.skip("register_stray", rows.place[stray])
+            rows = rows.without(stray)
+    if len(rows) < 2:
+        return rows[:0]
+    follows = ~rows.series_starts()[1:]
+    change, seconds = np.diff(rows.value), np.diff(rows.time_s)
+    power_w = change * 3600 / np.maximum(seconds, 1)
+    series = np.cumsum(~follows, dtype=np.int64)
+    usual_w = _usual_power(power_w, series, follows & (change > 0) & (rows.value[:-1] != 0))
+    # A first value of zero may be a stray too, so a step from zero is held to the usual power.
+    held = (rows.value[:-1] == 0) & (usual_w > 0)
+    limit_w = np.maximum(_JUMP_FACTOR * usual_w, np.where(held, 0, _HOME_LIMIT_W))
+    jump = np.abs(power_w) > limit_w
+    broken = follows & (jump | ((change < 0) & ~_runs_backwards(rows)[1:]))
+    broken |= follows & (rows.value[1:] < rows.value[:-1] / 2) & (rows.value[1:] >= 0)
+    report.skip("register_reset", rows.place[1:][broken])
+    spans = rows[:-1]
+    spans.value, spans.duration_s = change, seconds
+    return spans.without(~follows | broken)
+
+
+def _usual_power(
+    power_w: NDArray[np.float64], series: NDArray[np.int64], counted: Mask
+) -> NDArray[np.float64]:
+    frame = pl.DataFrame({"power": power_w, "series": series, "counted": counted})
+    median = pl.col("power").filter("counted").quantile(0.5, "lower").over("series")
+    return frame.select(median.fill_null(0.0)).to_series().to_numpy()
+
+
+def _runs_backwards(rows: Rows) -> Mask:
+    """The rows of series that fall gently twice running, as a net register does under export."""
+    starts, value = rows.series_starts(), rows.value
+    gentle = np.append(False, (value[1:] < value[:-1]) & (value[1:] > value[:-1] / 2)) & ~starts
+    series = np.cumsum(starts)
+    return np.isin(series, series[1:][gentle[1:] & gentle[:-1]])
+
+
+def _stray_zeros(rows: Rows) -> Mask:
+    """Zeros after which the register carries on from where it was, or never speaks again."""
+    series, counting = np.cumsum(rows.series_starts()), rows.value != 0
+    before, after = last_marked(counting), next_marked(counting)
+    had_count = counting[before] & (series[before] == series)
+    resumes = counting[after] & (series[after] == series)
+    restarted = resumes & (rows.value[after] < rows.value[before] / 2)
+    stray: Mask = ~counting & had_count & ~restarted
+    return stray
+
+
+def _lone_strays(rows: Rows) -> Mask:
+    """Single values outside the range of two neighbours that agree with each other."""
+    starts, value = rows.series_starts(), rows.value
+    before, here, after = value[:-2], value[1:-1], value[2:]
+    stray = np.zeros(len(rows), np.bool_)
+    stray[1:-1] = (
+        (before <= after) & ((here < before) | (here > after)) & ~starts[1:-1] & ~starts[2:]
+    )
+    if (net := _runs_backwards(rows)).any():
+        far = (here < np.minimum(before, after) / 2) | (here > np.maximum(before, after) * 2)
+        stray[1:-1] = np.where(net[1:-1], far & ~starts[1:-1] & ~starts[2:], stray[1:-1])
+    return stray

@@ -1,0 +1,173 @@
+"""From stamped values to spans of time with a known energy, each counted once."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from hushmeter.errors import InputError
+from hushmeter.units import DAY_S
+from producers.files.options import ReadOptions
+from producers.files.report import Report
+from producers.files.series.register import differences
+from producers.files.series.rows import (
+    POWER,
+    REGISTER,
+    Channel,
+    Ints,
+    Mask,
+    Rows,
+    changes,
+    last_marked,
+    next_marked,
+)
+from producers.files.time.zones import localise
+
+# This many equal gaps in a row are a change of interval, not missing readings.
+_RUN = 6
+_JITTER_S = 2
+_USUAL_INTERVALS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, DAY_S)
+
+
+def to_spans(
+    rows: Rows,
+    channels: Sequence[Channel],
+    options: ReadOptions,
+    report: Report,
+    lone_s: int | None,
+) -> Rows:
+    """Sorted rows whose `time_s` starts `duration_s` seconds, in which `value` Wh were used.
+
+    `lone_s` is how long a reading lasts if no meter has two.
+    """
+    stamps_end = np.array([channel.stamps_end for channel in channels])
+    kinds = np.array([channel.kind for channel in channels])
+    if options.timezone not in (None, "UTC") and rows.local.any():
+        rows = localise(rows, options.timezone, stamps_end, report)
+    rows = _once(_snap(rows.sorted()), options, report)
+    counted = (kinds == REGISTER)[rows.channel]
+    parts = [differences(rows[counted], report)] if counted.any() else []
+    rows = _drop_stray_blanks(rows.without(counted))
+    if not rows.duration_s.all():
+        inferred = _durations(rows, stamps_end[rows.channel], lone_s)
+        rows.duration_s = np.where(rows.duration_s > 0, rows.duration_s, inferred)
+    if stamps_end.any():
+        rows.time_s = rows.time_s - rows.duration_s * stamps_end[rows.channel]
+    rows = rows.without(np.isnan(rows.value))
+    if (power := (kinds == POWER)[rows.channel]).any():
+        rows.value = np.where(power, rows.value * rows.duration_s / 3600, rows.value)
+    overlaps = (rows.time_s + rows.duration_s)[:-1] > rows.time_s[1:]
+    if len(at := np.flatnonzero(overlaps & ~rows.series_starts()[1:])):
+        first, second = (report.where(int(place)) for place in rows.place[at[0] : at[0] + 2])
+        raise InputError(
+            f"{first} and {second} cover the same time for one meter; check --timezone and "
+            "--meter-column, and that no row is a total of others"
+        )
+    return Rows.concatenate([rows, *parts]).sorted() if parts else rows
+
+
+def _snap(rows: Rows) -> Rows:
+    """Stamps a second or two off the minute, in data no finer than that, are meant to be on it."""
+    off_s = ((rows.time_s % 60).astype(np.int8) + 30) % 60 - 30
+    near = np.abs(off_s) <= _JITTER_S
+    if off_s.any() and near.mean() > 0.9:
+        rows.time_s = rows.time_s - off_s * near
+    return rows
+
+
+def _once(rows: Rows, options: ReadOptions, report: Report) -> Rows:
+    """Sorted `rows` with one for each series and time."""
+    fresh = rows.series_starts() | changes(rows.time_s)
+    if fresh.all():
+        return rows
+    # A missing value gives way to a real one for the same time.
+    blank, group = np.isnan(rows.value), np.cumsum(fresh) - 1
+    has_value = np.bincount(group, ~blank)[group] > 0
+    rows = rows.without(blank & (has_value | ~fresh))
+    fresh = rows.series_starts() | changes(rows.time_s)
+    kept = np.append(fresh[1:], True) if options.keep == "last" else fresh
+    keeper = next_marked(kept) if options.keep == "last" else last_marked(kept)
+    differs = ~kept & ~np.isclose(rows.value, rows.value[keeper], rtol=1e-7, atol=0)
+    if differs.any() and not options.keep:
+        at = int(np.flatnonzero(differs)[rows.place[differs].argmin()])
+        first, second = (report.where(int(rows.place[index])) for index in (keeper[at], at))
+        zone = "if the clocks went back then, pass --timezone; " * (not options.timezone)
+        raise InputError(
+            f"{first} and {second} give different values for one meter and time; {zone}if they "
+            "are different meters, pass --meter-column; if one is export, pass --export-label; "
+            "if one corrects the other, pass --keep first or --keep last"
+        )
+    report.skip("conflict", rows.place[differs])
+    report.skip("repeated", rows.place[~kept & ~differs])
+    return rows.without(~kept)
+
+
+def _commonest(values: Ints) -> int:
+    return int(pl.Series(values).mode().to_numpy().min())
+
+
+def _drop_stray_blanks(rows: Rows) -> Rows:
+    """A missing value off the grid of the real ones must not cut its neighbour short."""
+    blank = np.isnan(rows.value)
+    if not blank.any() or blank.all():
+        return rows
+    if not len(gaps := np.diff(rows.time_s)[~rows.series_starts()[1:]]):
+        return rows
+    real_s = rows.time_s[~blank]
+    grid_s = math.gcd(int(np.gcd.reduce(real_s - real_s[0])), _commonest(gaps))
+    return rows.without(blank & ((rows.time_s - real_s[0]) % grid_s != 0))
+
+
+def _gaps(time_s: Ints, starts: Mask, ends: Mask) -> Ints:
+    """Seconds to the next row of the series, or from the last if stamps mark ends; 0 if none."""
+    between = np.zeros(len(time_s) + 1, np.int64)
+    np.subtract(time_s[1:], time_s[:-1], out=between[1:-1], where=~starts[1:])
+    return np.where(ends, between[:-1], between[1:]) if ends.any() else between[1:]
+
+
+def _durations(rows: Rows, ends: Mask, lone_s: int | None) -> Ints | int:
+    """How long each row lasts: until its neighbour, unless that leaves room for missing rows."""
+    starts = rows.series_starts()
+    gap = _gaps(rows.time_s, starts, ends)
+    known = gap[gap > 0]
+    if not len(known):
+        if lone_s is None:
+            raise InputError("no meter has two readings to show their interval; pass --interval")
+        return lone_s
+    usual_s = _commonest(known)
+    if (known == usual_s).all():
+        return usual_s
+    if (known % usual_s == 0).mean() < 0.5 or (known == usual_s).mean() < 0.1:
+        grid_s = int(np.gcd.reduce(known))
+        if grid_s < 60 or (known == grid_s).mean() < 0.1:
+            # A logger with no fixed beat: each value holds until the next, short of an outage.
+            usual_s = int(np.median(known))
+            return np.where((gap > 0) & (gap <= 10 * usual_s), gap, usual_s)
+
+    series = np.cumsum(starts)
+    run = np.cumsum(starts | changes(gap))
+    length, size = np.bincount(run)[run], np.bincount(series)[series]
+    believable = (gap <= usual_s) | (4 * length >= size)
+    settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & believable))
+    step = np.full(len(rows), usual_s)
+    earlier, later = last_marked(settled), next_marked(settled)
+    # The run on the side away from the gap is the better guide, so it is applied last.
+    for nearest in (np.where(ends, earlier, later), np.where(ends, later, earlier)):
+        step = np.where(settled[nearest] & (series[nearest] == series), gap[nearest], step)
+    return np.where((gap > 0) & (gap < 1.5 * step), gap, step)
+
+
+def own_interval_s(spans: Rows) -> int:
+    """The longest interval that divides a day and on which these spans lie."""
+    lengths = pl.Series("length", spans.duration_s).value_counts()
+    common = lengths.filter(pl.col("count") >= len(spans) / 50)["length"].to_numpy()
+    interval_s = math.gcd(DAY_S, *common.tolist())
+    median_s = float(np.median(spans.duration_s))
+    if not len(common) or (interval_s < 60 and interval_s not in common):
+        return min(_USUAL_INTERVALS_S, key=lambda usual_s: abs(math.log(usual_s / median_s)))
+    # Local hours and days need not start on those of UTC.
+    for grid_s in (interval_s, 3600, 1800, 900):
+        if interval_s % grid_s == 0 and (spans.time_s % grid_s == 0).mean() > 0.9:
+            return grid_s
+    return interval_s

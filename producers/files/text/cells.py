@@ -1,0 +1,122 @@
+"""Cells of text as numbers and as codes."""
+
+import re
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from hushmeter.errors import InputError
+from producers.files.layout.words import Unit
+
+MISSING = (
+    "", "?", "-", "--", "–", "—", ".", "null", "none", "nil", "nan", "na", "n/a", "#n/a", "\\n",
+    "missing", "unknown", "unavailable",
+)  # fmt: skip
+# Loggers' marks for no value, where the unit is kW, kWh or larger.
+_SENTINELS = (-999, -9999, -99_999)
+_NUMBER = re.compile(
+    r"[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?P<unit>[km]?wh?)?", re.IGNORECASE
+)
+# What only a decimal mark can do: stand before other than three digits, after a lone zero or four
+# digits, or after the other mark.
+_SHOWS = r"^[-+]?(\d*M(\d\d?|\d{4,}|\d+[eE][-+]?\d+)|(0?|\d{4,}|[1-9]\d{0,2}(G\d{3})+)M\d+)$"
+_MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
+
+
+def is_missing(cell: str) -> bool:
+    """Whether `cell` is one of the usual ways to write that there is no value."""
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number in any locale, with or without a unit after it."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def unit_suffix(cell: str) -> str:
+    """The unit in a cell like `0.5 kWh`, or nothing."""
+    match = _NUMBER.fullmatch(cell)
+    return (match["unit"] or "") if match else ""
+
+
+def unwrap(cell: str) -> str:
+    """A cell without spaces around it, or the `="…"` that keeps a spreadsheet from changing it."""
+    cell = cell.strip()
+    match = re.fullmatch(r'=?"(.*)"', cell) if cell.endswith('"') else None
+    return match[1].strip() if match else cell
+
+
+def factorise(texts: pl.Series) -> tuple[NDArray[np.intp], pl.Series]:
+    """For each text its index among the distinct texts, and those in order of appearance."""
+    texts = texts.fill_null("")
+    distinct = texts.unique(maintain_order=True)
+    return texts.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp), distinct
+
+
+class NumberParser:
+    """Reads one file's values. The first block with a point or comma settles the decimal mark."""
+
+    def __init__(self, decimal: str | None, separator: str, unit: Unit | None) -> None:
+        self.decimal = decimal
+        self._separator = separator
+        self._unit = unit
+
+    def parse(self, texts: pl.Series) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """Each value, NaN where there is none; and where that is because it cannot be read."""
+        if self.decimal is None and texts.str.contains_any([".", ","]).any():
+            self.decimal = self._find_decimal(self._tidy(texts.unique()))
+        plain = texts
+        if self.decimal == "comma":
+            # The swap leaves any point as a comma, which fails here and is looked at below.
+            plain = texts.str.replace_many([",", "."], [".", ","])
+        values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
+        bad = np.zeros(len(values), np.bool_)
+        odd = np.flatnonzero(~np.isfinite(values) & texts.is_not_null().to_numpy())
+        if len(odd):
+            codes, distinct = factorise(texts[odd])
+            tidy = self._tidy(distinct)
+            parsed = self._ungroup(tidy).cast(pl.Float64, strict=False).to_numpy()
+            missing = tidy.str.to_lowercase().is_in(MISSING).to_numpy()
+            values[odd] = np.where(np.isfinite(parsed), parsed, np.nan)[codes]
+            bad[odd] = (~np.isfinite(parsed) & ~missing)[codes]
+        if self._unit and self._unit.size > 1:
+            values[np.isin(values, _SENTINELS)] = np.nan
+        return values, bad
+
+    def _tidy(self, texts: pl.Series) -> pl.Series:
+        texts = texts.str.normalize("NFKC").str.strip_chars(' \t="').str.replace("−", "-")
+        if self._unit:
+            texts = texts.str.replace(rf"(?i)\s*{self._unit.name}$", "")
+        return texts
+
+    def _ungroup(self, texts: pl.Series) -> pl.Series:
+        mark, other = _MARKS[self.decimal or "point"]
+        group = f"[ '’{other}]"
+        grouped = texts.str.contains(rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({mark}\d*)?$")
+        texts = texts.str.replace_all(group, "").zip_with(grouped, texts)
+        return texts.str.replace_many([",", "."], [".", ","]) if mark == "," else texts
+
+    def _find_decimal(self, texts: pl.Series) -> str | None:
+        shown = {
+            name: texts.str.contains(_SHOWS.replace("M", mark).replace("G", f"[ '’{other}]")).sum()
+            for name, (mark, other) in _MARKS.items()
+        }
+        if any(shown.values()):
+            return max(shown, key=lambda name: shown[name])
+        # Every number with a mark is like 1.234 or 1,234.
+        points, commas = (texts.str.contains(rf"^[-+]?\d+{mark}\d").any() for mark in (r"\.", ","))
+        if not points and not commas:
+            return None
+        large_unit = self._unit is not None and self._unit.size > 1
+        if not commas and (self._separator == "," or large_unit):
+            return "point"
+        if not points and self._separator == ";" and large_unit:
+            return "comma"
+        if points != commas and not large_unit and texts.str.contains(r"^\d{3}$").any():
+            # Whole watts, as in 850 beside 1,234: the mark is for thousands.
+            return "comma" if points else "point"
+        raise InputError(
+            "its values have three digits after a point or comma, which may mark decimals or "
+            "thousands; pass --decimal point or --decimal comma"
+        )

@@ -1,0 +1,34 @@
+"""What a cell or a column holds: number, date, clock, datetime, text, or empty for nothing."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+from producers.files.text.cells import is_missing, is_number
+from producers.files.time.parsing import time_kind
+
+TIME_KINDS = ("date", "clock", "datetime")
+
+
+def cell_kind(cell: str) -> str:
+    """What `cell` holds."""
+    if is_missing(cell):
+        return "empty"
+    return time_kind(cell) or ("number" if is_number(cell) else "text")
+
+
+def commonest_kind(cells: Iterable[str]) -> str:
+    """What most of `cells` that hold anything hold. Text loses a tie."""
+    kinds = Counter(map(cell_kind, cells))
+    del kinds["empty"]
+    # Spreadsheets leave out the clock time at midnight.
+    if kinds["datetime"]:
+        kinds["datetime"] += kinds.pop("date", 0)
+    return max(kinds, key=lambda kind: (kinds[kind], kind != "text"), default="empty")
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether these are 1, 2, 3 and so on: the numbers of columns or rows."""
+    if len(cells) < 3 or cells[0] not in ("0", "1") or not all(map(str.isdecimal, cells)):
+        return False
+    return all(int(b) - int(a) == 1 for a, b in pairwise(cells))

@@ -1,0 +1,85 @@
+"""Sums of true readings: the feeder totals that are published, and the bills that are not."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.deployment import Deployment
+from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
+from hushmeter.limits import MIN_REFERENCE_METERS
+from hushmeter.periods import period_of
+from hushmeter.wire.messages import EnergyPage, Int64s
+from hushmeter.wire.reference import References
+from producers.recording import Block
+
+
+class FeederTotals:
+    """Makes the references for a fixed fleet."""
+
+    def __init__(self, meters: Ids, feeders: Ids, interval_s: int) -> None:
+        self._interval_s = interval_s
+        names, index = np.unique(feeders, return_inverse=True)
+        self.names = decode_ids(names)
+        self._order = None if (np.diff(index) >= 0).all() else np.argsort(index, kind="stable")
+        self._starts = np.searchsorted(np.sort(index), np.arange(len(names)))
+        self._digests = digest_of(hash_ids(meters))
+        self._all_meters = self._sum(np.ones((1, len(meters)), np.int8))
+        self._all_digests = self._sum(self._digests[None])
+
+    def references(self, block: Block, unmetered_w: Int64s | int = 0) -> References:
+        """The totals of the feeders, and of the fleet, wherever one may be published.
+
+        `unmetered_w` has a row for each step and a column for each feeder.
+        """
+        watts = self._sum(block.watts) + unmetered_w
+        if block.present is None:
+            meters = np.broadcast_to(self._all_meters, watts.shape)
+            digests = np.broadcast_to(self._all_digests, watts.shape)
+        else:
+            meters, digests = self._sum(block.present), self._sum(block.present * self._digests)
+        allowed = meters >= MIN_REFERENCE_METERS
+        # The fleet's total less the published feeders' would give away a small feeder's.
+        fleet_allowed = (allowed | (meters == 0)).all(axis=1) & allowed.any(axis=1)
+        rows, columns = np.nonzero(np.column_stack([allowed, fleet_allowed]))
+        watts, meters, digests = (
+            np.column_stack([sums, sums.sum(axis=1)])[rows, columns]
+            for sums in (watts, meters, digests)
+        )
+        names = np.array([*self.names, FLEET], dtype=object)[columns].tolist()
+        time_s = (block.first_step + rows) * self._interval_s
+        return References(names, time_s, watts, meters, digests & 0xFFFFFFFF)
+
+    def _sum(self, values: NDArray[Any]) -> Int64s:
+        grouped = values if self._order is None else values.take(self._order, axis=1)
+        return np.add.reduceat(grouped, self._starts, axis=1, dtype=np.int64)
+
+
+class TrueBills:
+    """Each home's true sums by period and band. They stay in this process."""
+
+    def __init__(self, meters: Ids, deployment: Deployment) -> None:
+        self._meters, self._deployment = meters, deployment
+        self._sums: dict[str, Int64s] = {}
+
+    def add(self, block: Block) -> None:
+        """Count a block's readings."""
+        tariff, zone = self._deployment.tariff, self._deployment.timezone
+        times_s = (block.first_step + np.arange(len(block.watts))) * self._deployment.interval_s
+        periods = np.array([period_of(time_s, zone) for time_s in times_s.tolist()])
+        bands = tariff.band_of(times_s, zone) if tariff else np.zeros(len(times_s), int)
+        shape = (2, len(tariff.bands) if tariff else 1, len(self._meters))
+        for period, band in set(zip(periods.tolist(), bands.tolist(), strict=True)):
+            rows = (periods == period) & (bands == band)
+            counts = rows.sum() if block.present is None else block.present[rows].sum(axis=0)
+            readings, watts = self._sums.setdefault(period, np.zeros(shape, np.int64))
+            readings[band] += counts
+            watts[band] += block.watts[rows].sum(axis=0, dtype=np.int64)
+
+    def pages(self) -> list[EnergyPage]:
+        """The sums in the shape of the stream's, with no noise declared."""
+        return [
+            EnergyPage(0, 0, period, 0, False, self._meters, readings, watts, np.zeros_like(watts))
+            for period, (readings, watts) in self._sums.items()
+            if readings.any()
+        ]

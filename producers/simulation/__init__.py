@@ -1,0 +1,1 @@
+"""Synthetic homes, and the faults of a real network."""

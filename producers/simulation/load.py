@@ -1,0 +1,78 @@
+"""A synthetic load in stages, which remembers what it sent so that the results can be checked."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from hushmeter.deployment import Deployment
+from hushmeter.kafka.connection import Connection
+from hushmeter.privacy.mechanism import Privacy
+from hushmeter.units import parse_time_s
+from producers.publish.feed import Feed
+from producers.publish.producer import ConfirmingProducer
+from producers.publish.publisher import Homes, Publisher
+from producers.publish.sinks import Framer, FrameSink, JsonSink
+from producers.simulation.fleet import SyntheticFleet
+
+# Early, so that a fast load does not run into the present.
+_START = "2001-01-01"
+
+
+class Load:
+    """Sends one fleet's steps in order, a stage at a time."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        sender: ConfirmingProducer,
+        deployment: Deployment,
+        fleet: SyntheticFleet,
+        privacy: Privacy,
+        key: bytes,
+        *,
+        as_json: bool,
+    ) -> None:
+        self._deployment, self.meters = deployment, fleet.meters
+        self._feed = Feed.synthetic(fleet, parse_time_s(_START) // fleet.interval_s, 0)
+        self.first_step = self._feed.steps.start
+        columns = (
+            fleet.meters,
+            fleet.feeders,
+            np.full(len(fleet.meters), privacy.scale_w, np.int32),
+        )
+        self.outlet = (
+            JsonSink(connection, fleet.interval_s, *columns)
+            if as_json
+            else FrameSink(sender, Framer(deployment, *columns))
+        )
+        self._publisher = Publisher(Homes(*columns, key), deployment, sender, self.outlet)
+        # The noisy readings sent, summed for each meter and for each step.
+        self.meter_watts = np.zeros(len(fleet.meters), np.int64)
+        self.step_watts: list[int] = []
+
+    def send(
+        self, steps: int, readings_per_s: float | None, seconds: float = np.inf
+    ) -> list[float]:
+        """Send the next `steps` steps, and return the wall time at which each was due.
+
+        At a set rate, times are due whether or not the pipeline keeps up. Flat out, a step is due
+        when work on it starts, and the stage ends early after `seconds`.
+        """
+        first = self.first_step + len(self.step_watts)
+        feed = replace(self._feed, steps=range(first, first + steps))
+        feed.check_times(None)
+        step_s = readings_per_s and len(self.meters) / readings_per_s
+        started_s = begun_s = time.time()
+        due_s: list[float] = []
+        for block in feed.paced(self._deployment, step_s and feed.interval_s / step_s, started_s):
+            noisy = self._publisher.publish(block)
+            self.meter_watts += noisy.sum(axis=0, dtype=np.int64)
+            self.step_watts += noisy.sum(axis=1, dtype=np.int64).tolist()
+            rows = range(len(due_s), len(due_s) + len(noisy))
+            due_s += [started_s + row * step_s for row in rows] if step_s else [begun_s] * len(rows)
+            begun_s = time.time()
+            if not step_s and begun_s - started_s > seconds:
+                break
+        self._publisher.finish()
+        return due_s

@@ -1,0 +1,1 @@
+"""Bills, worked out from the energy sums."""

@@ -1,0 +1,1 @@
+"""Wording alerts, keeping track of them, and delivering them."""

@@ -1,0 +1,1 @@
+"""The statistics: errors, bounds and the detectors."""

@@ -1,0 +1,1 @@
+"""Each feeder's windows and references over time."""

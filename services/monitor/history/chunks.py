@@ -1,0 +1,151 @@
+"""Each feeder's rows, in chunks of steps: all in Redis, and the two in use also in memory."""
+
+from bisect import bisect_left, bisect_right, insort
+from typing import Any
+
+import numpy as np
+import zstandard
+from numpy.typing import NDArray
+
+from services.monitor.analysis.scans import Bools
+from services.monitor.io.redis_writer import RedisWriter, ViewLost
+from services.view.layout import (
+    CHUNK_STEPS,
+    EMPTY_CHUNK,
+    ROW,
+    Rows,
+    decode_chunk,
+    encode_chunk,
+    opaque,
+)
+from services.view.results import Int64s
+
+# Appended rows are plain, so past this many the chunk is compressed afresh.
+_MOST_APPENDED = 300
+
+
+def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """`array` with at least `length` rows, the new ones zero."""
+    if length <= len(array):
+        return array
+    larger = np.zeros((max(length, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    larger[: len(array)].view(np.uint8)[...] = array.view(np.uint8)
+    return larger
+
+
+class Chunks:
+    """Feeders are numbers here, in the order of `add`. Open each chunk at most once a commit."""
+
+    def __init__(self, store: RedisWriter) -> None:
+        self._store, self._keys = store, store.keys
+        stored = store.read("hgetall", self._keys.chunks)
+        self._stored = {name.decode(): value for name, value in stored.items()}
+        self._names: list[str] = []
+        # The chunks that each feeder has, in order.
+        self._lists: list[list[int]] = []
+        # A place for an even chunk and one for an odd.
+        self._rows: Rows = np.zeros((0, 2, CHUNK_STEPS), ROW)
+        self._held: Int64s = np.zeros((0, 2), np.int64)
+        self._appended: Int64s = np.zeros((0, 2), np.int64)
+
+    def add(self, names: list[str]) -> None:
+        """Make room for more feeders."""
+        self._names += names
+        self._lists += [np.frombuffer(self._stored.pop(n, b""), "<i4").tolist() for n in names]
+        self._rows, self._held, self._appended = (
+            grown(array, len(self._names)) for array in (self._rows, self._held, self._appended)
+        )
+
+    def first_from(self, feeder: int, chunk: int) -> int:
+        """The feeder's first chunk at or after `chunk`; there must be one."""
+        return self._lists[feeder][bisect_left(self._lists[feeder], chunk)]
+
+    def count_between(self, feeder: int, first: int, last: int) -> int:
+        """How many chunks the feeder has from `first` to `last`."""
+        return bisect_right(self._lists[feeder], last) - bisect_left(self._lists[feeder], first)
+
+    def open(self, feeders: Int64s, chunk: int) -> Rows:
+        """Rows as [feeder, position], which hold `chunk` for `feeders`. Change them in place."""
+        rows, side = self._rows[:, chunk % 2], chunk % 2
+        missed = feeders[self._held[feeders, side] != chunk].tolist()
+        stored = [feeder for feeder in missed if self.count_between(feeder, chunk, chunk)]
+        values = self._read([self._keys.chunk(self._names[feeder], chunk) for feeder in stored])
+        for feeder, value in zip(stored, values, strict=True):
+            if value is None:
+                raise self._damaged()
+            decoded, self._appended[feeder, side] = decode_chunk(value)
+            opaque(rows)[feeder] = opaque(decoded)
+        for feeder in set(missed) - set(stored):
+            if self._held[feeder, side]:
+                rows[feeder].view(np.uint8)[:] = self._appended[feeder, side] = 0
+            self._store.write("SET", self._keys.chunk(self._names[feeder], chunk), EMPTY_CHUNK)
+            insort(self._lists[feeder], chunk)
+            self._save_list(feeder)
+        self._held[missed, side] = chunk
+        return rows
+
+    def save(self, feeders: Int64s, chunk: int, changed: Bools, finished: Bools) -> None:
+        """Write the `changed` rows, given as [index into `feeders`, position]."""
+        rows, side = self._rows[:, chunk % 2], chunk % 2
+        counts = changed.sum(axis=1)
+        appended = self._appended[feeders, side] + counts
+        whole = (appended > _MOST_APPENDED) | (finished & (appended > 0))
+        self._appended[feeders, side] = np.where(whole, 0, appended)
+        key, names, write = self._keys.chunk, self._names, self._store.write
+        for feeder in feeders[whole].tolist():
+            write("SET", key(names[feeder], chunk), encode_chunk(rows[feeder]))
+        some = np.flatnonzero(~whole & (counts > 0))
+        index, positions = np.nonzero(changed[some])
+        picked = opaque(rows)[feeders[some][index], positions].view(ROW)
+        picked["position"] = positions
+        data, start = picked.tobytes(), 0
+        ends = (np.cumsum(counts[some]) * ROW.itemsize).tolist()
+        for feeder, end in zip(feeders[some].tolist(), ends, strict=True):
+            write("APPEND", key(names[feeder], chunk), data[start:end])
+            start = end
+
+    def save_states(self, feeders: Int64s, chunk: int, states: Rows) -> None:
+        """Keep these states as the ones from before `chunk`."""
+        compress = zstandard.ZstdCompressor(level=1).compress
+        for feeder, state in zip(feeders.tolist(), opaque(states), strict=True):
+            key = self._keys.checkpoint(self._names[feeder], chunk)
+            self._store.write("SET", key, compress(state.tobytes()))
+
+    def states_before(self, feeders: Int64s, chunk: int, dtype: np.dtype[np.void]) -> Rows:
+        """The states from before `chunk`, for feeders that have been judged at least that far."""
+        names = [self._names[feeder] for feeder in feeders.tolist()]
+        values = self._read([self._keys.checkpoint(name, chunk) for name in names])
+        for index, feeder in enumerate(feeders.tolist()):
+            # No state means that nothing in the chunk was judged, so the next one's is the same.
+            later = chunk
+            while values[index] is None:
+                if later >= self._lists[feeder][-1]:
+                    raise self._damaged()
+                later = self.first_from(feeder, later + 1)
+                values[index] = self._store.read("get", self._keys.checkpoint(names[index], later))
+        return np.frombuffer(b"".join(map(zstandard.decompress, values)), dtype)
+
+    def keep_only(self, feeder: int, count: int, until: int) -> int | None:
+        """Drop all but `count` of the chunks up to `until`. If any went, return the first left."""
+        chunks, name = self._lists[feeder], self._names[feeder]
+        if (extra := bisect_right(chunks, until) - count) <= 0:
+            return None
+        for chunk in chunks[:extra]:
+            keys = self._keys.chunk(name, chunk), self._keys.checkpoint(name, chunk)
+            self._store.write("UNLINK", *keys)
+        del chunks[:extra]
+        self._save_list(feeder)
+        return chunks[0]
+
+    def _save_list(self, feeder: int) -> None:
+        listed = np.array(self._lists[feeder], "<i4").tobytes()
+        self._store.write("HSET", self._keys.chunks, self._names[feeder], listed)
+
+    def _read(self, keys: list[str]) -> list[Any]:
+        return list(self._store.read("mget", keys)) if keys else []
+
+    def _damaged(self) -> ViewLost:
+        # Only if this monitor is still the writer; otherwise the view is another's, and sound.
+        self._store.write("DEL", self._keys.resume)
+        self._store.commit()
+        return ViewLost("part of the view is missing from Redis")

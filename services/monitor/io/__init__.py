@@ -1,0 +1,1 @@
+"""The monitor's connections to Kafka and Redis."""

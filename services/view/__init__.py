@@ -1,0 +1,1 @@
+"""The monitor's results in Redis: their layout, and reading them."""

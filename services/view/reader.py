@@ -1,0 +1,236 @@
+"""Read what the monitor keeps in Redis. Safe to share between threads.
+
+Every method raises `ServerError` if Redis cannot be used. An empty view gives empty results.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+
+from hushmeter.deployment import Deployment
+from hushmeter.errors import DecodeError
+from hushmeter.ids import digest_of, encode_ids, hash_ids, partition_of
+from hushmeter.kafka.connection import Connection
+from hushmeter.limits import MAX_TIME_S
+from hushmeter.units import DAY_S
+from hushmeter.wire.messages import EnergyPage, Status
+from services.view.layout import (
+    CHUNK_STEPS,
+    FEEDER,
+    METER_BUCKETS,
+    METER_PLACE,
+    ROW,
+    Keys,
+    Rows,
+    decode_chunk,
+    opaque,
+    redis_client,
+    redis_errors,
+)
+from services.view.results import (
+    Alert,
+    AlertState,
+    DailyPeak,
+    Event,
+    FeederSummary,
+    Health,
+    MonitorProgress,
+    Page,
+    WindowColumns,
+)
+from services.view.rows import peaks_of, summaries_of, window_columns, worst_first
+
+T = TypeVar("T")
+
+_KEYS_AT_ONCE = 32
+_NO_EVENT = "0-0"
+
+
+class View:
+    """One deployment's results. The whole fleet is the feeder `ids.FLEET`."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._redis = redis_client(connection)
+        self._keys = Keys(connection.namespace)
+
+    def close(self) -> None:
+        """Close the connections to Redis."""
+        self._redis.close()
+
+    def deployment(self) -> Deployment | None:
+        """The deployment, or None until a monitor has written to this Redis."""
+        return _decode(self._call("get", self._keys.deployment), Deployment)
+
+    def progress(self) -> MonitorProgress | None:
+        """The monitor's heartbeat, lag and applied offsets. One small read, so cheap to poll."""
+        return _decode(self._call("get", self._keys.progress), MonitorProgress)
+
+    def health(self) -> Health:
+        """The monitor's progress, the streams' status, and counts of rejections and alerts."""
+        keys = self._keys
+        with redis_errors(self._connection):
+            reads = self._redis.pipeline().get(keys.progress).get(keys.status)
+            progress, status, *counts = reads.hgetall(keys.rejected).hgetall(keys.firing).execute()
+        rejected, firing = ({k.decode(): int(n) for k, n in sorted(c.items())} for c in counts)
+        return Health(
+            monitor=_decode(progress, MonitorProgress),
+            streams=_decode(status, Status),
+            rejected=rejected,
+            firing=firing,
+        )
+
+    def feeder_names(self) -> list[str]:
+        """Every feeder that has a window, sorted."""
+        return sorted(self._feeder_rows()[0])
+
+    def feeders(
+        self, offset: int = 0, limit: int | None = 100, search: str = ""
+    ) -> Page[FeederSummary]:
+        """Feeders whose id contains `search`, worst first: by alerts, then error over threshold."""
+        names, rows, interval_s = self._feeder_rows()
+        order = [i for i in worst_first(names, rows) if search.casefold() in names[i].casefold()]
+        chosen = order[offset:][:limit]
+        return Page(summaries_of([names[i] for i in chosen], rows[chosen], interval_s), len(order))
+
+    def feeder(self, feeder: str) -> FeederSummary | None:
+        """One feeder's summary, or None if it has no window."""
+        names, rows, interval_s = self._feeder_rows()
+        if feeder not in names:
+            return None
+        return summaries_of([feeder], rows[[names.index(feeder)]], interval_s)[0]
+
+    def windows(
+        self,
+        feeder: str,
+        start_s: int | None = None,
+        end_s: int | None = None,
+        limit: int | None = None,
+        *,
+        newest: bool = False,
+    ) -> WindowColumns:
+        """The windows that start in [start_s, end_s): the first `limit`, or the `newest` ones."""
+        deployment = self.deployment() or Deployment()
+        first = -(-max(start_s or 0, 0) // deployment.interval_s)
+        end = -(-(MAX_TIME_S if end_s is None else end_s) // deployment.interval_s)
+        listed = np.frombuffer(self._call("hget", self._keys.chunks, feeder) or b"", "<i4").tolist()
+        chunks = [c for c in listed if first // CHUNK_STEPS <= c <= (end - 1) // CHUNK_STEPS]
+        found, count = {-1: (np.empty(0, np.int64), opaque(np.empty(0, ROW)))}, 0
+        for chunk, rows in self._read_chunks(feeder, chunks[::-1] if newest else chunks):
+            steps = np.arange(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS)
+            wanted = rows["judged"] & (steps >= first) & (steps < end)
+            found[chunk] = steps[wanted], opaque(rows)[wanted]
+            count += int(wanted.sum())
+            if limit is not None and count >= limit:
+                break
+        steps = np.concatenate([found[chunk][0] for chunk in sorted(found)])
+        rows = np.concatenate([found[chunk][1] for chunk in sorted(found)])
+        kept = slice(max(0, count - limit), None) if newest and limit is not None else slice(limit)
+        return window_columns(steps[kept] * deployment.interval_s, rows[kept].view(ROW))
+
+    def daily_peaks(
+        self, feeder: str, start_s: int | None = None, end_s: int | None = None
+    ) -> list[DailyPeak]:
+        """The peak of each day that has a window in [start_s, end_s), oldest first."""
+        start_s, end_s = start_s or 0, MAX_TIME_S if end_s is None else end_s
+        windows = self.windows(feeder, start_s - 2 * DAY_S, end_s + 2 * DAY_S)
+        return peaks_of(windows, self.deployment() or Deployment(), start_s, end_s)
+
+    def alerts(
+        self,
+        offset: int = 0,
+        limit: int | None = 100,
+        feeder: str | None = None,
+        state: AlertState | None = None,
+    ) -> Page[Alert]:
+        """Alerts, newest first. Withdrawn ones are left out unless `state` asks for them."""
+        index = self._keys.alert_index(feeder, state)
+        total = self._call("zcard", index)
+        end = total if limit is None else min(total, offset + limit)
+        ids = self._call("zrevrange", index, offset, end - 1) if end > offset else []
+        values = self._call("hmget", self._keys.alerts, ids) if ids else []
+        return Page([msgspec.json.decode(value, type=Alert) for value in values if value], total)
+
+    def last_event_id(self) -> str:
+        """The id to pass to `events` for only what happens from now on."""
+        newest = self._call("xrevrange", self._keys.events, count=1)
+        return str(newest[0][0].decode()) if newest else _NO_EVENT
+
+    def events(self, after: str, limit: int = 500) -> list[Event]:
+        """The events that follow the id `after`.
+
+        If that event is no longer kept, or never was, the answer is a single `reset`.
+        """
+        key = self._keys.events
+        if after != _NO_EVENT and not (
+            re.fullmatch(r"[0-9]{1,18}-[0-9]{1,18}", after)
+            and self._call("xrange", key, after, after)
+        ):
+            return [Event(self.last_event_id(), "reset", "{}")]
+        return [
+            Event(event_id.decode(), entry[b"kind"].decode(), entry[b"data"].decode())
+            for event_id, entry in self._call("xrange", key, f"({after}", count=limit)
+        ]
+
+    def periods(self) -> list[str]:
+        """The billing periods that have energy, oldest first."""
+        return sorted(period.decode() for period in self._call("smembers", self._keys.periods))
+
+    def energy_pages(self, period: str) -> Iterator[EnergyPage]:
+        """A period's pages by partition and page, read a few at a time."""
+        key = self._keys.pages(period)
+        places = sorted(self._call("hkeys", key), key=lambda p: tuple(map(int, p.split(b":"))))
+        for start in range(0, len(places), _KEYS_AT_ONCE):
+            values = self._call("hmget", key, places[start : start + _KEYS_AT_ONCE])
+            yield from (EnergyPage.decode(value) for value in values if value)
+
+    def meter_pages(self, meter: str) -> list[EnergyPage]:
+        """A meter's pages, oldest period first, each cut down to that meter's column."""
+        try:
+            ids = encode_ids([meter])
+        except DecodeError:
+            return []
+        hashes = hash_ids(ids)
+        partition = int(partition_of(hashes, (self.deployment() or Deployment()).partitions)[0])
+        digest = int(digest_of(hashes)[0])
+        bucket = self._call("get", self._keys.meter_bucket(partition, digest % METER_BUCKETS))
+        places = np.frombuffer(bucket or b"", METER_PLACE)
+        found = []
+        for period in self.periods():
+            for number in set(places["page"][places["digest"] == digest].tolist()):
+                if value := self._call("hget", self._keys.pages(period), f"{partition}:{number}"):
+                    page = EnergyPage.decode(value)
+                    if len(column := np.flatnonzero(page.meters == ids[0])):
+                        parts: dict[str, Any] = {
+                            name: part[..., column] if isinstance(part, np.ndarray) else part
+                            for name, part in vars(page).items()
+                        }
+                        found.append(EnergyPage(**parts))
+        return found
+
+    def _call(self, command: str, *args: Any, **options: Any) -> Any:
+        with redis_errors(self._connection):
+            return getattr(self._redis, command)(*args, **options)
+
+    def _feeder_rows(self) -> tuple[list[str], Rows, int]:
+        keys = self._keys
+        text, data, deployment = self._call("mget", keys.names, keys.feeders, keys.deployment)
+        names = (text or b"").decode().split("\n")
+        rows = np.frombuffer(data or b"", FEEDER)
+        # A feeder may be known from its references alone.
+        shown = np.flatnonzero(rows["latest"]["judged"])
+        interval_s = (_decode(deployment, Deployment) or Deployment()).interval_s
+        return [names[i] for i in shown.tolist()], opaque(rows)[shown].view(FEEDER), interval_s
+
+    def _read_chunks(self, feeder: str, chunks: list[int]) -> Iterator[tuple[int, Rows]]:
+        for start in range(0, len(chunks), _KEYS_AT_ONCE):
+            some = chunks[start : start + _KEYS_AT_ONCE]
+            values = self._call("mget", [self._keys.chunk(feeder, chunk) for chunk in some])
+            yield from ((c, decode_chunk(v)[0]) for c, v in zip(some, values, strict=True) if v)
+
+
+def _decode(data: bytes | None, kind: type[T]) -> T | None:
+    return None if data is None else msgspec.json.decode(data, type=kind)

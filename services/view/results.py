@@ -1,0 +1,233 @@
+"""What the monitor works out, as the view hands it to the API, the report and the commands.
+
+Times are Unix seconds, except in an `Alert`, which is also a public JSON message. A quantity that
+cannot be observed is NaN in a column and None in a single result.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Generic, Literal, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.units import parse_time_s
+from hushmeter.wire.messages import Status
+
+T = TypeVar("T")
+Floats = NDArray[np.float64]
+Int64s = NDArray[np.int64]
+
+AlertKind = Literal[
+    "bound_exceeded",
+    "error_excursion",
+    "error_drift",
+    "noise_mismatch",
+    "overload",
+    "coverage_low",
+    "feed_stalled",
+]
+Severity = Literal["info", "warning", "critical"]
+AlertState = Literal["firing", "resolved", "withdrawn"]
+
+SEVERITIES: dict[AlertKind, Severity] = {
+    "bound_exceeded": "info",
+    "error_excursion": "warning",
+    "error_drift": "warning",
+    "noise_mismatch": "critical",
+    "overload": "critical",
+    "coverage_low": "warning",
+    "feed_stalled": "critical",
+}
+# From mildest to worst.
+SEVERITY_ORDER: tuple[Severity, ...] = ("info", "warning", "critical")
+
+# Whether a window's error is known and, if not, why.
+Observation = Literal["observed", "no_reference", "other_meters"]
+OBSERVATIONS: tuple[Observation, ...] = ("observed", "no_reference", "other_meters")
+
+
+class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
+    """One feeder's window, as the monitor judged it."""
+
+    time_s: int
+    revision: int
+    meters: int
+    # The raw sum of the noisy readings.
+    demand_kw: float
+    noise_sd_kw: float
+    # Half the width of the band around `demand_kw` that holds the true sum 95% of the time.
+    noise_band_kw: float
+    observation: Observation
+    # The reference less the feeder's losses. Given for "other_meters" too, unlike the error.
+    reference_kw: float | None
+    error_kw: float | None
+    # Over the `k` windows so far whose error was observed: the signed maximum, as in the paper.
+    max_error_kw: float | None
+    max_abs_error_kw: float | None
+    k: int
+    bound_lower_kw: float | None
+    bound_upper_kw: float | None
+    # An error beyond ± this raises `error_excursion`.
+    threshold_kw: float
+    estimate_kw: float
+    estimate_low_kw: float
+    estimate_high_kw: float
+
+
+@dataclass(frozen=True)
+class WindowColumns:
+    """A feeder's windows in time order: a column for each field of `MonitoredWindow`."""
+
+    time_s: Int64s
+    revision: Int64s
+    meters: Int64s
+    demand_kw: Floats
+    noise_sd_kw: Floats
+    noise_band_kw: Floats
+    # An index into `OBSERVATIONS`.
+    observation: Int64s
+    reference_kw: Floats
+    error_kw: Floats
+    max_error_kw: Floats
+    max_abs_error_kw: Floats
+    k: Int64s
+    bound_lower_kw: Floats
+    bound_upper_kw: Floats
+    threshold_kw: Floats
+    estimate_kw: Floats
+    estimate_low_kw: Floats
+    estimate_high_kw: Floats
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "WindowColumns":
+        return WindowColumns(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def rows(self) -> list[MonitoredWindow]:
+        """The same windows, an object each."""
+        columns = {
+            name: [None if math.isnan(value) else value for value in column.tolist()]
+            for name, column in vars(self).items()
+        }
+        columns["observation"] = [OBSERVATIONS[code] for code in self.observation.tolist()]
+        rows: list[dict[str, Any]] = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+        return [MonitoredWindow(**row) for row in rows]
+
+
+class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
+    """Where a feeder stands now."""
+
+    feeder: str
+    latest: MonitoredWindow
+    first_time_s: int
+    windows: int
+    # How many meters usually report.
+    expected_meters: int
+    rating_kw: float | None
+    # The size of the lasting offset, while `error_drift` is firing.
+    drift_kw: float | None
+    firing: list[AlertKind]
+    # The worst among `firing`.
+    severity: Severity | None
+
+
+class Alert(msgspec.Struct, frozen=True, kw_only=True):
+    """One episode of trouble: a record of the `alerts` topic, and the body of a webhook.
+
+    It is sent when it fires and again, with the same `id` and a higher `revision`, when its state
+    changes. It is "withdrawn" when late data shows that it should not have fired.
+    """
+
+    version: Literal[1] = 1
+    id: str
+    revision: int
+    kind: AlertKind
+    severity: Severity
+    feeder: str
+    # The start of the window that raised it, like 2017-08-01T00:05:00Z.
+    time: str
+    state: AlertState
+    resolved_time: str | None = None
+    message: str
+    meters: int
+    # What was measured and what it was held against, both in `unit`.
+    value: float
+    limit: float
+    unit: Literal["kW", "ratio", "meters", "s"]
+
+    @property
+    def time_s(self) -> int:
+        """`time` in Unix seconds."""
+        return parse_time_s(self.time)
+
+
+class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
+    """The highest demand of one day in the deployment's zone, with its 95% interval."""
+
+    day: str
+    time_s: int
+    peak_kw: float
+    peak_low_kw: float
+    peak_high_kw: float
+    # The highest raw sum, which overshoots.
+    raw_peak_kw: float
+    windows: int
+    expected_windows: int
+
+
+class MonitorProgress(msgspec.Struct, frozen=True, kw_only=True):
+    """The monitor's heartbeat, written with every change to the view and at least once a second."""
+
+    heartbeat_ms: int
+    # By a topic's short name, then partition: all records before this offset show in the view.
+    offsets: dict[str, dict[int, int]]
+    lag_records: int
+    # False while it reads what was in Kafka when it started.
+    caught_up: bool
+    # The whole fleet's newest window, and the wall time at which it was written to the view.
+    fleet_time_s: int | None
+    fleet_applied_ms: int | None
+    feeders: int
+    # Distinct windows, the whole fleet's among them.
+    windows: int
+    # Messages that a webhook or Alertmanager has yet to accept.
+    undelivered: int
+
+
+class Health(msgspec.Struct, frozen=True, kw_only=True):
+    """The pipeline's health. A part that has never reported is None."""
+
+    monitor: MonitorProgress | None
+    streams: Status | None
+    # Refused readings and records, by reason.
+    rejected: dict[str, int]
+    # Alerts that are firing now, by kind.
+    firing: dict[str, int]
+
+
+class Event(msgspec.Struct, frozen=True):
+    """News from the monitor. `data` is one line of JSON.
+
+    - `windows`: {"time_s", "count", "feeders"}, at most five a second. `count` feeders changed;
+      `feeders` names them, or is null where there are more than 50.
+    - `alert`: an `Alert` that fired or changed. `alerts`: {"count"}, when many did at once.
+    - `health`: {}, about once a second.
+    - `reset`: {}. Events were missed or the view was rebuilt, so read everything again.
+    """
+
+    id: str
+    kind: str
+    data: str
+
+
+@dataclass(frozen=True)
+class Page(Generic[T]):
+    """Some of `total` results."""
+
+    items: list[T]
+    total: int

@@ -1,0 +1,116 @@
+"""Turn the view's binary rows into results."""
+
+import math
+from datetime import datetime, time, timedelta
+
+import numpy as np
+
+from hushmeter.deployment import Deployment
+from hushmeter.estimate.peak import peak_with_interval
+from hushmeter.units import parse_zone
+from services.view.layout import Rows
+from services.view.results import (
+    SEVERITIES,
+    SEVERITY_ORDER,
+    DailyPeak,
+    FeederSummary,
+    Floats,
+    Int64s,
+    WindowColumns,
+)
+
+
+def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
+    """`ROW`s in kilowatts, with NaN for what cannot be observed."""
+
+    def kw(name: str) -> Floats:
+        return rows[name].astype(np.float64) / 1000
+
+    observed, has_reference, any_error = rows["observed"], rows["has_reference"], rows["k"] > 0
+    estimate_w, band_w = rows["estimate_w"], rows["estimate_band_w"].astype(np.float64)
+    return WindowColumns(
+        time_s=time_s,
+        revision=rows["revision"].astype(np.int64),
+        meters=rows["meters"].astype(np.int64),
+        demand_kw=kw("watts"),
+        noise_sd_kw=np.rint(np.sqrt(2.0 * rows["scale_squares_w2"])) / 1000,
+        noise_band_kw=kw("noise_band_w"),
+        observation=np.where(observed, 0, np.where(has_reference, 2, 1)),
+        reference_kw=np.where(has_reference, kw("reference_w"), np.nan),
+        error_kw=np.where(observed, (rows["watts"] - rows["reference_w"]) / 1000, np.nan),
+        max_error_kw=np.where(any_error, kw("max_error_w"), np.nan),
+        max_abs_error_kw=np.where(any_error, kw("max_abs_error_w"), np.nan),
+        k=rows["k"].astype(np.int64),
+        bound_lower_kw=np.where(any_error, kw("bound_lower_w"), np.nan),
+        bound_upper_kw=np.where(any_error, kw("bound_upper_w"), np.nan),
+        threshold_kw=kw("threshold_w"),
+        estimate_kw=kw("estimate_w"),
+        estimate_low_kw=(estimate_w - band_w) / 1000,
+        estimate_high_kw=(estimate_w + band_w) / 1000,
+    )
+
+
+def worst_first(names: list[str], feeders: Rows) -> list[int]:
+    """The order of `FEEDER` rows: by worst alert, then largest error over threshold, then id."""
+    rank = np.zeros(len(feeders), np.int64)
+    for bit, severity in enumerate(SEVERITIES.values()):
+        rank = np.maximum(rank, (feeders["firing"] >> bit & 1) * SEVERITY_ORDER.index(severity))
+    latest = feeders["latest"]
+    share = latest["max_abs_error_w"] / np.maximum(latest["threshold_w"], 1)
+    return list(np.lexsort((np.array(names, np.str_), -share, -rank)).tolist())
+
+
+def summaries_of(names: list[str], feeders: Rows, interval_s: int) -> list[FeederSummary]:
+    """A summary for each `FEEDER` row."""
+    windows = window_columns(feeders["step"] * interval_s, feeders["latest"]).rows()
+    columns = ["first_step", "windows", "expected_meters", "rating_w", "drift_w", "firing"]
+    summaries = []
+    for name, latest, row in zip(names, windows, feeders[columns].tolist(), strict=True):
+        first_step, count, expected, rating_w, drift_w, bits = row
+        firing = [kind for bit, kind in enumerate(SEVERITIES) if bits >> bit & 1]
+        severities = [SEVERITIES[kind] for kind in firing]
+        summary = FeederSummary(
+            feeder=name,
+            latest=latest,
+            first_time_s=first_step * interval_s,
+            windows=count,
+            expected_meters=round(expected),
+            rating_kw=rating_w / 1000 if math.isfinite(rating_w) else None,
+            drift_kw=round(drift_w) / 1000 if "error_drift" in firing else None,
+            firing=firing,
+            severity=max(severities, key=SEVERITY_ORDER.index) if severities else None,
+        )
+        summaries.append(summary)
+    return summaries
+
+
+def peaks_of(
+    windows: WindowColumns, deployment: Deployment, start_s: int, end_s: int
+) -> list[DailyPeak]:
+    """The peak of each local day that has one of `windows` in [start_s, end_s)."""
+    zone, times = parse_zone(deployment.timezone), windows.time_s
+    peaks = []
+    row = int(np.searchsorted(times, start_s))
+    while row < len(times) and times[row] < end_s:
+        date = datetime.fromtimestamp(int(times[row]), zone).date()
+        bounds_s = [
+            int(datetime.combine(date + timedelta(days), time(), zone).timestamp())
+            for days in (0, 1)
+        ]
+        first, end = np.searchsorted(times, bounds_s).tolist()
+        day = windows[first:end]
+        peak = peak_with_interval(day.estimate_kw, day.estimate_high_kw - day.estimate_kw)
+        peaks.append(
+            DailyPeak(
+                day=date.isoformat(),
+                time_s=int(day.time_s[peak.window]),
+                peak_kw=round(peak.value, 3),
+                peak_low_kw=round(peak.low, 3),
+                peak_high_kw=round(peak.high, 3),
+                raw_peak_kw=float(day.demand_kw.max()),
+                windows=len(day),
+                expected_windows=-(-(bounds_s[1] - bounds_s[0]) // deployment.interval_s),
+            )
+        )
+        row = max(end, row + 1)
+    return peaks

@@ -1,0 +1,1 @@
+"""The JSON gateway, which repacks single readings as frames."""

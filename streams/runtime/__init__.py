@@ -1,0 +1,1 @@
+"""Running the agents on Faust: checkpoints, recovery and patches."""

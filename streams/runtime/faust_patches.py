@@ -1,0 +1,135 @@
+"""The Faust app, with the defaults and habits that would lose or delay records mended.
+
+These overrides reach into faust-streaming 0.15.3, which is why it is pinned exactly.
+"""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import faust
+from aiokafka.errors import KafkaError
+from faust.transport.drivers import aiokafka as driver
+from faust.types import TP
+from mode.utils.queues import FlowControlEvent
+
+from hushmeter.kafka.connection import Connection
+
+_log = logging.getLogger(__name__)
+
+# How long a dead worker's partitions stand idle.
+SESSION_TIMEOUT_S = 8
+
+
+class _FlowControl(FlowControlEvent):  # type: ignore[misc]
+    def resume(self) -> None:
+        # Resuming empties the agents' queues, and Faust also does it while records are flowing.
+        if not self.is_active():
+            super().resume()
+
+
+class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        # Faust fixes the wait at 1.5 s, and a partition left out of one fetch waits that long.
+        consumer._fetch_max_wait_ms = 100
+        consumer._isolation_level = "read_committed"
+        return consumer
+
+    async def _commit(self, offsets: Mapping[TP, int]) -> bool:
+        """Faust ends the worker if this fails. Ours only tells tools the lag, so it may."""
+        try:
+            await self._ensure_consumer().commit(
+                {driver.ensure_aiokafka_TP(tp): offset for tp, offset in offsets.items()}
+            )
+        except KafkaError as error:
+            _log.debug("offsets not committed: %r", error)
+            return False
+        return True
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust's check expects an ack for each event, and would log false alarms."""
+
+
+class _Consumer(driver.Consumer):  # type: ignore[misc]
+    def _new_consumer_thread(self) -> _ConsumerThread:
+        return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
+
+    def on_buffer_full(self, tp: TP) -> None:
+        """Faust would pause this partition alone, and let the others run weeks ahead of it.
+
+        Without that, a full queue holds up the fetcher, and every partition alike.
+        """
+
+    async def seek_to_committed(self) -> Mapping[TP, int]:
+        """Resume where the tables are complete, whatever offset was committed."""
+        offsets = self.app.resume_offsets()
+        await self._thread.call_thread(self._seek_assigned, offsets)
+        return offsets  # type: ignore[no-any-return]
+
+    def _seek_assigned(self, offsets: Mapping[TP, int]) -> None:
+        for tp in self._thread.assignment() & offsets.keys():
+            self._thread.seek(tp, offsets[tp])
+
+
+class _Transport(driver.Transport):  # type: ignore[misc]
+    Consumer = _Consumer
+
+
+class App(faust.App):  # type: ignore[misc]
+    """A Faust app with no web server, no local files and no topics of its own."""
+
+    def __init__(
+        self, connection: Connection, resume_offsets: Callable[[], Mapping[TP, int]]
+    ) -> None:
+        self.resume_offsets = resume_offsets
+        super().__init__(
+            connection.topic("workers"),
+            broker=[f"kafka://{address}" for address in connection.kafka.split(",")],
+            broker_credentials=_credentials(connection),
+            broker_client_id="hushmeter-worker",
+            broker_session_timeout=SESSION_TIMEOUT_S,
+            broker_heartbeat_interval=0.5,
+            broker_rebalance_timeout=20,
+            broker_request_timeout=25,
+            broker_max_poll_records=64,
+            consumer_max_fetch_size=2 << 20,
+            consumer_metadata_max_age_ms=30_000,
+            producer_request_timeout=10,
+            producer_max_request_size=1 << 20,
+            key_serializer="raw",
+            value_serializer="raw",
+            store="memory://",
+            # Records are up to 1 MB each.
+            stream_buffer_maxsize=64,
+            stream_wait_empty=False,
+            table_standby_replicas=0,
+            topic_allow_declare=False,
+            topic_disable_leader=True,
+            web_enabled=False,
+        )
+
+    @cached_property
+    def flow_control(self) -> _FlowControl:
+        return _FlowControl(loop=self.loop)
+
+    def _new_transport(self) -> _Transport:
+        return _Transport(self.conf.broker_consumer, self, loop=self.loop)
+
+    def _create_directories(self) -> None:
+        """The memory store needs none."""
+
+
+def _credentials(connection: Connection) -> Any:
+    security = connection.kafka_security
+    context = security.ssl_context() if security.tls else None
+    if not security.username:
+        return context and faust.SSLCredentials(context)
+    # Without the context here, and not on the app, the password would travel unencrypted.
+    return faust.SASLCredentials(
+        username=security.username,
+        password=security.password,
+        mechanism=security.sasl_mechanism,
+        ssl_context=context,
+    )

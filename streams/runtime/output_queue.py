@@ -1,0 +1,85 @@
+"""Everything a worker writes: in order where order matters, and retried until Kafka confirms."""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aiokafka.errors import KafkaError
+from faust.exceptions import ProducerSendError
+
+from hushmeter.errors import ServerError
+from hushmeter.kafka import topics
+from hushmeter.kafka.connection import Connection
+from streams.state.partials import Partial, ShardProgress, encode_partials
+
+_log = logging.getLogger(__name__)
+_RETRY_S = 0.25
+_PAGES_IN_FLIGHT = 16
+
+
+def raise_if_hopeless(error: Exception, what: str) -> None:
+    """Raise a `ServerError` for an error that no retry will mend."""
+    cause = type(error.__cause__ or error).__name__
+    if any(word in cause for word in ("Authorization", "Authentication", "TooLarge")):
+        raise ServerError(f"Kafka refused {what}: {cause}") from error
+
+
+class OutputQueue:
+    """Ordered outputs wait here for `flush`, so that a burst travels as few records."""
+
+    def __init__(self, producer: Any, connection: Connection) -> None:
+        self._producer, self._connection = producer, connection
+        self._records: list[tuple[str, int, bytes]] = []
+        self._partials: list[Partial] = []
+        self._progress: dict[int, ShardProgress] = {}
+        self._flushing = asyncio.Lock()
+
+    def put(self, topic: str, values: Iterable[bytes], partition: int = 0) -> None:
+        """Queue records, to be sent after all that were queued before them."""
+        self._records += [(topic, partition, value) for value in values]
+
+    def put_partials(self, partials: list[Partial], progress: ShardProgress) -> None:
+        """Queue a shard's partials, and the report that follows them."""
+        self._partials += partials
+        self._progress[progress.status.partition] = progress
+
+    async def flush(self) -> None:
+        """Return once everything queued so far is confirmed.
+
+        One record is in flight at a time, so that a retry cannot overtake or leave a hole.
+        """
+        async with self._flushing:
+            self.put(topics.PARTIALS, encode_partials(self._partials, [*self._progress.values()]))
+            records, self._records, self._partials, self._progress = self._records, [], [], {}
+            for topic, partition, value in records:
+                await self._send(topic, partition, None, value)
+
+    async def append(self, topic: str, partition: int, values: Iterable[bytes]) -> None:
+        """Write records in order, beside the queue, and return once all are confirmed."""
+        for value in values:
+            await self._send(topic, partition, None, value)
+
+    async def write(self, topic: str, partition: int, values: Mapping[bytes, bytes | None]) -> None:
+        """Write keyed records, whose order is free, and return once all are confirmed."""
+        pairs = list(values.items())
+        # Removals are tiny, and a long replay can leave hundreds.
+        at_once = _PAGES_IN_FLIGHT if any(values.values()) else 1000
+        for start in range(0, len(pairs), at_once):
+            batch = pairs[start : start + at_once]
+            await asyncio.gather(*(self._send(topic, partition, *pair) for pair in batch))
+
+    async def _send(
+        self, topic: str, partition: int, key: bytes | None, value: bytes | None
+    ) -> None:
+        name, warned = self._connection.topic(topic), False
+        while True:
+            try:
+                await self._producer.send_and_wait(name, key, value, partition, None, None)
+                return
+            except (KafkaError, ProducerSendError) as error:
+                raise_if_hopeless(error, f"a write to {name}")
+                if not warned:
+                    _log.warning("cannot write to %s yet; retrying: %r", name, error)
+                warned = True
+                await asyncio.sleep(_RETRY_S)

@@ -1,0 +1,1 @@
+"""The state of one partition of readings: deduplication and per-customer energy sums."""

@@ -1,0 +1,1 @@
+"""What the state of both agents is built from, and how it is stored in a table."""

@@ -1,0 +1,1 @@
+"""The aggregate window of each feeder and timestep, and when it closes."""
