@@ -5,7 +5,9 @@ import threading
 from datetime import datetime
 from numbers import Real
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Any
+
+import msgspec
 
 from hushmeter.errors import InputError
 from hushmeter.ids import encode_ids
@@ -13,16 +15,10 @@ from hushmeter.limits import MAX_TIME_S, MAX_TRUE_WATTS, MIN_TIME_S
 from hushmeter.privacy.key_file import load_key
 from hushmeter.privacy.mechanism import Mechanism, Privacy
 from hushmeter.units import check_interval_s, format_duration, format_time
+from hushmeter.wire.messages import Reading
 
-
-class NoisyReading(TypedDict):
-    """A record of the `readings-json` topic, ready for `json.dumps`."""
-
-    meter: str
-    feeder: NotRequired[str]
-    time: str
-    watts: int
-    noise_scale_w: int
+# A `Reading` as a plain dictionary, ready for `json.dumps`.
+NoisyReading = dict[str, Any]
 
 
 class Meter:
@@ -68,15 +64,15 @@ class Meter:
             raise InputError(f"watts must be finite and within ±{MAX_TRUE_WATTS:,}")
         with self._lock:
             noisy = self._mechanism.privatise([time_s], [[round(float(watts))]])
-        reading = NoisyReading(
+        reading = Reading(
             meter=self._id,
             time=format_time(time_s),
             watts=int(noisy[0, 0]),
             noise_scale_w=self._scale_w,
+            feeder=self._feeder,
+            interval_s=self._interval_s,
         )
-        if self._feeder is not None:
-            reading["feeder"] = self._feeder
-        return reading
+        return NoisyReading(msgspec.to_builtins(reading))
 
     def _interval_start_s(self, time: datetime | str | float) -> int:
         # No message quotes `time`: with the arguments swapped, it would be a true reading.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -23,23 +23,13 @@ from hushmeter.limits import (
     MIN_TIME_S,
 )
 from hushmeter.wire.frames import Readings
-from hushmeter.wire.messages import decode_json
+from hushmeter.wire.messages import Reading, decode_json
 
 # Records decoded at once: few enough that their Python objects stay in the processor's cache.
 CHUNK_RECORDS = 2048
 
-
-class _Record(msgspec.Struct, gc=False):
-    # Numbers are read as floats so that `-312.0` passes; they must still be whole.
-    meter: str
-    time: str
-    watts: float
-    noise_scale_w: Annotated[float, msgspec.Meta(ge=1, le=MAX_SCALE_W)]
-    feeder: str | None = None
-
-
-_decode_record = msgspec.json.Decoder(_Record).decode
-_STAND_IN = _Record("?", "", 0, 1)
+_decode_record = msgspec.json.Decoder(Reading).decode
+_STAND_IN = Reading("?", "", 0, 1)
 
 
 @lru_cache(maxsize=65_536)
@@ -90,9 +80,19 @@ def _decode_chunk(
     records = _records(values, errors)
     watts = np.fromiter([record.watts for record in records], np.float64, len(records))
     scale_w = np.fromiter([record.noise_scale_w for record in records], np.float64, len(records))
+    bad_scale = DecodeError("bad_field", f"noise_scale_w is outside 1 to {MAX_SCALE_W:,}")
+    refuse((scale_w < 1) | (scale_w > MAX_SCALE_W), bad_scale)
     refuse(np.abs(watts) > MAX_WATTS, DecodeError("bad_watts", f"watts is beyond ±{MAX_WATTS:,}"))
     fractional = (watts != np.rint(watts)) | (scale_w != np.rint(scale_w))
     refuse(fractional, DecodeError("bad_field", "watts and noise_scale_w must be whole numbers"))
+
+    intervals_s, which = _distinct([record.interval_s for record in records])
+    for index, stated_s in enumerate(intervals_s):
+        if stated_s not in (None, interval_s):
+            detail = (
+                f"the reading's interval is {stated_s:g} s, and the deployment's {interval_s} s"
+            )
+            refuse(which == index, DecodeError("wrong_interval", detail))
 
     times, which = _distinct([record.time for record in records])
     times_s = np.zeros(len(times), np.int64)
@@ -111,7 +111,7 @@ def _decode_chunk(
     meters, bad = _ids([record.meter for record in records], "meter")
     errors = bad | errors
 
-    watts[list(errors)] = 0
+    watts[list(errors)] = scale_w[list(errors)] = 0
     columns = (watts.astype(np.int32), scale_w.astype(np.int32))
     readings = Readings(meters, feeders[which], steps, *columns)
     if errors:
@@ -119,7 +119,7 @@ def _decode_chunk(
     return readings, errors
 
 
-def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[_Record]:
+def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[Reading]:
     """A record for each value: a stand-in, and an entry in `errors`, where it cannot be read."""
     if max(map(len, values)) <= MAX_JSON_BYTES:
         with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
@@ -129,7 +129,7 @@ def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[_R
         try:
             if len(value) > MAX_JSON_BYTES:
                 raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
-            records[row] = decode_json(value, _Record)
+            records[row] = decode_json(value, Reading)
         except DecodeError as error:
             errors[row] = error.with_traceback(None)
     return records

@@ -140,14 +140,19 @@ class EnergyPage:
             raise DecodeError("bad_record", "this is not an energy page") from None
 
 
-class Reading(msgspec.Struct, gc=False):
-    """One noisy reading, in the form that the `readings-json` topic takes."""
+class Reading(msgspec.Struct, gc=False, omit_defaults=True):
+    """One noisy reading: a record of the `readings-json` topic.
+
+    The numbers must be whole. They are typed as floats because some writers send `-312.0`.
+    """
 
     meter: str
     time: str
-    watts: int
-    noise_scale_w: int
+    watts: float
+    noise_scale_w: float
     feeder: str | None = None
+    # If it is given, it must be the deployment's.
+    interval_s: float | None = None
 
 
 class Rejection(msgspec.Struct, omit_defaults=True, kw_only=True):

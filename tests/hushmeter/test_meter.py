@@ -24,7 +24,13 @@ def test_the_gateway_accepts_its_reading(key_file):
     decoded, errors = decode_readings([json.dumps(reading).encode()], 300)
     assert not errors
     assert decoded.watts.tolist() == [reading.pop("watts")]
-    assert reading == {"meter": "A17", "feeder": "north", "time": TIME, "noise_scale_w": 1443}
+    assert reading == {
+        "meter": "A17",
+        "feeder": "north",
+        "time": TIME,
+        "noise_scale_w": 1443,
+        "interval_s": 300,
+    }
 
 
 def test_noise_repeats_with_the_key_and_has_the_declared_scale(key_file, tmp_path):

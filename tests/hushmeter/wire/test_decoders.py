@@ -114,6 +114,7 @@ def test_the_hash_is_fnv_1a_then_splitmix_whatever_the_padding():
         {"time": "2017-08-01T02:05:00+02:00"},
         {"time": "2017-08-01 00:05:00.000Z"},
         {"extra": [1]},
+        {"interval_s": 300},
     ],
 )
 def test_ordinary_json_is_read(change):
@@ -139,6 +140,7 @@ def test_the_feeder_is_optional():
         (json_with(watts=True), "bad_field"),
         (json_with(watts=1.5), "bad_field"),
         (json_with(noise_scale_w=0), "bad_field"),
+        (json_with(interval_s=900), "wrong_interval"),
         (json_with(watts=10**30), "bad_watts"),
         (json_with(meter=""), "bad_id"),
         (json_with(meter="a\0"), "bad_id"),
