@@ -1,11 +1,11 @@
 """The monitor's own flags, which `run` and `up` take too and hand on to it."""
 
 import argparse
-import os
 from pathlib import Path
 
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration, parse_duration_s
+from hushmeter_cli.flags.secret import read_secret
 from hushmeter_cli.flags.shared import checked
 from services.monitor.settings import MonitorSettings, check_url, load_feeders
 
@@ -65,13 +65,7 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
 
 def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
     """The settings that the flags describe, with their files read and checked."""
-    webhook = os.environ.get(_WEBHOOK, "")
-    if args.webhook_url_file:
-        try:
-            webhook = args.webhook_url_file.read_text(encoding="utf-8-sig", errors="replace")
-        except OSError as error:
-            # Not the path, which may be the URL itself, given by mistake.
-            raise InputError(f"cannot read the --webhook-url-file: {error.strerror}") from None
+    webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
     stall = {"auto": None, "never": float("inf")}
     return MonitorSettings(
         false_alarm_budget=args.false_alarm_budget,
@@ -83,11 +77,7 @@ def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
             else parse_duration_s(args.stall_after)
         ),
         history_s=parse_duration_s(args.history) if args.history else None,
-        webhook_url=(
-            check_url(webhook.strip(), "the webhook URL")
-            if webhook or args.webhook_url_file
-            else None
-        ),
+        webhook_url=check_url(webhook, "the webhook URL") if webhook else None,
         alertmanager_url=args.alertmanager_url,
     )
 

@@ -1,11 +1,11 @@
 """Flags that say where the API and the dashboard are served, and to whom."""
 
 import argparse
-import os
 from dataclasses import replace
 from pathlib import Path
 
-from hushmeter.errors import HushmeterError, InputError
+from hushmeter.errors import HushmeterError
+from hushmeter_cli.flags.secret import read_secret
 from hushmeter_cli.flags.shared import whole_number
 from services.web.address import DEFAULT_PORT, Address
 
@@ -42,7 +42,7 @@ def address_from(args: argparse.Namespace) -> Address:
     return Address(
         args.host.strip("[]"),
         DEFAULT_PORT if args.port is None else args.port,
-        _read_token(args.token_file),
+        read_secret(args.token_file, "--token-file", "HUSHMETER_TOKEN").strip() or None,
         tuple(filter(None, names)),
     )
 
@@ -69,13 +69,3 @@ def serve_environment(args: argparse.Namespace) -> dict[str, str]:
         "HUSHMETER_TOKEN": address.token or "",
         "HUSHMETER_PROXY_HOST": ",".join(address.proxy_hosts),
     }
-
-
-def _read_token(path: Path | None) -> str | None:
-    if path is None:
-        return os.environ.get("HUSHMETER_TOKEN", "").strip() or None
-    try:
-        return path.read_text(encoding="utf-8-sig", errors="replace").strip()
-    except OSError as error:
-        # Without the path: it may be the token itself, given by mistake.
-        raise InputError(f"cannot read --token-file: {error.strerror}") from None

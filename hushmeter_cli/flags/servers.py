@@ -2,13 +2,13 @@
 
 import argparse
 import logging
-import os
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 from hushmeter.errors import InputError
 from hushmeter.kafka.connection import DEFAULT_NAMESPACE, SASL_MECHANISMS, Connection, KafkaSecurity
+from hushmeter_cli.flags.secret import read_secret
 from hushmeter_cli.stack.data_folder import running_endpoints
 
 log = logging.getLogger(__name__)
@@ -118,19 +118,8 @@ def _kafka_security(args: argparse.Namespace) -> KafkaSecurity:
 
 
 def _password(args: argparse.Namespace, server: str) -> str:
-    """A password has no flag of its own, which would show it in the process list."""
-    path: Path | None = getattr(args, f"{server}_password_file")
-    if path is None:
-        return os.environ.get(f"HUSHMETER_{server.upper()}_PASSWORD", "")
-    try:
-        password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
-    except (OSError, UnicodeDecodeError) as error:
-        # Without the path: it may be the password itself, given by mistake.
-        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
-        raise InputError(f"cannot read --{server}-password-file: {cause}") from None
-    if not password or not password.isprintable():
-        raise InputError(f"--{server}-password-file must hold one line, the password")
-    return password
+    path = getattr(args, f"{server}_password_file")
+    return read_secret(path, f"--{server}-password-file", f"HUSHMETER_{server.upper()}_PASSWORD")
 
 
 def _join_stack(connection: Connection, args: argparse.Namespace) -> Connection:

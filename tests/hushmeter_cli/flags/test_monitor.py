@@ -42,7 +42,7 @@ def test_a_child_gets_the_same_settings(tmp_path, monkeypatch):
         ("--feeder-file", "[north]\nrating_kw = 5", "[feeders.NAME]"),
         ("--feeder-file", "=", "not UTF-8 TOML"),
         ("--webhook-url-file", "ftp://127.0.0.1/secret", "must look like"),
-        ("--webhook-url-file", "", "must look like"),
+        ("--webhook-url-file", "", "must hold one line"),
     ],
 )
 def test_a_bad_file_is_named_as_the_cause(tmp_path, capsys, flag, text, cause):
