@@ -1,6 +1,7 @@
 """Kafka and Redis from testcontainers, for machines with a Docker engine."""
 
 from contextlib import closing, contextmanager
+from functools import cache
 
 from hushmeter_cli.stack.kafka_install import KAFKA_VERSION
 from hushmeter_cli.stack.ports import LOOPBACK, free_port
@@ -9,6 +10,7 @@ KAFKA_IMAGE = f"apache/kafka:{KAFKA_VERSION}"
 REDIS_IMAGE = "redis:7.4"
 
 
+@cache
 def docker_answers():
     import docker
 
@@ -30,6 +32,9 @@ def kafka_environment(port):
         "KAFKA_CONTROLLER_QUORUM_VOTERS": "1@localhost:9093",
         "KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR": "1",
         "KAFKA_OFFSETS_TOPIC_NUM_PARTITIONS": "2",
+        "KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR": "1",
+        "KAFKA_TRANSACTION_STATE_LOG_MIN_ISR": "1",
+        "KAFKA_TRANSACTION_STATE_LOG_NUM_PARTITIONS": "1",
         "KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS": "0",
         "KAFKA_GROUP_MIN_SESSION_TIMEOUT_MS": "1000",
         "KAFKA_AUTO_CREATE_TOPICS_ENABLE": "false",
