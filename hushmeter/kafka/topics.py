@@ -35,6 +35,7 @@ ALERTS = "alerts"
 STATUS = "status"
 SHARD_TABLE = "shards-changelog"
 WINDOW_TABLE = "windows-changelog"
+GATEWAY_OFFSETS = "gateway-offsets"
 
 _HISTORY_S = 400 * DAY_S
 _READY_TIMEOUT_S = 30
@@ -86,6 +87,7 @@ def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
         PARTIALS: TopicSpec(1, inputs),
         SHARD_TABLE: TopicSpec(shards, _COMPACTED),
         WINDOW_TABLE: TopicSpec(1, _COMPACTED),
+        GATEWAY_OFFSETS: TopicSpec(1, _COMPACTED),
         ENERGY: TopicSpec(shards, _COMPACTED),
         AGGREGATES: TopicSpec(1, history),
         REFERENCE: TopicSpec(1, history),
