@@ -4,13 +4,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint chaos bench pins
+.PHONY: demo test test-slow lint chaos bench pins
 
 demo: .venv/installed
 	@$(BIN)/hushmeter demo $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
+
+# Whole deployments: TLS and ACLs, an upgrade from release 1, the compose file.
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal tests/slow $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -6,13 +6,13 @@ from contextlib import suppress
 import psutil
 
 
-def wait_for(condition, timeout_s=90, tend=lambda: None):
+def wait_for(condition, timeout_s=90, tend=lambda: None, pause_s=0.05):
     """The first true value of `condition()`, calling `tend()` between tries."""
     deadline_s = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline_s, f"still waiting after {timeout_s} s"
         tend()
-        time.sleep(0.05)
+        time.sleep(pause_s)
     return value
 
 
