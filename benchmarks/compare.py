@@ -24,7 +24,7 @@ from hushmeter.privacy.mechanism import Mechanism, new_key
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.stack.children import stop_together
 from hushmeter_cli.stack.local import LocalStack
-from producers.publish.sinks import Framer
+from producers.publish.framer import Framer
 from producers.simulation.fleet import SyntheticFleet, numbered_ids
 
 # Steps of 10,000 meters, chosen so that each engine works for some tens of seconds.
@@ -94,7 +94,7 @@ class Bench:
         self.show("one worker", rate, "readings/s")
         self.target("share of the bare consumer", rate / bare, 0.1)
         self.against_kafka_streams(rate, 100)
-        self.target("bytes a reading", backlog.load.outlet.bytes_sent / backlog.readings, high=5)
+        self.target("bytes a reading", backlog.load.sink.bytes_sent / backlog.readings, high=5)
 
     def whole(self):
         """Simulator to monitor, every role on this machine"""

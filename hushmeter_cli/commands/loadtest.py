@@ -19,6 +19,7 @@ from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.topics import delete_deployment, find_deployment, open_deployment
 from hushmeter.privacy.mechanism import Privacy, simulation_key
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
+from hushmeter_cli.flags.feed import add_feed_flag
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared, duration_s, positive_number, reword, whole_number
 from hushmeter_cli.loadtest.probe import Probe
@@ -27,21 +28,26 @@ from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
 from hushmeter_cli.stack.children import stop_together
 from hushmeter_cli.stack.local import LocalStack, add_broker_flag
 from producers.publish.producer import ConfirmingProducer
+from producers.simulation import field
 from producers.simulation.fleet import SyntheticFleet
 from producers.simulation.load import Load
 from services.view.layout import Keys, redis_client, redis_errors
 from services.view.reader import View
+
+EXAMPLE = "hushmeter loadtest --feed field --meters 100000 --rate max"
 
 _METERS_PER_FEEDER = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add_feed_flag(parser)
     add("--meters", type=whole_number(1), default=100_000, help="homes (default: %(default)s)")
     add(
         "--feeders",
         type=whole_number(1),
-        help=f"feeders (default: one for {_METERS_PER_FEEDER} homes)",
+        help=f"feeders (default: one for {_METERS_PER_FEEDER} homes, or for "
+        f"{field.METERS_PER_FEEDER} on a field feed)",
     )
     add("--rate", type=_rate, help="readings a second, or max for flat out (default: ramp)")
     add("--steps", type=whole_number(1), help="readings from each home, in place of --duration")
@@ -83,8 +89,11 @@ def run(args: argparse.Namespace) -> int:
     if args.workers > 1 and args.broker == "lite" and not given.kafka:
         raise InputError("the lite broker carries only one worker")
     privacy = Privacy(args.epsilon, args.adjacency_kw)
-    feeders = args.feeders or -(-args.meters // _METERS_PER_FEEDER)
-    fleet = SyntheticFleet(args.meters, feeders, Deployment(**wanted).interval_s, args.seed)
+    is_field = args.traits is not None
+    per_feeder = field.METERS_PER_FEEDER if is_field else _METERS_PER_FEEDER
+    feeders = args.feeders or -(-args.meters // per_feeder)
+    interval_s = Deployment(**wanted).interval_s
+    fleet = SyntheticFleet(args.meters, feeders, interval_s, args.seed, scattered=is_field)
     namespace = args.namespace or f"loadtest-{secrets.token_hex(4)}"
     with ExitStack() as scope:
         stack = scope.enter_context(LocalStack(replace(given, namespace=namespace), args.broker))
@@ -99,11 +108,25 @@ def run(args: argparse.Namespace) -> int:
             stack.start_role("worker")
         stack.start_role("monitor", "--stall-after", "never")
         print(f"Starting in the namespace {namespace}.", file=sys.stderr)
-        sender, key = scope.enter_context(ConfirmingProducer(connection)), simulation_key(args.seed)
+        producer, key = (
+            scope.enter_context(ConfirmingProducer(connection)),
+            simulation_key(args.seed),
+        )
         as_json = args.format == "json"
-        load = Load(connection, sender, deployment, fleet, privacy, key, as_json=as_json)
+        load = Load(
+            connection,
+            producer,
+            deployment,
+            fleet,
+            privacy,
+            key,
+            as_json=as_json,
+            traits=args.traits,
+            seed=args.seed,
+        )
         wait_for_zero(lambda: int(not view.health().streams), stack.check, "the workers")
         result = {"meters": args.meters, "feeders": feeders, "format": args.format}
+        result["feed"] = "field" if is_field else "tidy"
         result |= _measure(args, stack, view, deployment, load)
     print(json.dumps(result) if args.json else _describe(result))
     return 0 if result["exact"] else 1
@@ -113,8 +136,8 @@ def _measure(
     args: argparse.Namespace, stack: LocalStack, view: View, deployment: Deployment, load: Load
 ) -> dict[str, Any]:
     with Probe(stack, view) as probe:
-        stages = Stages(load, probe, deployment.interval_s, args.max_latency_ms, stack.check)
-        stages.warm_up(deployment.grace_steps)
+        stages = Stages(load, probe, stack, view, deployment, args.max_latency_ms)
+        stages.warm_up()
         if args.rate or args.steps:
             done = [
                 stages.run(None if args.rate == "max" else args.rate, args.duration, args.steps)
@@ -125,14 +148,14 @@ def _measure(
         settle(stack.connection, view, stack.check)
         probe.sample()
     best = max(done, key=lambda stage: (stage.holds, stage.holds and stage.readings_per_s))
-    readings = len(load.step_watts) * len(load.meters)
+    readings = load.readings
     return {
         "workers": args.workers,
         "broker": stack.broker,
         **asdict(best),
         "readings": readings,
         "exact": is_exact(view, load),
-        "bytes_per_reading": round(load.outlet.bytes_sent / readings, 2),
+        "bytes_per_reading": round(load.sink.bytes_sent / readings, 2),
         "peak_lag_records": {
             role: probe.peak_lag_records[role] for role in ("gateway", "worker", "monitor")
         },

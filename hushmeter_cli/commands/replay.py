@@ -1,6 +1,7 @@
 """Add noise to the readings in files and send them, with each feeder's true total."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from hushmeter.errors import InputError
@@ -8,12 +9,14 @@ from hushmeter.kafka.topics import find_deployment, open_deployment
 from hushmeter.privacy.key_file import load_key, state_folder
 from hushmeter.privacy.mechanism import simulation_key
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
-from hushmeter_cli.flags.feed import Sending, add_sending_flags
+from hushmeter_cli.flags.feed import add_sending_flags, sending_from
 from hushmeter_cli.flags.files import add_file_flags, read_recording
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
-from hushmeter_cli.run.producing import produce
+from hushmeter_cli.run.producing import check_not_too_old, next_step, produce
 from producers.publish.feed import Feed
+
+EXAMPLE = "hushmeter replay examples/readings.csv --data-dir history"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_flags(parser)
     add_server_flags(parser, kafka=True, redis=False)
     add_deployment_flags(parser)
+    parser.set_defaults(traits=None)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,8 +47,9 @@ def run(args: argparse.Namespace) -> int:
         args.timezone = recorded.timezone if recorded.timezone != "UTC" else args.timezone
     interval_s = recorded.interval_s if recorded else args.interval_s
     feed = Feed.recorded(read_recording(args.files, args, interval_s))
-    sending = Sending(feed, args, _key(args))
+    sending = sending_from(args, feed, _key(args))
     deployment = open_deployment(connection, wanted | {"interval_s": feed.interval_s})
+    check_not_too_old(feed, deployment, next_step(connection, deployment))
     return produce(sending, connection, deployment, args.json)
 
 
@@ -54,4 +59,9 @@ def _key(args: argparse.Namespace) -> bytes:
         return load_key((args.key_file or state_folder() / "replay.key").expanduser())
     if args.key_file:
         raise InputError("--seed makes the noise's key, so it cannot go with --key-file")
+    print(
+        "Warning: the seed setting makes this noise, so whoever knows or guesses the seed can "
+        "take it off. For real homes, remove --seed, HUSHMETER_SEED and `seed` in hushmeter.toml.",
+        file=sys.stderr,
+    )
     return simulation_key(args.seed)

@@ -7,14 +7,16 @@ from hushmeter.privacy.mechanism import simulation_key
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.feed import (
     PAPER_START,
-    Sending,
     add_fleet_flags,
     add_sending_flags,
+    sending_from,
     synthetic_feed,
 )
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
-from hushmeter_cli.run.producing import produce
+from hushmeter_cli.run.producing import check_not_too_old, next_step, produce
+
+EXAMPLE = "hushmeter simulate --data-dir grid --feed field --speed 1"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--start",
         metavar="TIME",
-        help=f"time of the first reading (default: now at --speed 1, else {PAPER_START})",
+        help=f"time of the first reading (default: now at --speed 1, else {PAPER_START}; "
+        "after the deployment's newest reading if that is later)",
     )
     add_sending_flags(parser)
     add_shared(parser, "json")
@@ -33,7 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
     deployment = open_deployment(connection, wanted_deployment(args))
-    feed = synthetic_feed(args, deployment.interval_s, deployment.timezone)
-    return produce(
-        Sending(feed, args, simulation_key(args.seed)), connection, deployment, args.json
-    )
+    first_new_step = next_step(connection, deployment)
+    feed = synthetic_feed(args, deployment.interval_s, deployment.timezone, first_new_step)
+    check_not_too_old(feed, deployment, first_new_step)
+    sending = sending_from(args, feed, simulation_key(args.seed))
+    # The earlier feed's readings stand, so its references must stand too.
+    sending.first_reference_step = first_new_step
+    return produce(sending, connection, deployment, args.json)

@@ -2,39 +2,47 @@
 
 import argparse
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 
-import numpy as np
-
-from hushmeter.deployment import Deployment
+from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
 from hushmeter_cli.flags.shared import add_shared, checked, positive_number, whole_number
 from producers.publish.feed import Feed
-from producers.publish.producer import ConfirmingProducer
-from producers.publish.publisher import Homes, Publisher, place_faults
-from producers.publish.sinks import Framer, FrameSink
-from producers.publish.totals import TrueBills
+from producers.publish.sending import Sending
+from producers.simulation import field
 from producers.simulation.faults import KINDS, SYNTAX, parse_fault
 from producers.simulation.fleet import SyntheticFleet
 
 PAPER_START = "2017-08-01"
 
 
+def add_feed_flag(parser: argparse.ArgumentParser) -> None:
+    """Give `parser` the choice between the tidy feed and the field feed."""
+    parser.add_argument(
+        "--feed",
+        type=checked(field.parse_feed),
+        dest="traits",
+        metavar="FEED",
+        help="tidy, where every reading comes on time, or field, with the silent, late and "
+        f"repeated readings of a real network, written {field.SYNTAX.replace('%', '%%')} "
+        "(default: tidy)",
+    )
+
+
 def add_fleet_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags of a synthetic fleet, but for `--start`."""
+    add_feed_flag(parser)
     add_shared(parser, "meters", "steps")
     parser.add_argument(
         "--feeders",
         type=whole_number(1),
-        default=1,
-        help="feeders that share the homes (default: %(default)s)",
+        help="feeders that share the homes "
+        f"(default: 1, or one for {field.METERS_PER_FEEDER} homes on a field feed)",
     )
 
 
 def add_sending_flags(parser: argparse.ArgumentParser) -> None:
-    """Give `parser` the flags for noise, pace and faults."""
+    """Give `parser` the flags for noise, pace, faults and references."""
     add_shared(parser, "epsilon", "adjacency-kw", "seed")
     parser.add_argument(
         "--speed",
@@ -50,60 +58,53 @@ def add_sending_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FAULT",
         help=f"rehearse a fault, written {SYNTAX}; the kinds are {', '.join(KINDS)}; may repeat",
     )
+    parser.add_argument(
+        "--no-references",
+        action="store_true",
+        help="publish no feeder's true total; the monitor then cannot observe the error",
+    )
+    parser.add_argument(
+        "--min-reference-meters",
+        type=whole_number(MIN_REFERENCE_METERS),
+        default=MIN_REFERENCE_METERS,
+        metavar="N",
+        help="publish no true total of fewer homes than this (default: %(default)s)",
+    )
 
 
 def _speed(text: str) -> float | None:
     return None if text == "max" else positive_number(text.removesuffix("x"))
 
 
-def synthetic_feed(args: argparse.Namespace, interval_s: int, zone: str) -> Feed:
-    """The synthetic fleet that the flags describe: live at speed 1, else in the paper's month."""
+def synthetic_feed(
+    args: argparse.Namespace, interval_s: int, zone: str, earliest_step: int = 0
+) -> Feed:
+    """The synthetic fleet that the flags describe.
+
+    With no `--start` it is live at speed 1, and otherwise in the paper's month, but in neither case
+    before `earliest_step`.
+    """
     if args.start is None and args.speed == 1:
         first_step = int(time.time()) // interval_s - 1
     else:
         first_step = -(-parse_time_s(args.start or PAPER_START, zone) // interval_s)
-    fleet = SyntheticFleet(args.meters, args.feeders, interval_s, args.seed)
+    if args.start is None:
+        first_step = max(first_step, earliest_step)
+    scattered = args.traits is not None
+    feeders = args.feeders or (-(-args.meters // field.METERS_PER_FEEDER) if scattered else 1)
+    fleet = SyntheticFleet(args.meters, feeders, interval_s, args.seed, scattered)
     return Feed.synthetic(fleet, first_step, args.steps)
 
 
-@dataclass
-class Sending:
-    """A feed with its noise, pace and faults, all checked before anything is started."""
-
-    feed: Feed
-    args: argparse.Namespace
-    key: bytes
-
-    def __post_init__(self) -> None:
-        feed, args = self.feed, self.args
-        feed.check_times(args.speed)
-        self.privacy = Privacy(args.epsilon, args.adjacency_kw)
-        self._faults = place_faults(args.fault, feed.feeders, feed.steps, feed.interval_s)
-
-    def __repr__(self) -> str:
-        return f"Sending({len(self.feed.meters)} meters)"
-
-    def send(
-        self,
-        sender: ConfirmingProducer,
-        deployment: Deployment,
-        on_progress: Callable[[int, int], None],
-        true_bills: TrueBills | None = None,
-    ) -> int:
-        """Send it all as frames, and return how many readings Kafka has confirmed.
-
-        `on_progress` gets the steps and readings sent so far.
-        """
-        feed, speed = self.feed, self.args.speed
-        scale_w = np.full(len(feed.meters), self.privacy.scale_w, np.int32)
-        homes = Homes(feed.meters, feed.feeders, scale_w, self.key)
-        outlet = FrameSink(sender, Framer(deployment, feed.meters, feed.feeders, scale_w))
-        publisher = Publisher(homes, deployment, sender, outlet, self._faults, true_bills)
-        # A live feed sends each reading as its interval ends.
-        first_due_s = (feed.steps.start + 1) * feed.interval_s
-        is_live = speed == 1 and 0 <= time.time() - first_due_s < 2 * feed.interval_s
-        for block in feed.paced(deployment, speed, first_due_s if is_live else None):
-            publisher.publish(block)
-            on_progress(block.first_step + len(block.watts) - feed.steps.start, publisher.readings)
-        publisher.finish()
-        return publisher.readings
+def sending_from(args: argparse.Namespace, feed: Feed, key: bytes) -> Sending:
+    """The plan to send `feed` as the flags ask."""
+    return Sending(
+        feed=feed,
+        key=key,
+        privacy=Privacy(args.epsilon, args.adjacency_kw),
+        speed=args.speed,
+        faults=args.fault,
+        traits=args.traits,
+        seed=args.seed,
+        min_reference_meters=None if args.no_references else args.min_reference_meters,
+    )

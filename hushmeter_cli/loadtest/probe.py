@@ -21,7 +21,7 @@ _POLLS_PER_SAMPLE = 25
 
 
 class Probe:
-    """A context manager that polls from a thread."""
+    """An observer of a stack, which polls from a thread while its `with` block lasts."""
 
     def __init__(self, stack: LocalStack, view: View) -> None:
         self._view = view

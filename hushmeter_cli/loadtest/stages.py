@@ -2,14 +2,15 @@
 
 import math
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter_cli.loadtest.probe import Probe
-from hushmeter_cli.run.waiting import wait_for_zero
+from hushmeter_cli.run.waiting import end_feed, wait_for_zero
+from hushmeter_cli.stack.local import LocalStack
 from producers.simulation.load import Load
 from services.view.reader import View
 
@@ -23,7 +24,7 @@ _RAMP_DOWN = (0.25, 0.1, 0.03)
 
 @dataclass(frozen=True)
 class Stage:
-    """What was measured at one rate. Processor use is in cores."""
+    """The measurements at one rate. Processor use is in cores."""
 
     offered_per_s: float | None
     readings_per_s: float
@@ -37,17 +38,18 @@ class Stage:
 
 @dataclass
 class Stages:
-    """Runs stages one after another, each once the last has drained."""
+    """The stages of one load test. Each starts once the one before it has drained."""
 
     load: Load
     probe: Probe
-    interval_s: int
+    stack: LocalStack
+    view: View
+    deployment: Deployment
     max_latency_ms: float
-    check: Callable[[], None]
 
-    def warm_up(self, grace_steps: int) -> None:
+    def warm_up(self) -> None:
         """Introduce the meters, which is slower than their later readings, and wait for that."""
-        self.load.send(_WARM_UP_STEPS + grace_steps, None)
+        self.load.send(_WARM_UP_STEPS + self.deployment.grace_steps, None)
         self._drain()
 
     def run(self, rate: float | None, seconds: float, steps: int | None = None) -> Stage:
@@ -55,16 +57,23 @@ class Stages:
         load, meters = self.load, len(self.load.meters)
         most = _MOST_STEPS if rate is None else min(math.ceil(seconds * rate / meters), _MOST_STEPS)
         first, cpu_before_s = load.first_step + len(load.step_watts), self.probe.cpu_s()
+        sent_before = load.readings
         due_s = np.array(load.send(steps or max(most, 2), rate, math.inf if steps else seconds))
         self._drain()
-        arrivals_s = self.probe.arrivals_s((first + np.arange(len(due_s))) * self.interval_s)
+        arrivals_s = self.probe.arrivals_s(
+            (first + np.arange(len(due_s))) * self.deployment.interval_s
+        )
         # At a set rate the last step has its share of time, however soon it is through.
         lasted_s = max(arrivals_s[-1] - due_s[0], len(due_s) * meters / (rate or math.inf), 1e-3)
+        if load.is_field:
+            # Some meters are always missing, so a window waits out its grace period by design.
+            closing = np.arange(len(due_s)) + self.deployment.grace_steps + 1
+            due_s = due_s[np.minimum(closing, len(due_s) - 1)]
         p50, p99, most_ms = np.quantile(np.maximum(arrivals_s - due_s, 0) * 1000, [0.5, 0.99, 1])
         cpu_s = self.probe.cpu_s()
         stage = Stage(
             offered_per_s=rate and round(rate),
-            readings_per_s=round(len(due_s) * meters / lasted_s),
+            readings_per_s=round((load.readings - sent_before) / lasted_s),
             windows=len(due_s),
             latency_p50_ms=round(p50, 1),
             latency_p99_ms=round(p99, 1),
@@ -92,9 +101,19 @@ class Stages:
                 stages.append(self.run(share * stages[0].readings_per_s, seconds))
         return stages
 
+    def _uncounted(self) -> int | None:
+        status = self.view.health().streams
+        return self.load.readings - sum(s.readings for s in status.shards) if status else None
+
     def _drain(self) -> None:
-        last_s = (self.load.first_step + len(self.load.step_watts) - 1) * self.interval_s
-        wait_for_zero(lambda: last_s - self.probe.newest_time_s, self.check, "the pipeline")
+        if self.load.is_field:
+            # The last windows are never complete, so only the end of the feed closes them. It goes
+            # straight to the shards, and must not overtake readings that are at the gateway.
+            if self.load.sink.one_to_a_record:
+                wait_for_zero(self._uncounted, self.stack.check, "the gateway")
+            end_feed(self.stack.connection, self.deployment)
+        last_s = (self.load.first_step + len(self.load.step_watts) - 1) * self.deployment.interval_s
+        wait_for_zero(lambda: last_s - self.probe.newest_time_s, self.stack.check, "the pipeline")
 
 
 def is_exact(view: View, load: Load) -> bool:
@@ -110,10 +129,10 @@ def is_exact(view: View, load: Load) -> bool:
     # The view keeps a bounded history, so after a very long test these are the newest windows.
     windows, fleet = view.windows(FLEET), view.feeder(FLEET)
     return bool(
-        (counts == steps).all()
+        (counts == load.meter_readings).all()
         and (watts == load.meter_watts).all()
         and fleet is not None
         and fleet.windows == steps
-        and (windows.meters == meters).all()
+        and np.array_equal(windows.meters, load.step_meters[-len(windows) :])
         and np.array_equal(np.rint(windows.demand_kw * 1000), load.step_watts[-len(windows) :])
     )

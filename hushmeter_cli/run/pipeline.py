@@ -21,9 +21,9 @@ from hushmeter.units import format_time
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.feed import (
     PAPER_START,
-    Sending,
     add_fleet_flags,
     add_sending_flags,
+    sending_from,
     synthetic_feed,
 )
 from hushmeter_cli.flags.files import add_file_flags, read_recording
@@ -38,6 +38,7 @@ from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
 from hushmeter_cli.stack.local import LocalStack, add_broker_flag
 from producers.publish.feed import Feed
 from producers.publish.producer import ConfirmingProducer
+from producers.publish.sending import Sending
 from producers.publish.totals import TrueBills
 from services.view.reader import View
 
@@ -73,11 +74,16 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     """Do the run and print its result. With `linger`, then keep the dashboard until Ctrl-C."""
     # Whatever can be refused is refused before anything slow starts.
     connection, wanted = connection_from(args), wanted_deployment(args)
+    if args.files and connection.kafka and any(f.kind == "weak-noise" for f in args.fault):
+        raise InputError(
+            "weak-noise would leave real homes almost bare on that Kafka; leave out --kafka, or "
+            "rehearse it on synthetic homes"
+        )
     if args.files:
         feed = Feed.recorded(read_recording(args.files, args, args.interval_s))
     else:
         feed = synthetic_feed(args, args.interval_s or PAPER_INTERVAL_S, args.timezone or "UTC")
-    sending = Sending(feed, args, simulation_key(args.seed))
+    sending = sending_from(args, feed, simulation_key(args.seed))
     partitions = -(-len(feed.meters) // _METERS_PER_PARTITION)
     wanted = {
         "partitions": partitions,
@@ -108,8 +114,8 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
                 wait_for_zero(lambda: int(not view.health().streams), stack.check, "the workers")
             if dashboard:
                 _say(f"Dashboard: {address_from(args).url}")
-            for fault in args.fault:
-                _say(f"Fault, on purpose: {fault.describe()}.")
+            for fault in sending.describe_faults():
+                _say(f"Fault, on purpose: {fault}.")
             results = _feed_through(stack, view, deployment, sending)
             if args.out:
                 results.write(args.out)
@@ -129,8 +135,8 @@ def _feed_through(
     true_bills = TrueBills(feed.meters, deployment)
     with ProgressLine(len(feed.steps)) as line:
         show = _watcher(stack, view, feed, line)
-        with ConfirmingProducer(stack.connection) as sender:
-            sent = sending.send(sender, deployment, lambda *_: show(), true_bills)
+        with ConfirmingProducer(stack.connection) as producer:
+            sent = sending.send(producer, deployment, lambda *_: show(), true_bills)
         end_feed(stack.connection, deployment)
         settle(stack.connection, view, show)
     return RunResults(view, deployment, sending, sent, true_bills.pages())
@@ -150,9 +156,9 @@ def _watcher(stack: LocalStack, view: View, feed: Feed, line: ProgressLine) -> C
             line.show(0, "waiting for the first window")
             return
         now = fleet.latest
-        text = f"{format_time(now.time_s)[5:16].replace('T', ' ')}  {now.demand_kw:,.0f} kW"
+        text = f"{format_time(now.time_s)[5:16].replace('T', ' ')}  demand {now.demand_kw:,.0f} kW"
         if now.max_error_kw is not None and now.bound_upper_kw is not None:
-            text += f"  max error {now.max_error_kw:,.0f}, bound {now.bound_upper_kw:,.0f}"
+            text += f"  max error {now.max_error_kw:,.0f} kW, bound {now.bound_upper_kw:,.0f} kW"
         firing = sum(n for kind, n in view.health().firing.items() if kind != "bound_exceeded")
         done = now.time_s // feed.interval_s + 1 - feed.steps.start
         line.show(done, text + (f"  alerts: {firing}" if firing else ""))

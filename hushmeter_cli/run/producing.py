@@ -5,46 +5,64 @@ import sys
 from contextlib import suppress
 
 from hushmeter.deployment import Deployment
-from hushmeter.errors import ServerError
+from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.topics import latest_status
 from hushmeter.units import format_duration, format_time
-from hushmeter_cli.flags.feed import Sending
 from hushmeter_cli.progress import ProgressLine
+from hushmeter_cli.run.disclosure import disclosures
+from producers.publish.feed import Feed
 from producers.publish.producer import ConfirmingProducer
+from producers.publish.sending import Sending
+
+
+def next_step(connection: Connection, deployment: Deployment) -> int:
+    """The first step that the deployment's clock has not reached; 0 if that is not known."""
+    # A producer's account need not be allowed to read the status.
+    with suppress(ServerError):
+        if (status := latest_status(connection)) and status.clock_s:
+            return status.clock_s // deployment.interval_s + 1
+    return 0
+
+
+def check_not_too_old(feed: Feed, deployment: Deployment, next_step: int) -> None:
+    """Refuse a feed that is all behind the horizon, and warn of one that starts in the past.
+
+    Kafka confirms such readings like any others, so nothing else would tell the sender.
+    """
+    if feed.steps.start >= next_step:
+        return
+    reached = f"deployment has reached {format_time((next_step - 1) * feed.interval_s)}"
+    oldest_step, horizon = next_step - 1 - deployment.horizon_steps, deployment.horizon_s
+    too_old = f"readings over {format_duration(horizon)} older are rejected"
+    if feed.steps[-1] < oldest_step:
+        raise InputError(
+            f"nothing was sent: this {reached}, {too_old}, and the newest of these is from "
+            f"{format_time(feed.steps[-1] * feed.interval_s)}; use another --namespace"
+        )
+    fate = "where a meter has a reading already, that one stands"
+    fate = too_old if feed.steps.start < oldest_step else fate
+    print(f"This {reached}, and this feed starts before that: {fate}.", file=sys.stderr)
 
 
 def produce(sending: Sending, connection: Connection, deployment: Deployment, as_json: bool) -> int:
     """Send the feed, print the result, and return the exit status."""
     feed = sending.feed
-    _warn_of_old_times(connection, deployment, feed.steps[0] * feed.interval_s)
-    for fault in sending.args.fault:
-        print(f"Fault: {fault.describe()}.", file=sys.stderr)
-    with ConfirmingProducer(connection) as sender, ProgressLine(len(feed.steps)) as line:
-        readings = sending.send(
-            sender, deployment, lambda steps, sent: line.show(steps, f"{sent:,} readings")
+    for fault in sending.describe_faults():
+        print(f"Fault: {fault}.", file=sys.stderr)
+    with ConfirmingProducer(connection) as producer, ProgressLine(len(feed.steps)) as line:
+        sent = sending.send(
+            producer, deployment, lambda steps, count: line.show(steps, f"{count:,} readings")
         )
     first, last = (format_time(step * feed.interval_s) for step in (feed.steps[0], feed.steps[-1]))
     if as_json:
-        counts = {"meters": len(feed.meters), "steps": len(feed.steps), "readings": readings}
+        counts = {"meters": len(feed.meters), "steps": len(feed.steps), **vars(sent)}
         print(json.dumps({**counts, "first": first, "last": last}))
     else:
         print(
-            f"Kafka confirmed {readings:,} noisy readings of {len(feed.meters):,} meters, "
+            f"Kafka confirmed {sent.readings:,} noisy readings of {len(feed.meters):,} meters, "
             f"{first} to {last}."
         )
+        for sentence in disclosures(sending, sent):
+            print(sentence)
     return 0
-
-
-def _warn_of_old_times(connection: Connection, deployment: Deployment, first_s: int) -> None:
-    """Kafka confirms such readings like any others, so nothing else would tell the sender."""
-    status = None
-    # A producer's account need not be allowed to read this.
-    with suppress(ServerError):
-        status = latest_status(connection)
-    if status and status.clock_s and first_s <= status.clock_s:
-        fate = "where a meter has a reading already, that one stands"
-        if first_s < status.clock_s - deployment.horizon_s:
-            fate = f"readings over {format_duration(deployment.horizon_s)} older are rejected"
-        reached = f"This deployment has reached {format_time(status.clock_s)}"
-        print(f"{reached}, and this feed starts before that: {fate}.", file=sys.stderr)

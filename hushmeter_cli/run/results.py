@@ -15,7 +15,7 @@ from hushmeter.errors import HushmeterError
 from hushmeter.ids import FLEET
 from hushmeter.units import format_time
 from hushmeter.wire.messages import EnergyPage
-from hushmeter_cli.flags.feed import Sending
+from producers.publish.sending import Sending, Sent
 from services.billing.bills import compute_bills
 from services.billing.output import spreadsheet_text, write_bills
 from services.view.reader import View
@@ -39,28 +39,33 @@ _WINDOW_COLUMNS = (
 
 
 class RunResults:
-    """Make it, and `write` it, while the stack is still running."""
+    """A finished run's results. Make it, and `write` it, while the stack is still running."""
 
     def __init__(
         self,
         view: View,
         deployment: Deployment,
         sending: Sending,
-        sent: int,
+        sent: Sent,
         truth: list[EnergyPage],
     ) -> None:
-        self._view, self.sending = view, sending
+        self._view, self.sending, self.sent = view, sending, sent
         health, fleet = view.health(), view.feeder(FLEET)
         if health.streams is None or fleet is None:
             raise HushmeterError(
-                f"none of the {sent:,} readings sent was counted: {health.rejected}"
+                f"none of the {sent.readings:,} readings sent was counted: {health.rejected}"
             )
         self.fleet, self.rejected = fleet, health.rejected
         self.readings = sum(shard.readings for shard in health.streams.shards)
         self._duplicates = sum(shard.duplicates for shard in health.streams.shards)
         self._late = health.streams.late
-        if self.readings + sum(self.rejected.values()) < sent or self.readings > sent:
-            raise HushmeterError(f"{sent:,} readings were sent, but {self.readings:,} counted")
+        if (
+            self.readings + sum(self.rejected.values()) < sent.readings
+            or self.readings > sent.readings
+        ):
+            raise HushmeterError(
+                f"{sent.readings:,} readings were sent, but {self.readings:,} counted"
+            )
         pages = (page for period in view.periods() for page in view.energy_pages(period))
         last_s = sending.feed.steps[-1] * deployment.interval_s
         self.bills = compute_bills(pages, deployment, last_s, truth=truth)
@@ -86,7 +91,8 @@ class RunResults:
             "duplicates": self._duplicates,
             "late": self._late,
             "rejected": sum(self.rejected.values()),
-            "epsilon": privacy.epsilon,
+            "references": self.sent.references,
+            "epsilon": self.sending.epsilon,
             "adjacency_kw": privacy.adjacency_kw,
             "noise_scale_w": privacy.scale_w,
             "energy_kwh": round(float(np.nansum(self.bills.energy_kwh())), 6),

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from hushmeter.ids import FLEET
-from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.units import format_duration
+from hushmeter_cli.run.disclosure import disclosures
 from hushmeter_cli.run.results import RunResults
 
 _ALERTS_SHOWN = 5
@@ -28,6 +28,7 @@ def tell(results: RunResults, folder: Path | None) -> str:
         "Protected": _privacy(results),
         "Grid": _grid(results),
         "Bills": _bills(results),
+        "Staged": "\n".join(f"On purpose: {text}." for text in results.sending.describe_faults()),
         "Alerts": _alerts(results),
     }
     if folder:
@@ -47,26 +48,36 @@ def tell(results: RunResults, folder: Path | None) -> str:
 
 
 def _privacy(results: RunResults) -> str:
-    privacy = results.sending.privacy
-    odds = f"{math.exp(privacy.epsilon):.3g}" if privacy.epsilon < 20 else "a vast number of"
-    text = (
-        f"Every reading left its home with noise of about ±{privacy.scale_w / 1000:.3g} kW. Two "
-        f"ways of living whose readings differ by up to {privacy.adjacency_kw:g} kW in all look "
-        f"alike: the data makes neither more than {odds} times likelier "
-        f"(ε = {privacy.epsilon:.2g}). Long habits still show; see `hushmeter plan --hide`."
+    sending = results.sending
+    privacy, epsilon = sending.privacy, sending.epsilon
+    odds = f"{math.exp(epsilon):.3g}" if epsilon < 20 else "a vast number of"
+    # A Laplace draw is within ln 20 scales of zero 95% of the time.
+    noise_kw = math.log(20) * privacy.scale_w / 1000
+    sentences = [f"Every reading left its home with noise of up to ±{noise_kw:.3g} kW (95%)."]
+    if sending.noise_share < 1:
+        sentences = [
+            f"Meters declared noise of up to ±{noise_kw:.3g} kW (95%), but the weak-noise fault "
+            f"left some with {sending.noise_share * 100:g}% of it, and what follows is for those."
+        ]
+    sentences.append(
+        f"Two ways of living whose readings differ by up to {privacy.adjacency_kw:g} kW in all "
+        f"look alike: the data makes neither more than {odds} times likelier "
+        f"(ε = {epsilon:.3g}). Long habits still show; see `hushmeter plan --hide`."
     )
-    seeded = " This run had a --seed, and whoever knows it can take the noise off."
-    return text + (seeded if results.sending.args.seed is not None else "")
+    if sending.feed.is_recorded:
+        sentences.append("This covers the readings as they were after the files were cleaned.")
+    return " ".join([*sentences, *disclosures(sending, results.sent)])
 
 
 def _grid(results: RunResults) -> str:
     last = results.fleet.latest
     band = f"±{last.noise_band_kw:,.1f} kW"
     if last.max_error_kw is None or last.bound_upper_kw is None:
+        least = results.sending.min_reference_meters
+        which = "" if least is None else f" for a feeder of fewer than {least:,} homes"
         return (
-            "The error of total demand cannot be observed, as no true total is published for a "
-            f"feeder of fewer than {MIN_REFERENCE_METERS} homes. The noise keeps it within {band} "
-            "95% of the time."
+            f"The error of total demand cannot be observed, as no true total is published{which}. "
+            f"The noise keeps it within {band} 95% of the time."
         )
     text = (
         f"Total demand is known to {band} (95%). Its maximum error was {last.max_error_kw:,.1f} "
@@ -103,5 +114,4 @@ def _alerts(results: RunResults) -> str:
     ]
     if more := Counter(alert.kind for alert in alarms[_ALERTS_SHOWN:]):
         lines.append("And " + ", ".join(f"{n:,} more {kind}" for kind, n in more.items()) + ".")
-    lines += [f"(Put in on purpose: {fault.describe()}.)" for fault in results.sending.args.fault]
-    return "\n".join(lines if alarms else ["None.", *lines])
+    return "\n".join(lines) or "None."

@@ -21,13 +21,15 @@ _TICK_S = 0.1
 
 @dataclass(frozen=True)
 class Feed:
-    """`block(first_step, steps)` gives the readings of any part of `steps`."""
+    """A fleet's true readings. `block(first_step, count)` gives any part of `steps`."""
 
     meters: Ids
     feeders: Ids
     interval_s: int
     steps: range
     block: Callable[[int, int], Block]
+    # Whether these are real homes' readings, from files.
+    is_recorded: bool = False
 
     @classmethod
     def synthetic(cls, fleet: SyntheticFleet, first_step: int, steps: int) -> "Feed":
@@ -50,7 +52,8 @@ class Feed:
             return Block(first_step, watts, None if present.all() else present)
 
         span = range(int(steps[0]), int(steps[-1]) + 1)
-        return cls(recording.meters, recording.feeders, recording.interval_s, span, block)
+        meters, feeders = recording.meters, recording.feeders
+        return cls(meters, feeders, recording.interval_s, span, block, is_recorded=True)
 
     def check_times(self, speed: float | None) -> None:
         """Refuse a feed that the streams would refuse for its dates."""

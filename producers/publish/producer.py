@@ -21,7 +21,7 @@ _WARN_AFTER_S = 5
 
 
 class ConfirmingProducer:
-    """A context manager. Leaving it without an error waits for every confirmation."""
+    """A Kafka producer. Leaving its `with` block without an error waits for every confirmation."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection

@@ -1,24 +1,34 @@
 """Where a simulated or replayed fleet's true readings end: only noise and totals go on."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
-from hushmeter.errors import InputError
 from hushmeter.ids import Ids
 from hushmeter.kafka import topics
-from hushmeter.limits import MAX_SCALE_W
+from hushmeter.limits import MAX_SCALE_W, MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Mechanism
+from producers.publish.framer import Noisy, Present
 from producers.publish.producer import ConfirmingProducer
-from producers.publish.sinks import Noisy, Present, Sink
+from producers.publish.sinks import Sink
 from producers.publish.totals import FeederTotals, TrueBills
+from producers.publish.transit import InTransit, LooseReadings
 from producers.recording import Block
-from producers.simulation.faults import Fault
+from producers.simulation.faults import PlacedFault, touching
+from producers.simulation.field import NEVER, FieldNetwork
 
 _LATE_BY_STEPS = 12
+# A delayed feed is sent in stretches of event time this long, so that late readings are still late
+# when a month is replayed in seconds.
+_STRETCH_S = 1800
+# In real time a step's readings go out in this many parts at most, over this share of the interval.
+_SPREAD_PARTS = 240
+_SPREAD_SHARE = 0.9
+_SPREAD_TICK_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -35,105 +45,117 @@ class Homes:
 
 
 @dataclass(frozen=True)
-class PlacedFault:
-    """A fault, with the steps and meters that it touches."""
+class Scenario:
+    """The conditions under which a fleet sends. The defaults are the paper's tidy feed."""
 
-    fault: Fault
-    steps: range
-    feeder: int
-    columns: NDArray[np.intp]
-
-
-def place_faults(
-    faults: Sequence[Fault], feeders: Ids, steps: range, interval_s: int
-) -> list[PlacedFault]:
-    """Find each fault's steps and meters, or refuse one that would touch nothing."""
-    placed = []
-    names = np.unique(feeders) if faults else feeders
-    for fault in faults:
-        name = names[0] if fault.feeder is None else fault.feeder.encode(errors="replace")
-        if not len(columns := np.flatnonzero(feeders == name)):
-            raise InputError(
-                f"there is no feeder {fault.feeder!r}; the first is {names[0].decode()}"
-            )
-        if (touched := fault.steps(steps.start, interval_s)).start >= steps.stop:
-            raise InputError(f"the fault {fault.kind} starts after the last reading")
-        if fault.kind in ("outage", "late", "duplicates"):
-            columns = columns[: max(round(len(columns) * fault.size / 100), 1)]
-        placed.append(PlacedFault(fault, touched, int(np.searchsorted(names, name)), columns))
-    return placed
+    network: FieldNetwork | None = None
+    faults: Sequence[PlacedFault] = ()
+    # The fewest homes whose true total may be published; None publishes no total.
+    min_reference_meters: int | None = MIN_REFERENCE_METERS
+    # References for earlier steps are left out, since they would replace another feed's.
+    first_reference_step: int = 0
 
 
 class Publisher:
-    """Takes blocks of true readings in time order, and sends references and noisy readings."""
+    """The sending end of a fleet: true blocks in, in time order; references and noise out."""
 
     def __init__(
         self,
         homes: Homes,
         deployment: Deployment,
-        sender: ConfirmingProducer,
-        outlet: Sink,
-        faults: Sequence[PlacedFault] = (),
+        producer: ConfirmingProducer,
+        sink: Sink,
+        scenario: Scenario,
         true_bills: TrueBills | None = None,
     ) -> None:
-        self._homes, self._deployment = homes, deployment
-        self._sender, self._outlet = sender, outlet
-        self._faults, self._true_bills = faults, true_bills
+        self._homes, self._interval_s = homes, deployment.interval_s
+        self._producer, self._sink = producer, sink
+        self._scenario, self._true_bills = scenario, true_bills
         self._mechanism = Mechanism(homes.key, homes.meters, homes.scale_w, deployment.interval_s)
         self._totals = FeederTotals(homes.meters, homes.feeders, deployment.interval_s)
-        # Late readings: the step at which they are due, and the arguments that send them.
-        self._delayed: list[tuple[int, int, Noisy, Present]] = []
-        # Distinct readings made so far.
-        self.readings = 0
+        self._in_transit = InTransit()
+        # Only the order of arrival comes from this, so it need not be secret.
+        self._order = np.random.default_rng(0)
+        # Distinct readings that have arrived or will, and feeder totals that were published.
+        self.readings = self.references = 0
 
-    def publish(self, block: Block) -> Noisy:
-        """Send one block, and return its noisy readings."""
+    def publish(self, block: Block, spread_from_s: float | None = None) -> tuple[Noisy, Present]:
+        """Send one block. Returns its noisy readings, and which of them will arrive.
+
+        With `spread_from_s`, a field feed spreads them over the interval from that wall time.
+        """
         block = self._disturb(block)
         if self._true_bills:
             self._true_bills.add(block)
-        self.readings += block.watts.size if block.present is None else int(block.present.sum())
-        for record in self._totals.references(block, self._unmetered_w(block)).encode():
-            self._sender.send(topics.REFERENCE, 0, record)
+        self._send_references(block)
         noisy = self._privatise(block)
         # So the monitor has a window's reference before the window, and no partition is more than
         # a block ahead of another, which could put the other's readings past the horizon.
-        self._sender.confirm()
+        self._producer.confirm()
 
-        prompt = block.present
-        for placed, rows in self._touching(block, "late"):
-            prompt = np.ones(noisy.shape, bool) if prompt is None else prompt.copy()
-            delay_s = placed.fault.delay_s or _LATE_BY_STEPS * self._deployment.interval_s
-            due = block.first_step + rows.stop + delay_s // self._deployment.interval_s
-            self._delayed.append(
-                (due, block.first_step, noisy, _only(prompt, rows, placed.columns))
-            )
-            prompt[rows, placed.columns] = False
-        self._outlet.send(block.first_step, noisy, prompt)
-        for placed, rows in self._touching(block, "duplicates"):
-            sent = np.ones(noisy.shape, bool) if prompt is None else prompt
-            self._outlet.send(block.first_step, noisy, _only(sent, rows, placed.columns))
-        self._release(block.first_step + len(noisy))
-        return noisy
+        prompt, arriving = self._hold_back(block, noisy)
+        self.readings += noisy.size if arriving is None else int(np.count_nonzero(arriving))
+        is_tidy = not (self._in_transit or self._scenario.network)
+        stretch = len(noisy) if is_tidy else max(_STRETCH_S // self._interval_s, 1)
+        for row in range(0, len(noisy), stretch):
+            rows = slice(row, row + stretch)
+            chosen = None if prompt is None else prompt[rows]
+            self._deliver(block.first_step + row, noisy[rows], chosen, spread_from_s)
+        return noisy, arriving
 
     def finish(self) -> None:
         """Send what was held back, and return once Kafka has confirmed everything."""
-        self._release(1 << 33)
-        self._outlet.confirm()
-        self._sender.confirm()
+        self._sink.send_loose(self._in_transit.release(1 << 33))
+        self._sink.confirm()
+        self._producer.confirm()
 
-    def _release(self, step: int) -> None:
-        for due, *readings in self._delayed:
-            if due <= step:
-                self._outlet.send(*readings)  # type: ignore[arg-type]
-        self._delayed = [held for held in self._delayed if held[0] > step]
+    def _hold_back(self, block: Block, noisy: Noisy) -> tuple[Present, Present]:
+        """Queue the delayed readings and the repeats. Returns which go now, and which ever do."""
+        network = self._scenario.network
+        late, repeated = (self._touching(block, kind) for kind in ("late", "duplicates"))
+        if not (network or late or repeated):
+            return block.present, block.present
+        if network:
+            delays, twice = network.fates(block.first_step, len(noisy))
+        else:
+            delays, twice = np.zeros(noisy.shape, np.int32), np.zeros(noisy.shape, bool)
+        arriving = delays != NEVER
+        for placed, rows in late:
+            delay_s = placed.fault.delay_s or _LATE_BY_STEPS * self._interval_s
+            delays[rows, placed.columns] = -(-delay_s // self._interval_s)
+        for placed, rows in repeated:
+            twice[rows, placed.columns] = True
+        for placed, rows in self._touching(block, "outage"):
+            arriving[rows, placed.columns] = False
+        if block.present is not None:
+            arriving &= block.present
+        for chosen, extra_steps in (arriving & (delays > 0), 0), (arriving & twice, 1):
+            held = LooseReadings.of_grid(block.first_step, noisy, chosen)
+            self._in_transit.hold(held, delays[chosen] + np.int32(extra_steps))
+        return arriving & (delays == 0), arriving
 
-    def _touching(self, block: Block, kind: str) -> Iterator[tuple[PlacedFault, slice]]:
-        """The faults of one kind that touch the block, with their rows."""
-        for placed in self._faults:
-            start = max(placed.steps.start - block.first_step, 0)
-            stop = min(placed.steps.stop - block.first_step, len(block.watts))
-            if placed.fault.kind == kind and start < stop:
-                yield placed, slice(start, stop)
+    def _deliver(
+        self, first_step: int, noisy: Noisy, prompt: Present, spread_from_s: float | None
+    ) -> None:
+        """Send the prompt readings of some steps, and the delayed ones that fall due in them."""
+        due = self._in_transit.release(first_step + len(noisy))
+        if not (self._scenario.network and (spread_from_s or self._sink.one_to_a_record)):
+            self._sink.send(first_step, noisy, prompt)
+            self._sink.send_loose(due)
+            return
+        loose = LooseReadings.joined([LooseReadings.of_grid(first_step, noisy, prompt), due])
+        # Shuffled within each step of arrival, so that no meter runs steps ahead of the rest.
+        order = np.argsort(np.maximum(loose.steps - first_step, 0) + self._order.random(len(loose)))
+        over_s = _SPREAD_SHARE * self._interval_s if spread_from_s else 0
+        parts = np.array_split(order, min(int(over_s / _SPREAD_TICK_S) + 1, _SPREAD_PARTS))
+        for number, rows in enumerate(parts):
+            if spread_from_s:
+                time.sleep(max(spread_from_s + over_s * number / len(parts) - time.time(), 0))
+            self._sink.send_loose(loose.take(rows))
+
+    def _touching(self, block: Block, kind: str) -> list[tuple[PlacedFault, slice]]:
+        steps = range(block.first_step, block.first_step + len(block.watts))
+        return touching(self._scenario.faults, kind, steps)
 
     def _disturb(self, block: Block) -> Block:
         """The block as it is with the faults that change what meters measure."""
@@ -141,24 +163,37 @@ class Publisher:
             block = replace(block, watts=block.watts.copy())
             extra_w = round(placed.fault.size * 1000 / len(placed.columns))
             block.watts[rows, placed.columns] += extra_w
-        for placed, rows in self._touching(block, "outage"):
+        # A tidy feed's reference covers only the meters that report. A head-end meter goes on
+        # measuring a silent home, so on a field feed an outage only loses readings.
+        for placed, rows in [] if self._scenario.network else self._touching(block, "outage"):
             whole = np.ones(block.watts.shape, bool)
             whole[rows, placed.columns] = False
             block = replace(
                 block, present=whole if block.present is None else whole & block.present
             )
-        if self._faults and block.present is not None:
+        if self._scenario.faults and block.present is not None:
             block = replace(block, watts=block.watts * block.present)
         return block
 
-    def _unmetered_w(self, block: Block) -> NDArray[np.int64]:
-        watts = np.zeros((len(block.watts), len(self._totals.names)), np.int64)
+    def _send_references(self, block: Block) -> None:
+        scenario = self._scenario
+        skipped = max(scenario.first_reference_step - block.first_step, 0)
+        if scenario.min_reference_meters is None or skipped >= len(block.watts):
+            return
+        present = None if block.present is None else block.present[skipped:]
+        block = Block(block.first_step + skipped, block.watts[skipped:], present)
+        unmetered_w = np.zeros((len(block.watts), len(self._totals.names)), np.int64)
         for placed, rows in self._touching(block, "theft"):
-            watts[rows, placed.feeder] += round(placed.fault.size * 1000)
-        return watts
+            unmetered_w[rows, placed.feeder] += round(placed.fault.size * 1000)
+        references = self._totals.references(
+            block, unmetered_w, scenario.min_reference_meters, scenario.network
+        )
+        self.references += len(references)
+        for record in references.encode():
+            self._producer.send(topics.REFERENCE, 0, record)
 
     def _privatise(self, block: Block) -> Noisy:
-        homes, interval_s = self._homes, self._deployment.interval_s
+        homes, interval_s = self._homes, self._interval_s
         times_s = (block.first_step + np.arange(len(block.watts))) * interval_s
         noisy = self._mechanism.privatise(times_s, block.watts)
         for placed, rows in self._touching(block, "weak-noise"):
@@ -167,9 +202,3 @@ class Publisher:
             liar = Mechanism(homes.key, homes.meters[columns], scale_w.astype(int), interval_s)
             noisy[rows, columns] = liar.privatise(times_s[rows], block.watts[rows, columns])
         return noisy
-
-
-def _only(present: NDArray[np.bool_], rows: slice, columns: NDArray[np.intp]) -> NDArray[np.bool_]:
-    chosen = np.zeros_like(present)
-    chosen[rows, columns] = present[rows, columns]
-    return chosen

@@ -10,12 +10,13 @@ from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.periods import period_of
 from hushmeter.wire.messages import EnergyPage, Int64s
-from hushmeter.wire.reference import References
+from hushmeter.wire.reference import UNKNOWN, References
 from producers.recording import Block
+from producers.simulation.field import FieldNetwork
 
 
 class FeederTotals:
-    """Makes the references for a fixed fleet."""
+    """The source of a fixed fleet's references."""
 
     def __init__(self, meters: Ids, feeders: Ids, interval_s: int) -> None:
         self._interval_s = interval_s
@@ -27,10 +28,17 @@ class FeederTotals:
         self._all_meters = self._sum(np.ones((1, len(meters)), np.int8))
         self._all_digests = self._sum(self._digests[None])
 
-    def references(self, block: Block, unmetered_w: Int64s | int = 0) -> References:
+    def references(
+        self,
+        block: Block,
+        unmetered_w: Int64s | int = 0,
+        min_meters: int = MIN_REFERENCE_METERS,
+        network: FieldNetwork | None = None,
+    ) -> References:
         """The totals of the feeders, and of the fleet, wherever one may be published.
 
-        `unmetered_w` has a row for each step and a column for each feeder.
+        `unmetered_w` has a row for each step and a column for each feeder. With a `network` the
+        totals are those of head-end meters, which have no digest and none for the fleet.
         """
         watts = self._sum(block.watts) + unmetered_w
         if block.present is None:
@@ -38,9 +46,12 @@ class FeederTotals:
             digests = np.broadcast_to(self._all_digests, watts.shape)
         else:
             meters, digests = self._sum(block.present), self._sum(block.present * self._digests)
-        allowed = meters >= MIN_REFERENCE_METERS
+        allowed = meters >= min_meters
         # The fleet's total less the published feeders' would give away a small feeder's.
         fleet_allowed = (allowed | (meters == 0)).all(axis=1) & allowed.any(axis=1)
+        if network:
+            watts = network.head_end_w(block.first_step, watts)
+            fleet_allowed[:] = False
         rows, columns = np.nonzero(np.column_stack([allowed, fleet_allowed]))
         watts, meters, digests = (
             np.column_stack([sums, sums.sum(axis=1)])[rows, columns]
@@ -48,6 +59,10 @@ class FeederTotals:
         )
         names = np.array([*self.names, FLEET], dtype=object)[columns].tolist()
         time_s = (block.first_step + rows) * self._interval_s
+        if network:
+            unknown = np.full(len(names), UNKNOWN)
+            counts = meters if network.traits.count else unknown
+            return References(names, time_s, watts, counts, unknown)
         return References(names, time_s, watts, meters, digests & 0xFFFFFFFF)
 
     def _sum(self, values: NDArray[Any]) -> Int64s:

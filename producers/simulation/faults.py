@@ -1,17 +1,24 @@
 """Faults that an operator can put into a simulation, to rehearse the alerts."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hushmeter.errors import InputError
+from hushmeter.ids import Ids
 from hushmeter.units import format_duration, parse_duration_s
 
 
 class _Kind(NamedTuple):
+    """A kind of fault."""
+
     unit: str
     default_size: float
-    # What it does, around its size.
+    # What it does, in words, with a gap for its size.
     effect: str
 
 
@@ -89,3 +96,47 @@ def _parse_size(kind: str, text: str) -> float:
             f"the size of {kind} is like {example}, above 0 and at most {most:,}{unit}"
         )
     return float(match[1])
+
+
+@dataclass(frozen=True)
+class PlacedFault:
+    """A fault, with the steps and meters that it touches."""
+
+    fault: Fault
+    steps: range
+    feeder: int
+    columns: NDArray[np.intp]
+
+
+def place_faults(
+    faults: Sequence[Fault], feeders: Ids, steps: range, interval_s: int
+) -> list[PlacedFault]:
+    """Find each fault's steps and meters, or refuse one that would touch nothing."""
+    placed = []
+    names = np.unique(feeders) if faults else feeders
+    for fault in faults:
+        name = names[0] if fault.feeder is None else fault.feeder.encode(errors="replace")
+        if not len(columns := np.flatnonzero(feeders == name)):
+            raise InputError(
+                f"there is no feeder {fault.feeder!r}; the first is {names[0].decode()}"
+            )
+        if (touched := fault.steps(steps.start, interval_s)).start >= steps.stop:
+            raise InputError(f"the fault {fault.kind} starts after the last reading")
+        if fault.kind in ("outage", "late", "duplicates"):
+            columns = columns[: max(round(len(columns) * fault.size / 100), 1)]
+        named = replace(fault, feeder=name.decode())
+        placed.append(PlacedFault(named, touched, int(np.searchsorted(names, name)), columns))
+    return placed
+
+
+def touching(
+    faults: Sequence[PlacedFault], kind: str, steps: range
+) -> list[tuple[PlacedFault, slice]]:
+    """The faults of one kind that touch `steps`, each with the rows of `steps` that it touches."""
+    found = []
+    for placed in faults:
+        start = max(placed.steps.start - steps.start, 0)
+        stop = min(placed.steps.stop - steps.start, len(steps))
+        if placed.fault.kind == kind and start < stop:
+            found.append((placed, slice(start, stop)))
+    return found

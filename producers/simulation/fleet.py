@@ -33,15 +33,29 @@ def numbered_ids(prefix: str, numbers: NDArray[np.int64], digits: int) -> Ids:
 
 
 class SyntheticFleet:
-    """`meters` homes, shared evenly among `feeders` feeders. Their day follows UTC."""
+    """A model of `meters` homes, shared evenly among `feeders` feeders. Their day follows UTC.
 
-    def __init__(self, meters: int, feeders: int, interval_s: int, seed: int | None) -> None:
+    Ids are in ascending order. They count up, feeder by feeder, unless they are `scattered`: then
+    they are random 13-digit numbers, as a utility's are, and say nothing of their feeder.
+    """
+
+    def __init__(
+        self, meters: int, feeders: int, interval_s: int, seed: int | None, scattered: bool = False
+    ) -> None:
         if not 1 <= feeders <= meters:
             raise InputError(f"{meters} meters cannot be spread over {feeders} feeders")
         self.interval_s = interval_s
         numbers = np.arange(meters)
         self.meters = numbered_ids("home-", numbers + 1, len(str(meters)))
         self.feeders = numbered_ids("feeder-", numbers * feeders // meters + 1, len(str(feeders)))
+        if scattered:
+            # Not from `seed`, so that every simulation of this size is of the same meters.
+            fixed = np.random.default_rng(meters)
+            serials = np.sort(fixed.integers(10**12, 10**13 - meters, meters)) + numbers
+            self.meters, self.feeders = (
+                numbered_ids("", serials, 13),
+                fixed.permutation(self.feeders),
+            )
         self._seed = secrets.randbits(64) if seed is None else seed
         random = np.random.default_rng([self._seed, 0])
         size = random.lognormal(0, 0.4, meters)
@@ -80,7 +94,7 @@ class SyntheticFleet:
                 # An interval longer than a burst holds only its share of the energy.
                 share = min(60 * minutes / self.interval_s, 1)
                 limit = (np.minimum(activity * chance / share, 0.99) * 2**32).astype(np.uint32)
-                running = _scramble(self._salts[homes], slots) < limit[:, None]
+                running = scramble(self._salts[homes], slots) < limit[:, None]
                 demand += running * np.float32(power_w * share)
             watts[:, homes] = demand
         return Block(first_step, watts)
@@ -108,8 +122,8 @@ class SyntheticFleet:
         return np.stack(rhythms, axis=1).astype(np.float32)
 
 
-def _scramble(salts: NDArray[np.uint32], slots: NDArray[np.uint32]) -> NDArray[np.uint32]:
-    """A well-mixed word for each slot and home."""
+def scramble(salts: NDArray[np.uint32], slots: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """A well-mixed random word for each slot (row) and salt (column)."""
     words = salts ^ (slots * np.uint32(0x9E3779B1))[:, None]
     words *= np.uint32(0x85EBCA6B)
     words ^= words >> np.uint32(15)

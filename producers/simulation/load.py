@@ -10,9 +10,11 @@ from hushmeter.kafka.connection import Connection
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
 from producers.publish.feed import Feed
+from producers.publish.framer import Framer
 from producers.publish.producer import ConfirmingProducer
-from producers.publish.publisher import Homes, Publisher
-from producers.publish.sinks import Framer, FrameSink, JsonSink
+from producers.publish.publisher import Homes, Publisher, Scenario
+from producers.publish.sinks import FrameSink, JsonSink, Sink
+from producers.simulation.field import FieldNetwork, FieldTraits
 from producers.simulation.fleet import SyntheticFleet
 
 # Early, so that a fast load does not run into the present.
@@ -20,18 +22,20 @@ _START = "2001-01-01"
 
 
 class Load:
-    """Sends one fleet's steps in order, a stage at a time."""
+    """One synthetic fleet's feed, sent in order, a stage at a time."""
 
     def __init__(
         self,
         connection: Connection,
-        sender: ConfirmingProducer,
+        producer: ConfirmingProducer,
         deployment: Deployment,
         fleet: SyntheticFleet,
         privacy: Privacy,
         key: bytes,
         *,
         as_json: bool,
+        traits: FieldTraits | None = None,
+        seed: int | None = None,
     ) -> None:
         self._deployment, self.meters = deployment, fleet.meters
         self._feed = Feed.synthetic(fleet, parse_time_s(_START) // fleet.interval_s, 0)
@@ -41,15 +45,28 @@ class Load:
             fleet.feeders,
             np.full(len(fleet.meters), privacy.scale_w, np.int32),
         )
-        self.outlet = (
+        self.sink: Sink = (
             JsonSink(connection, fleet.interval_s, *columns)
             if as_json
-            else FrameSink(sender, Framer(deployment, *columns))
+            else FrameSink(producer, Framer(deployment, *columns))
         )
-        self._publisher = Publisher(Homes(*columns, key), deployment, sender, self.outlet)
-        # The noisy readings sent, summed for each meter and for each step.
-        self.meter_watts = np.zeros(len(fleet.meters), np.int64)
+        self.is_field = traits is not None
+        # A load has no set length, so the meters that die do so within one horizon.
+        dying = range(self.first_step, self.first_step + deployment.horizon_steps)
+        network = (
+            FieldNetwork(traits, len(self.meters), dying, deployment, seed) if traits else None
+        )
+        homes, scenario = Homes(*columns, key), Scenario(network)
+        self._publisher = Publisher(homes, deployment, producer, self.sink, scenario)
+        # The noisy readings sent, counted and summed for each meter and for each step.
+        self.meter_readings, self.meter_watts = np.zeros((2, len(self.meters)), np.int64)
+        self.step_meters: list[int] = []
         self.step_watts: list[int] = []
+
+    @property
+    def readings(self) -> int:
+        """The distinct readings sent so far."""
+        return self._publisher.readings
 
     def send(
         self, steps: int, readings_per_s: float | None, seconds: float = np.inf
@@ -66,7 +83,14 @@ class Load:
         started_s = begun_s = time.time()
         due_s: list[float] = []
         for block in feed.paced(self._deployment, step_s and feed.interval_s / step_s, started_s):
-            noisy = self._publisher.publish(block)
+            noisy, arriving = self._publisher.publish(block)
+            if arriving is None:
+                self.meter_readings += len(noisy)
+                self.step_meters += [len(self.meters)] * len(noisy)
+            else:
+                noisy = noisy * arriving
+                self.meter_readings += arriving.sum(axis=0)
+                self.step_meters += np.count_nonzero(arriving, axis=1).tolist()
             self.meter_watts += noisy.sum(axis=0, dtype=np.int64)
             self.step_watts += noisy.sum(axis=1, dtype=np.int64).tolist()
             rows = range(len(due_s), len(due_s) + len(noisy))

@@ -11,7 +11,7 @@ from hushmeter.units import format_time
 from hushmeter.wire.frames import Frame, Readings
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.reference import UNKNOWN, References
-from producers.publish.sinks import Framer
+from producers.publish.framer import Framer
 
 # 2017-08-28, so that a week crosses into September.
 FIRST_STEP = 1_503_878_400 // 300

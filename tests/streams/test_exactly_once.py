@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hushmeter.ids import FLEET, encode_ids
 from hushmeter.kafka import topics
 from hushmeter.periods import period_of
-from producers.publish.sinks import Framer
+from producers.publish.framer import Framer
 from streams.shard import state as shard
 from streams.state import snapshots
 from tests.streams.driver import START, Crash, Pipeline, Worker

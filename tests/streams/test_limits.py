@@ -10,7 +10,7 @@ from hushmeter.tariff import load_tariff
 from hushmeter.units import DAY_S, format_time, parse_time_s
 from hushmeter.wire.frames import Frame, Roster
 from hushmeter.wire.framing import frames_of
-from producers.publish.sinks import Framer
+from producers.publish.framer import Framer
 from tests.streams.driver import NOW_MS, START, Pipeline, Worker, readings
 
 METERS = [f"m{number}" for number in range(12)]

@@ -6,10 +6,9 @@ import pytest
 from hushmeter.errors import InputError
 from hushmeter.ids import FLEET, encode_ids
 from producers.publish.feed import Feed
-from producers.publish.publisher import place_faults
 from producers.publish.totals import FeederTotals
 from producers.recording import Block
-from producers.simulation.faults import Fault, parse_fault
+from producers.simulation.faults import Fault, parse_fault, place_faults
 from producers.simulation.fleet import SyntheticFleet
 
 MONDAY = 1_502_064_000 // 300

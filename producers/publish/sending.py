@@ -1,0 +1,101 @@
+"""The loop that takes a whole feed of true readings through a `Publisher`, at its pace."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hushmeter.deployment import Deployment
+from hushmeter.limits import MIN_REFERENCE_METERS
+from hushmeter.privacy.mechanism import Privacy
+from producers.publish.feed import Feed
+from producers.publish.framer import Framer
+from producers.publish.producer import ConfirmingProducer
+from producers.publish.publisher import Homes, Publisher, Scenario
+from producers.publish.sinks import FrameSink, Sink
+from producers.publish.totals import TrueBills
+from producers.simulation.faults import Fault, place_faults
+from producers.simulation.field import FieldNetwork, FieldTraits
+
+
+@dataclass(frozen=True)
+class Sent:
+    """The counts of what Kafka confirmed: distinct noisy readings, and exact feeder totals."""
+
+    readings: int
+    references: int
+
+
+@dataclass(kw_only=True)
+class Sending:
+    """A plan to send a feed: its noise, pace and faults, all checked before anything starts."""
+
+    feed: Feed = field(repr=False)
+    key: bytes = field(repr=False)
+    privacy: Privacy = field(default_factory=Privacy)
+    # A multiple of real time; None is flat out.
+    speed: float | None = None
+    faults: Sequence[Fault] = ()
+    # None is the tidy feed.
+    traits: FieldTraits | None = None
+    seed: int | None = field(default=None, repr=False)
+    min_reference_meters: int | None = MIN_REFERENCE_METERS
+    first_reference_step: int = 0
+
+    def __post_init__(self) -> None:
+        feed = self.feed
+        feed.check_times(self.speed)
+        self._placed = place_faults(self.faults, feed.feeders, feed.steps, feed.interval_s)
+        scale_w = np.full(len(feed.meters), self.privacy.scale_w, np.int32)
+        self.homes = Homes(feed.meters, feed.feeders, scale_w, self.key)
+
+    @property
+    def noise_share(self) -> float:
+        """The share of its declared noise that the least protected meter adds."""
+        weak = [fault.size / 100 for fault in self.faults if fault.kind == "weak-noise"]
+        return min([1, *weak])
+
+    @property
+    def epsilon(self) -> float:
+        """The ε of the least protected meter's readings."""
+        return self.privacy.epsilon / self.noise_share
+
+    def describe_faults(self) -> list[str]:
+        """Each fault in words, with the feeder that it is on."""
+        return [placed.fault.describe() for placed in self._placed]
+
+    def send(
+        self,
+        producer: ConfirmingProducer,
+        deployment: Deployment,
+        on_progress: Callable[[int, int], None] = lambda steps, readings: None,
+        true_bills: TrueBills | None = None,
+        sink: Sink | None = None,
+    ) -> Sent:
+        """Send it all, as frames unless a `sink` is given, and wait for Kafka to confirm it.
+
+        `on_progress` gets the steps and readings sent so far.
+        """
+        feed, homes = self.feed, self.homes
+        if sink is None:
+            framer = Framer(deployment, homes.meters, homes.feeders, homes.scale_w)
+            sink = FrameSink(producer, framer)
+        network = None
+        if self.traits:
+            network = FieldNetwork(self.traits, len(feed.meters), feed.steps, deployment, self.seed)
+        scenario = Scenario(
+            network, self._placed, self.min_reference_meters, self.first_reference_step
+        )
+        publisher = Publisher(homes, deployment, producer, sink, scenario, true_bills)
+        # A live feed sends each reading once its interval has ended.
+        start_s = float((feed.steps.start + 1) * feed.interval_s)
+        if not (self.speed == 1 and abs(time.time() - start_s) < 2 * feed.interval_s):
+            start_s = time.time()
+        for block in feed.paced(deployment, self.speed, start_s):
+            done = block.first_step + len(block.watts) - feed.steps.start
+            due_s = start_s + (done - 1) * feed.interval_s
+            publisher.publish(block, spread_from_s=due_s if self.speed == 1 else None)
+            on_progress(done, publisher.readings)
+        publisher.finish()
+        return Sent(publisher.readings, publisher.references)
