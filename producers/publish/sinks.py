@@ -1,6 +1,7 @@
 """The two forms in which a fleet's noisy readings go to Kafka: frames, or a JSON record each."""
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import ClassVar, Protocol
 
 import msgspec
@@ -123,6 +124,7 @@ class JsonSink:
             loose.watts.tolist(),
             self._scale_w[loose.columns].tolist(),
             self._feeders[loose.columns].tolist(),
+            repeat(self._interval_s),
         )
         values = list(map(msgspec.json.Encoder().encode, readings))
         self.bytes_sent += sum(map(len, values))

@@ -135,8 +135,9 @@ class FieldNetwork:
     def head_end_w(self, first_step: int, drawn_w: NDArray[np.int64]) -> NDArray[np.int64]:
         """What head-end meters read, given the power drawn at each step (row) on each feeder."""
         steps, feeders = drawn_w.shape
-        salts = np.random.default_rng([self._seed, 3]).integers(2**32, size=feeders).astype(np.uint32)
-        draws = scramble(salts, (first_step + np.arange(steps)).astype(np.uint32))
+        random = np.random.default_rng([self._seed, 3])
+        salts = random.integers(0, 2**32, int(feeders), dtype=np.uint32)
+        draws = scramble(salts, np.arange(first_step, first_step + steps, dtype=np.uint32))
         error = (draws / 2**31 - 1) * self.traits.sensor_error
         read_w: NDArray[np.float64] = drawn_w * (1 + self.traits.losses) * (1 + error)
         return np.rint(read_w).astype(np.int64)
