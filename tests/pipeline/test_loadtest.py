@@ -13,7 +13,8 @@ from tests.support.commands import hushmeter
     ("flags", "stages"),
     [
         (("--duration", "1s", "--max-latency-ms", 1), 5),
-        (("--format", "json", "--rate", 20_000, "--steps", 8), 1),
+        (("--format", "json", "--rate", 20_000, "--steps", 8, "--feed", "field"), 1),
+        (("--rate", "max", "--steps", 60, "--feed", "field"), 1),
     ],
 )
 def test_a_load_test_is_exact_and_cleans_up(connection, flags, stages):
