@@ -13,6 +13,10 @@ class ServerError(HushmeterError):
     """Kafka or Redis cannot be reached, refuses us, or did not confirm a write."""
 
 
+class AccessDenied(ServerError):
+    """A refusal by Kafka's ACLs, which trying again will not change."""
+
+
 class DecodeError(InputError):
     """A record cannot be used. `reason` is a short, stable code such as `bad_json`."""
 

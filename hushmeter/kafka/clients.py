@@ -21,12 +21,14 @@ from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
-from hushmeter.errors import InputError, ServerError
+from hushmeter.errors import AccessDenied, InputError, ServerError
 from hushmeter.kafka.connection import Connection
 
 T = TypeVar("T")
 
 CONNECT_TIMEOUT_MS = 5000
+# A broker that has accepted the connection is there, however busy, so it gets longer to answer.
+_LOGIN_TIMEOUT_S = 30
 _FAILOVER_TIMEOUT_S = 20
 _LOGIN_ERRORS = (SaslAuthenticationFailedError, UnsupportedSaslMechanismError)
 _SILENCE_TIMEOUT_S = 60
@@ -55,7 +57,8 @@ def kafka_errors(connection: Connection) -> Iterator[None]:
         yield
     except KafkaError as error:
         cause = _explain(connection, error)
-        raise ServerError(f"cannot use Kafka at {connection.kafka}: {cause}") from error
+        kind = AccessDenied if isinstance(error, AuthorizationError) else ServerError
+        raise kind(f"cannot use Kafka at {connection.kafka}: {cause}") from error
 
 
 def _explain(connection: Connection, error: KafkaError) -> str:
@@ -79,6 +82,7 @@ def _why_unreachable(connection: Connection) -> str:
     host = host.strip("[]")
     try:
         with socket.create_connection((host, int(port)), timeout=2) as plain:
+            plain.settimeout(_LOGIN_TIMEOUT_S)
             try:
                 if security.tls:
                     security.ssl_context().wrap_socket(plain, server_hostname=host).close()
@@ -94,8 +98,8 @@ def _why_unreachable(connection: Connection) -> str:
     )
 
 
-class _Connections(KafkaConnectionManager):  # type: ignore[misc]
-    """kafka-python's connections, made to fail at once on a refused login, and to leave nothing."""
+class _ConnectionManager(KafkaConnectionManager):  # type: ignore[misc]
+    """kafka-python's connection manager, mended to report a refused login as one, and at once."""
 
     _refusal: KafkaError | None = None
 
@@ -111,19 +115,38 @@ class _Connections(KafkaConnectionManager):  # type: ignore[misc]
         if isinstance(error, _LOGIN_ERRORS):
             self._refusal = error
 
+    async def _connect(self, node: Any, conn: Any, **options: Any) -> None:
+        if not self.bootstrapped:
+            options["timeout_at"] = time.monotonic() + _LOGIN_TIMEOUT_S
+        await super()._connect(node, conn, **options)
+
+    async def _build_transport(self, node: Any, timeout_at: float) -> Any:
+        connect_by_s = min(timeout_at, time.monotonic() + CONNECT_TIMEOUT_MS / 1000)
+        transport = await super()._build_transport(node, connect_by_s)
+        receive = transport._sock_recv
+
+        # A broker refuses a login and then hangs up. If both have arrived by the time that it
+        # reads, kafka-python drops the refusal. The next read finds the hang-up again.
+        def receive_before_hang_up() -> tuple[bytes, Exception | None]:
+            data, error = receive()
+            return data, None if data else error
+
+        transport._sock_recv = receive_before_hang_up
+        return transport
+
     def bootstrap(self, *args: Any, **options: Any) -> None:
         try:
             super().bootstrap(*args, **options)
-        except KafkaError:
+        except KafkaError as error:
             # The client's constructor fails, so nobody else can stop its thread.
             self.close()
             self._net.close()
-            raise
+            raise self._refusal or error from None
 
 
 def _network(**config: Any) -> KafkaNetClient:
     selector = NetworkSelector(**config)
-    connections = _Connections(selector, **config)
+    connections = _ConnectionManager(selector, **config)
     connections.cluster.config["retry_backoff_ms"] = _METADATA_BACKOFF_MS
     return KafkaNetClient(selector, connections)
 
@@ -182,6 +205,7 @@ def _reader(
         enable_auto_commit=False,
         auto_offset_reset="earliest",
         allow_auto_create_topics=False,
+        isolation_level="read_committed",
         fetch_max_wait_ms=50,
         max_partition_fetch_bytes=4 << 20,
     ) as consumer:
@@ -194,7 +218,7 @@ def _reader(
 
 
 def topic_offsets(connection: Connection, name: str) -> dict[int, range]:
-    """The offsets that each partition of a topic holds now."""
+    """The offsets that each partition of a topic holds now, up to any open transaction."""
     with _reader(connection, name) as (consumer, partitions):
         starts, ends = consumer.beginning_offsets(partitions), consumer.end_offsets(partitions)
         return {tp.partition: range(starts[tp], ends[tp]) for tp in partitions}
@@ -203,7 +227,10 @@ def topic_offsets(connection: Connection, name: str) -> dict[int, range]:
 def read_topic(
     connection: Connection, name: str, offsets: Mapping[int, range] | None = None
 ) -> Iterator[Record]:
-    """The records at `offsets`, by default all that a topic holds now; each partition in order."""
+    """The records at `offsets`, by default all that a topic holds now; each partition in order.
+
+    Records of aborted transactions are left out, as they are for the workers.
+    """
     with _reader(connection, name) as (consumer, partitions):
         if offsets is None:
             starts, ends = consumer.beginning_offsets(partitions), consumer.end_offsets(partitions)
