@@ -18,6 +18,7 @@ COMMANDS = {
     "demo": "watch the paper's setting run live, with the dashboard",
     "run": "run the whole pipeline, start to finish, on files or a synthetic fleet",
     "up": "run a lasting stack on this machine",
+    "setup": "create or upgrade a deployment's topics on your own Kafka",
     "simulate": "send a synthetic fleet's noisy readings",
     "replay": "add noise to the readings in files and send them",
     "meter": "add noise to one home's readings from standard input and send them",

@@ -1,14 +1,11 @@
-"""The deployment's topics: their settings, their creation, and the record of what is fixed."""
+"""The deployment's topics, their settings, and the record of what the deployment fixes."""
 
-import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import msgspec
 from kafka import KafkaAdminClient
-from kafka.admin import ConfigResource
-from kafka.errors import AuthorizationError
 
 from hushmeter.deployment import FORMAT_VERSION, Deployment
 from hushmeter.errors import DecodeError, InputError, ServerError
@@ -20,6 +17,7 @@ from hushmeter.kafka.clients import (
     topic_offsets,
 )
 from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.provisioning import TopicSpec, check_partitions, provision
 from hushmeter.units import DAY_S
 from hushmeter.wire.messages import Status, decode_json
 
@@ -38,18 +36,16 @@ WINDOW_TABLE = "windows-changelog"
 GATEWAY_OFFSETS = "gateway-offsets"
 
 _HISTORY_S = 400 * DAY_S
-_READY_TIMEOUT_S = 30
+# The workers' results. Where any exist, they were computed under settings that must not change.
+_STATE_TOPICS = (PARTIALS, SHARD_TABLE, WINDOW_TABLE, ENERGY, AGGREGATES)
+
+# A user's values for topic settings, by the topic's short name and then the setting's.
+Overrides = Mapping[str, Mapping[str, str]]
 
 
-@dataclass(frozen=True)
-class TopicSpec:
-    """A topic's partitions and the settings that it is created with."""
+class _RecordVersion(msgspec.Struct):
+    """The one field of the deployment's record that every release can read."""
 
-    partitions: int
-    configs: Mapping[str, str]
-
-
-class _Versioned(msgspec.Struct):
     format_version: int
 
 
@@ -63,7 +59,6 @@ def _kept_for(seconds: int | None) -> dict[str, str]:
     }
 
 
-_FOREVER = TopicSpec(1, _kept_for(None))
 _COMPACTED = {
     "cleanup.policy": "compact",
     # Small segments and eager cleaning keep a restore short.
@@ -75,15 +70,18 @@ _COMPACTED = {
 
 
 def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
-    """Every topic of a deployment, by its short name."""
+    """Every topic of a deployment, by its short name.
+
+    When you change a value here, name the old one in `superseded`, so that existing topics follow.
+    """
     shards = deployment.partitions
     inputs = _kept_for(deployment.horizon_s + 35 * DAY_S)
     history = _kept_for(_HISTORY_S)
     return {
-        DEPLOYMENT: _FOREVER,
+        DEPLOYMENT: TopicSpec(1, _kept_for(None)),
         # Frames are compressed already, and not every reader of them has every codec.
         READINGS: TopicSpec(shards, {**inputs, "compression.type": "uncompressed"}),
-        READINGS_JSON: TopicSpec(shards, inputs),
+        READINGS_JSON: TopicSpec(shards, inputs, fixed_partitions=False),
         PARTIALS: TopicSpec(1, inputs),
         SHARD_TABLE: TopicSpec(shards, _COMPACTED),
         WINDOW_TABLE: TopicSpec(1, _COMPACTED),
@@ -97,27 +95,73 @@ def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
     }
 
 
-def open_deployment(connection: Connection, wanted: Mapping[str, Any] | None = None) -> Deployment:
-    """The recorded deployment, created first, with its topics, if there is none.
+def open_deployment(
+    connection: Connection,
+    wanted: Mapping[str, Any] | None = None,
+    overrides: Overrides | None = None,
+    *,
+    restore: bool = False,
+) -> Deployment:
+    """The recorded deployment, created first if there is none, with its topics up to date.
 
     `wanted` holds the `Deployment` fields that the user set; they must agree with the record.
-    Processes may race here: the first record in the topic wins.
+    Processes may race here: the first record in the topic wins. If the record has been deleted
+    from under existing results, only `restore` writes a new one.
     """
-    return despite_a_lost_broker(lambda: _open_deployment(connection, wanted or {}))
 
-
-def _open_deployment(connection: Connection, wanted: Mapping[str, Any]) -> Deployment:
-    with admin_client(connection) as admin:
-        _create_topics(admin, connection, {DEPLOYMENT: _FOREVER})
-        deployment = _first_record(connection)
-        if deployment is None:
-            with confirmed_sender(connection) as send:
-                send(DEPLOYMENT, msgspec.json.encode(Deployment(**wanted)))
+    def attempt() -> Deployment:
+        with admin_client(connection) as admin:
+            provision(admin, _specs_to_provision(connection, Deployment(), overrides, {DEPLOYMENT}))
             deployment = _first_record(connection)
-        if deployment is None:
-            raise ServerError("Kafka confirmed the deployment's record but does not return it")
-        deployment.check_agrees(wanted)
-        _create_topics(admin, connection, topic_specs(deployment))
+            if deployment is None:
+                deployment = _record(admin, connection, wanted or {}, restore)
+            deployment.check_agrees(wanted or {})
+            provision(admin, _specs_to_provision(connection, deployment, overrides))
+        return deployment
+
+    return despite_a_lost_broker(attempt)
+
+
+def _specs_to_provision(
+    connection: Connection,
+    deployment: Deployment,
+    overrides: Overrides | None,
+    only: set[str] | None = None,
+) -> dict[str, TopicSpec]:
+    return {
+        connection.topic(name): replace(spec, overrides=(overrides or {}).get(name, {}))
+        for name, spec in topic_specs(deployment).items()
+        if only is None or name in only
+    }
+
+
+def _record(
+    admin: KafkaAdminClient, connection: Connection, wanted: Mapping[str, Any], restore: bool
+) -> Deployment:
+    """Write the deployment's record, unless that would contradict topics that exist already."""
+    names = {connection.topic(name): name for name in topic_specs(Deployment())}
+    existing = {names[topic] for topic in admin.list_topics() if topic in names}
+    used = (name for name in (DEPLOYMENT, *_STATE_TOPICS) if name in existing)
+    if not restore and any(
+        held.stop for name in used for held in topic_offsets(connection, name).values()
+    ):
+        # Another process may have written the record since it was looked for.
+        if deployment := _first_record(connection):
+            return deployment
+        raise InputError(
+            f"the record in {connection.topic(DEPLOYMENT)} has been deleted, and other settings "
+            "would give wrong bills from the stored sums; run `hushmeter setup --restore` with the "
+            "settings that the deployment was created with, or use another --namespace"
+        )
+    if READINGS in existing:
+        wanted = {"partitions": len(topic_offsets(connection, READINGS)), **wanted}
+    proposed = Deployment(**wanted)
+    # The record is for good, so topics made by hand are checked against it first.
+    check_partitions(admin, _specs_to_provision(connection, proposed, None, existing))
+    with confirmed_sender(connection) as send:
+        send(DEPLOYMENT, msgspec.json.encode(proposed))
+    if (deployment := _first_record(connection)) is None:
+        raise ServerError("Kafka confirmed the deployment's record but does not return it")
     return deployment
 
 
@@ -132,7 +176,7 @@ def find_deployment(connection: Connection) -> Deployment | None:
 
 
 def latest_status(connection: Connection) -> Status | None:
-    """The streams' newest word on themselves."""
+    """The newest status that the workers have published, if any."""
     newest = {0: topic_offsets(connection, STATUS)[0][-1:]}
     records = list(read_topic(connection, STATUS, newest))
     return decode_json(records[-1].value, Status) if records else None
@@ -150,7 +194,7 @@ def _first_record(connection: Connection) -> Deployment | None:
     if not records:
         return None
     try:
-        version = decode_json(records[0].value, _Versioned).format_version
+        version = decode_json(records[0].value, _RecordVersion).format_version
         if version != FORMAT_VERSION:
             raise InputError(
                 f"this deployment has format version {version}, and this hushmeter reads only "
@@ -160,74 +204,3 @@ def _first_record(connection: Connection) -> Deployment | None:
     except DecodeError as error:
         topic = connection.topic(DEPLOYMENT)
         raise InputError(f"the topic {topic} does not describe a deployment: {error}") from None
-
-
-def _create_topics(
-    admin: KafkaAdminClient, connection: Connection, specs: Mapping[str, TopicSpec]
-) -> None:
-    named = {connection.topic(name): spec for name, spec in specs.items()}
-    existing = set(admin.list_topics())
-    if missing := [name for name in named if name not in existing]:
-        replicas = min(3, _broker_count(admin))
-        durability = {"min.insync.replicas": str(max(1, replicas - 1))}
-        requests = {
-            name: {
-                "num_partitions": named[name].partitions,
-                "replication_factor": replicas,
-                "configs": {**named[name].configs, **durability},
-            }
-            for name in missing
-        }
-        for result in admin.create_topics(requests, raise_errors=False)["topics"]:
-            # 36 is "already exists": another process won the race.
-            if result["error_code"] not in (0, 36):
-                cause = result.get("error_message") or f"error {result['error_code']}"
-                raise ServerError(f"Kafka refused to create the topic {result['name']}: {cause}")
-    _check_partitions(admin, named)
-    _check_cleanup(admin, {name: spec for name, spec in named.items() if name in existing})
-
-
-def _broker_count(admin: KafkaAdminClient) -> int:
-    """The cluster's brokers; from Kafka 4 on, those that are down too."""
-    try:
-        return len(admin.describe_cluster()["brokers"])
-    except KeyError:
-        # kafka-python misreads the answer of the lite broker and of Kafka before 3.7.
-        return len(admin._manager.cluster.brokers())
-
-
-def _check_partitions(admin: KafkaAdminClient, named: Mapping[str, TopicSpec]) -> None:
-    """Wait until the broker knows each topic, and refuse one with the wrong partitions."""
-    deadline = time.monotonic() + _READY_TIMEOUT_S
-    while True:
-        found = {t["name"]: len(t["partitions"]) for t in admin.describe_topics(list(named))}
-        if all(found.get(name) for name in named):
-            break
-        if time.monotonic() > deadline:
-            raise ServerError(f"the topics were not ready after {_READY_TIMEOUT_S} s")
-        time.sleep(0.05)
-    for name, spec in named.items():
-        if found[name] != spec.partitions:
-            raise InputError(
-                f"the topic {name} has {found[name]} partitions, and this deployment needs "
-                f"{spec.partitions}; delete the topic if it is unused, or use another --namespace"
-            )
-
-
-def _check_cleanup(admin: KafkaAdminClient, named: Mapping[str, TopicSpec]) -> None:
-    """Refuse a topic, made by someone else, whose clean-up would destroy state or readings."""
-    if not named:
-        return
-    resources = [ConfigResource("TOPIC", name, ["cleanup.policy"]) for name in named]
-    try:
-        described = admin.describe_configs(resources, config_filter="all")["topic"]
-    except AuthorizationError:
-        # This account may not read settings, and needs no more than the topics themselves.
-        return
-    for name, spec in named.items():
-        policy = described.get(name, {}).get("cleanup.policy", {}).get("value")
-        if policy not in (None, spec.configs["cleanup.policy"]):
-            raise InputError(
-                f"the topic {name} has cleanup.policy={policy}, which would lose data; "
-                f"set it to {spec.configs['cleanup.policy']}"
-            )

@@ -33,6 +33,8 @@ _SETTINGS: dict[str, object] = {
     "controller.listener.names": "CONTROLLER",
     "auto.create.topics.enable": "false",
     "offsets.topic.num.partitions": 2,
+    # Ten years. By default a group forgets its place after a week's stop.
+    "offsets.retention.minutes": 5_256_000,
     "transaction.state.log.num.partitions": 1,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,

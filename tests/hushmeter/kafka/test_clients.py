@@ -2,12 +2,14 @@
 
 import asyncio
 import threading
+import time
 from dataclasses import replace
 
 import aiokafka
 import confluent_kafka
 import pytest
 import redis
+from kafka.net.transport import KafkaSSLTransport
 
 from hushmeter.errors import ServerError
 from hushmeter.kafka import clients
@@ -71,8 +73,24 @@ def test_a_wrong_password_is_named_and_not_shown(secure, mechanism):
     assert "s3cret" not in str(raised.value)
 
 
+def test_a_refused_login_is_named_however_slow_the_machine(secure, monkeypatch):
+    receive = KafkaSSLTransport._sock_recv
+
+    def receive_late(transport):
+        # By then the broker has also hung up, and the time for connecting has passed.
+        time.sleep(0.4)
+        return receive(transport)
+
+    monkeypatch.setattr(KafkaSSLTransport, "_sock_recv", receive_late)
+    monkeypatch.setattr(clients, "CONNECT_TIMEOUT_MS", 1000)
+    with pytest.raises(ServerError, match="refused the login of admin"):
+        open_deployment(secure.connection(mechanism="PLAIN", password="wrong"))
+
+
 def test_an_account_without_rights_is_told_so(secure):
-    with pytest.raises(ServerError, match=r"refused to create .* Authorization failed"):
+    with pytest.raises(
+        ServerError, match=r"refused to create .* Authorization failed; run `hushmeter setup"
+    ):
         open_deployment(secure.connection(mechanism="PLAIN", username="worker"))
 
 

@@ -1,12 +1,15 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from confluent_kafka import Producer
 
 from hushmeter.errors import InputError
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, confirmed_sender, read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
 from hushmeter_cli.stack.local import LocalStack
+from tests.support.topics import create_by_hand, expire, settings_of
+from tests.support.waiting import wait_for
 
 
 @pytest.fixture(params=["apache", "lite"])
@@ -16,12 +19,6 @@ def either_broker(request):
     else:
         with LocalStack(Connection(), "lite") as stack:
             yield stack.connection
-
-
-def create(connection, name, partitions, configs):
-    request = {"num_partitions": partitions, "replication_factor": 1, "configs": configs}
-    with admin_client(connection) as admin:
-        admin.create_topics({connection.topic(name): request}, wait_for_metadata=True)
 
 
 def test_a_deployment_is_recorded_once_and_its_topics_work(either_broker):
@@ -51,21 +48,74 @@ def test_of_racing_processes_one_decides(connection):
     assert len(topic_offsets(connection, topics.READINGS)) == winner
 
 
-@pytest.mark.parametrize(
-    ("name", "partitions", "cause"),
-    [(topics.READINGS, 3, "has 3 partitions"), (topics.ENERGY, 1, "cleanup.policy=delete")],
-)
-def test_a_topic_made_wrongly_by_someone_else_is_refused(connection, name, partitions, cause):
-    create(connection, name, partitions, {"cleanup.policy": "delete"})
-    with pytest.raises(InputError, match=cause):
-        topics.open_deployment(connection, {"partitions": 1})
+def test_topics_made_by_hand_are_adopted_and_kept_long_enough(connection):
+    create_by_hand(connection, [topics.DEPLOYMENT])
+    create_by_hand(connection, [topics.READINGS, topics.READINGS_JSON, topics.ENERGY], 3)
+    with confirmed_sender(connection) as send:
+        send(topics.READINGS_JSON, b"a sender may start first")
+    with pytest.raises(InputError, match="has 3 partitions"):
+        topics.open_deployment(connection, {"partitions": 2})
+    assert topics.find_deployment(connection) is None
+
+    deployment = topics.open_deployment(connection)
+    assert deployment.partitions == 3
+    for name in (topics.DEPLOYMENT, topics.READINGS, topics.ENERGY):
+        wanted = topics.topic_specs(deployment)[name].configs.items()
+        wait_for(lambda: wanted <= settings_of(connection, name).items())  # noqa: B023
+
+
+def test_only_readings_json_may_gain_partitions(connection):
+    created = topics.open_deployment(connection, {"partitions": 1})
+
+    def add_partitions(name):
+        with admin_client(connection) as admin:
+            admin.create_partitions({connection.topic(name): 3})
+        wait_for(lambda: len(topic_offsets(connection, name)) == 3)
+
+    add_partitions(topics.READINGS_JSON)
+    assert topics.open_deployment(connection) == created
+    add_partitions(topics.READINGS)
+    with pytest.raises(InputError, match="readings has 3 partitions"):
+        topics.open_deployment(connection)
+
+
+@pytest.mark.parametrize("loss", ["record", "topic"])
+def test_a_lost_record_is_replaced_only_on_request(connection, loss):
+    wanted = {"partitions": 1, "interval_s": 1800}
+    created = topics.open_deployment(connection, wanted)
+    with confirmed_sender(connection) as send:
+        send(topics.AGGREGATES, b"a result")
+    if loss == "record":
+        expire(connection, topics.DEPLOYMENT)
+    else:
+        with admin_client(connection) as admin:
+            admin.delete_topics([connection.topic(topics.DEPLOYMENT)])
+            wait_for(lambda: connection.topic(topics.DEPLOYMENT) not in admin.list_topics())
+    with pytest.raises(InputError, match=r"has been deleted.*setup --restore"):
+        topics.open_deployment(connection)
+    assert topics.open_deployment(connection, wanted, restore=True) == created
+    assert topics.open_deployment(connection) == created
+
+
+def test_aborted_transactions_are_not_read(connection):
+    create_by_hand(connection, [topics.READINGS])
+    topic = connection.topic(topics.READINGS)
+    producer = Producer(connection.confluent_options() | {"transactional.id": topic})
+    producer.init_transactions(60)
+    for value in (b"aborted", b"committed", b"aborted"):
+        producer.begin_transaction()
+        producer.produce(topic, value)
+        producer.flush(60)
+        (producer.abort_transaction if value == b"aborted" else producer.commit_transaction)(60)
+    wait_for(lambda: topic_offsets(connection, topics.READINGS) == {0: range(6)})
+    assert [record.value for record in read_topic(connection, topics.READINGS)] == [b"committed"]
 
 
 @pytest.mark.parametrize(
     ("record", "cause"), [(b'{"format_version": 2}', "upgrade"), (b"?", "does not describe")]
 )
 def test_a_foreign_record_is_refused(connection, record, cause):
-    create(connection, topics.DEPLOYMENT, 1, {})
+    create_by_hand(connection, [topics.DEPLOYMENT])
     with confirmed_sender(connection) as send:
         send(topics.DEPLOYMENT, record)
     with pytest.raises(InputError, match=cause):
