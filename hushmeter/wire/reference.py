@@ -1,7 +1,7 @@
 """The `reference` topic: a feeder's measured total, against which the error is observed."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
@@ -15,6 +15,22 @@ from hushmeter.wire.messages import Int64s, decode_json, int64_columns, record_r
 # In `meters` or `digest`: the sender did not say.
 UNKNOWN = -1
 _MAX_WATTS = 10**15
+
+
+class Retirement(msgspec.Struct, frozen=True):
+    """A notice on the `reference` topic that `retired` meters have left a feeder for good.
+
+    It lowers the count that the monitor has learnt, and never below the meters that still report.
+    """
+
+    feeder: str
+    # The start of the first interval without them, like 2017-08-01T00:05:00Z.
+    time: str
+    retired: Annotated[int, msgspec.Meta(ge=1, le=10**7)]
+
+    def encode(self) -> bytes:
+        """The record's value."""
+        return msgspec.json.encode(self)
 
 
 class _Versioned(msgspec.Struct):

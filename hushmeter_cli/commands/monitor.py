@@ -13,6 +13,8 @@ from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployme
 from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_settings
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 
+EXAMPLE = "hushmeter monitor --loss-factor 4% --sensor-error 0.5% --feeder-file feeders.toml"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_monitor_flags(parser)

@@ -13,6 +13,8 @@ from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from services.view.reader import View
 from services.web.server import serve
 
+EXAMPLE = "hushmeter serve --redis redis://127.0.0.1:6379"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_serve_flags(parser)

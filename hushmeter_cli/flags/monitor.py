@@ -5,9 +5,10 @@ from pathlib import Path
 
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration, parse_duration_s
+from hushmeter.wire.alert import SEVERITY_ORDER
 from hushmeter_cli.flags.secret import read_secret
 from hushmeter_cli.flags.shared import checked
-from services.monitor.settings import MonitorSettings, check_url, load_feeders
+from services.monitor.settings import FeederFacts, Feeders, MonitorSettings, check_url, load_feeders
 
 _DEFAULTS = MonitorSettings()
 _WEBHOOK = "HUSHMETER_WEBHOOK_URL"
@@ -17,15 +18,27 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags for alerts and their delivery."""
     group = parser.add_argument_group("alerts")
     group.add_argument(
+        "--loss-factor",
+        type=checked(lambda text: _share(text, 0, 0.5)),
+        metavar="SHARE",
+        help="how much more a head end measures than the homes use, like 4%% (default: 0)",
+    )
+    group.add_argument(
+        "--sensor-error",
+        type=checked(lambda text: _share(text, 0, 0.5)),
+        metavar="SHARE",
+        help="the most that a head end may be off, like 0.5%% (default: 0)",
+    )
+    group.add_argument(
         "--false-alarm-budget",
-        type=checked(lambda text: _chance(text, 1e-6, 0.5)),
+        type=checked(lambda text: _share(text, 1e-6, 0.5)),
         default=_DEFAULTS.false_alarm_budget,
         metavar="CHANCE",
         help="chance of a false error alert for each feeder in 30 days (default: 1%%)",
     )
     group.add_argument(
         "--overload-confidence",
-        type=checked(lambda text: _chance(text, 0.6, 0.999999)),
+        type=checked(lambda text: _share(text, 0.6, 0.999999)),
         default=_DEFAULTS.overload_confidence,
         metavar="CHANCE",
         help="how sure it must be that demand is above a rating (default: 99%%)",
@@ -34,7 +47,7 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
         "--feeder-file",
         type=Path,
         metavar="FILE",
-        help="each feeder's rating, loss factor and sensor error, as TOML",
+        help="each feeder's own rating, count of meters, losses and sensor error, as TOML",
     )
     group.add_argument(
         "--stall-after",
@@ -61,16 +74,23 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
         metavar="URL",
         help="Prometheus Alertmanager to send alerts to, like http://127.0.0.1:9093",
     )
+    group.add_argument(
+        "--min-severity",
+        choices=SEVERITY_ORDER,
+        default=_DEFAULTS.min_severity,
+        help="the mildest alert that the webhook and Alertmanager get (default: info)",
+    )
 
 
 def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
     """The settings that the flags describe, with their files read and checked."""
     webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
+    facts = FeederFacts(loss_factor=args.loss_factor or 0.0, sensor_error=args.sensor_error or 0.0)
     stall = {"auto": None, "never": float("inf")}
     return MonitorSettings(
         false_alarm_budget=args.false_alarm_budget,
         overload_confidence=args.overload_confidence,
-        feeders=load_feeders(args.feeder_file) if args.feeder_file else _DEFAULTS.feeders,
+        feeders=load_feeders(args.feeder_file, facts) if args.feeder_file else Feeders(facts),
         stall_after_s=(
             stall[args.stall_after]
             if args.stall_after in stall
@@ -79,6 +99,7 @@ def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
         history_s=parse_duration_s(args.history) if args.history else None,
         webhook_url=check_url(webhook, "the webhook URL") if webhook else None,
         alertmanager_url=args.alertmanager_url,
+        min_severity=args.min_severity,
     )
 
 
@@ -88,6 +109,9 @@ def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
         "HUSHMETER_FALSE_ALARM_BUDGET": args.false_alarm_budget,
         "HUSHMETER_OVERLOAD_CONFIDENCE": args.overload_confidence,
         "HUSHMETER_FEEDER_FILE": args.feeder_file and args.feeder_file.resolve(),
+        "HUSHMETER_LOSS_FACTOR": args.loss_factor,
+        "HUSHMETER_SENSOR_ERROR": args.sensor_error,
+        "HUSHMETER_MIN_SEVERITY": args.min_severity,
         "HUSHMETER_STALL_AFTER": args.stall_after,
         "HUSHMETER_HISTORY": args.history,
         "HUSHMETER_ALERTMANAGER_URL": args.alertmanager_url,
@@ -96,14 +120,14 @@ def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
     return {name: str(value) for name, value in values.items() if value is not None}
 
 
-def _chance(text: str, low: float, high: float) -> float:
+def _share(text: str, low: float, high: float) -> float:
     try:
-        chance = float(text[:-1]) / 100 if text.endswith("%") else float(text)
+        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
-        raise InputError(f"{text!r} is not a chance; write it like 0.01 or 1%") from None
-    if not low <= chance <= high:
-        raise InputError(f"must be from {low * 100:g}% to {high * 100:g}%, not {chance * 100:g}%")
-    return chance
+        raise InputError(f"{text!r} is not a number; write it like 0.01 or 1%") from None
+    if not low <= share <= high:
+        raise InputError(f"must be from {low * 100:g}% to {high * 100:g}%, not {share * 100:g}%")
+    return share
 
 
 def _stall_after(text: str) -> str:

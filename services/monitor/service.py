@@ -36,7 +36,7 @@ class Monitor:
         self, connection: Connection, wanted: Mapping[str, Any], settings: MonitorSettings
     ) -> None:
         self._connection, self._wanted, self._settings = connection, wanted, settings
-        self._store, self._sender = RedisWriter(connection), MonitorProducer(connection)
+        self._store, self._producer = RedisWriter(connection), MonitorProducer(connection)
         self._delivery = Delivery(settings, connection.namespace)
         # Delivered, and still in Redis's outbox until a commit succeeds.
         self._delivered: list[PendingMessage] = []
@@ -56,8 +56,8 @@ class Monitor:
                         continue
                     self._started = True
                     self._say("another monitor is running; waiting to take over if it stops")
-                    for courier in self._delivery.couriers.values():
-                        courier.clear()
+                    for client in self._delivery.clients.values():
+                        client.clear()
                 except ViewLost as error:
                     self._say(f"{error}; starting again")
                     continue
@@ -67,13 +67,13 @@ class Monitor:
                     self._say(f"{error}; trying again")
                 stop.wait(_RETRY_S)
         finally:
-            for courier in self._delivery.couriers.values():
-                courier.close()
+            for client in self._delivery.clients.values():
+                client.close()
             self._store.close()
 
     def _work(self, stop: threading.Event) -> None:
         # What the last session sent must be in Kafka before this one looks at what was said.
-        if not self._sender.flush(_FAREWELL_S):
+        if not self._producer.flush(_FAREWELL_S):
             raise ServerError(f"Kafka at {self._connection.kafka} has yet to confirm some alerts")
         deployment = topics.open_deployment(self._connection, self._wanted)
         created_ms = min(r.timestamp_ms for r in read_topic(self._connection, topics.DEPLOYMENT))
@@ -96,26 +96,26 @@ class Monitor:
             self._finish(session, feed)
 
     def _step(self, session: Session, feed: MonitorConsumer, records: list[Input]) -> None:
-        couriers = self._delivery.couriers
+        clients = self._delivery.clients
         waiting = self._delivery.waiting
-        for courier in couriers.values():
-            self._delivered += courier.take_finished()
-        for letter in self._delivered:
-            session.outbox.done(letter.target, letter.name)
+        for client in clients.values():
+            self._delivered += client.take_finished()
+        for message in self._delivered:
+            session.outbox.done(message.target, message.name)
         session.step(records, feed.lag_records(), waiting)
         self._delivered.clear()
         if feed.judging:
-            for letter in session.outbox.take():
-                if letter.target in SAID:
-                    self._sender.send(letter.target, letter.body)
-                elif letter.target in couriers:
-                    couriers[letter.target].add(letter)
+            for message in session.outbox.take():
+                if message.target in SAID:
+                    self._producer.send(message.target, message.body)
+                elif message.target in clients:
+                    clients[message.target].add(message)
                 else:
                     # For a webhook that is no longer set.
-                    session.outbox.done(letter.target, letter.name)
+                    session.outbox.done(message.target, message.name)
         if session.caught_up:
-            self._delivery.repeat(session.ledger.firing.values())
-        self._sender.flush(0)
+            self._delivery.repeat(session.registry.firing.values())
+        self._producer.flush(0)
 
     def _finish(self, session: Session, feed: MonitorConsumer) -> None:
         """Give what is on its way a moment to arrive. The rest stays in the outbox."""
@@ -124,7 +124,7 @@ class Monitor:
             while self._delivery.waiting and time.monotonic() < deadline_s:
                 time.sleep(0.02)
             self._step(session, feed, [])
-            self._sender.flush(_FAREWELL_S)
+            self._producer.flush(_FAREWELL_S)
 
     def _say(self, trouble: str) -> None:
         if trouble != self._trouble:

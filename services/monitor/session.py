@@ -12,6 +12,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.kafka import topics
 from hushmeter.units import format_time
+from hushmeter.wire.alert import SEVERITY_ORDER, Alert
 from hushmeter.wire.json_reading import parse_interval_start_s
 from hushmeter.wire.messages import Rejection, Status, Windows, decode_json
 from hushmeter.wire.reference import References
@@ -21,11 +22,12 @@ from services.monitor.analysis.stall import StallWatch
 from services.monitor.history.arrivals import check_references, check_windows
 from services.monitor.history.backlog import Backlog, Offsets
 from services.monitor.history.feeder_history import NEVER, FeederHistory, Outcome
+from services.monitor.io.energy_pages import EnergyPages
 from services.monitor.io.events import Events
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.io.tallies import EnergyPages, RejectionCounts, load_ledger, save_ledger
+from services.monitor.io.tallies import RejectionCounts, load_alerts, save_alerts
 from services.monitor.settings import MonitorSettings
-from services.view.results import Alert, MonitorProgress
+from services.view.results import MonitorProgress
 
 log = logging.getLogger(__name__)
 
@@ -79,17 +81,17 @@ class Session:
         self._resume = self._take_over()
         # How far each topic has been read.
         self.offsets = self._resume.offsets
-        self._book = FeederHistory(store, source.deployment, settings)
-        self.ledger, self.outbox = load_ledger(store), PendingMessages(store)
-        self._episodes = AlertBuilder(
-            self.ledger, self._book.names, self._interval_s, settings.overload_confidence
+        self._history = FeederHistory(store, source.deployment, settings)
+        self.registry, self.outbox = load_alerts(store), PendingMessages(store)
+        self._builder = AlertBuilder(
+            self.registry, self._history.names, self._interval_s, settings.overload_confidence
         )
         self._energy = EnergyPages(store)
         self._rejections = RejectionCounts(store, self._resume.rejections)
-        self._stall = StallWatch(self.ledger, source.deployment, settings.stall_after_s)
+        self._stall = StallWatch(self.registry, source.deployment, settings.stall_after_s)
         stored = store.read("get", store.keys.progress)
         last = msgspec.json.decode(stored, type=MonitorProgress) if stored else None
-        self._backlog = Backlog(self._book, last.offsets if last else self.offsets)
+        self._backlog = Backlog(self._history, last.offsets if last else self.offsets)
         self._fleet_applied_ms = last.fleet_applied_ms if last else None
         self._readings: int | None = None
         self._heartbeat_s = 0.0
@@ -106,37 +108,37 @@ class Session:
         2. Settle alerts, but only once caught up: an earlier monitor may have seen further.
         3. Commit results, offsets and outgoing messages together. Nothing is sent before that.
         """
-        readings, fleet_step = self._readings, self._book.fleet_step
+        readings, fleet_step = self._readings, self._history.fleet_step
         windows, references = self._read(records)
-        outcome = self._judge(windows, references)
+        outcome = self._evaluate(windows, references)
         self._backlog.advance(self.offsets)
 
         now_s = self._clock()
         self.caught_up = self.caught_up or self._reaches(self._backlog.applied, self._source.held)
         if self.caught_up:
-            self._episodes.settle(quiet=self._resume.quiet)
+            self._builder.settle(quiet=self._resume.quiet)
             self._resume.quiet = False
             self._stall.check(
                 now_s,
-                self._book.fleet_step,
+                self._history.fleet_step,
                 windows=bool(outcome and outcome.news),
                 readings=readings not in (None, self._readings),
             )
-        self._post(self.ledger.messages)
-        self.ledger.messages = []
-        save_ledger(self._store, self.ledger)
+        self._post(self.registry.messages)
+        self.registry.messages = []
+        save_alerts(self._store, self.registry)
 
-        fleet_time_s = self._book.fleet_step * self._interval_s or None
+        fleet_time_s = self._history.fleet_step * self._interval_s or None
         changed = np.flatnonzero(outcome.since != NEVER).tolist() if outcome else []
-        self._events.windows(map(self._book.names.__getitem__, changed), fleet_time_s, now_s)
+        self._events.windows(map(self._history.names.__getitem__, changed), fleet_time_s, now_s)
         if abs(now_s - self._heartbeat_s) >= _HEARTBEAT_S:
             self._heartbeat_s = now_s
             self._events.add("health", {})
         if not (records or outcome or self._store.has_writes):
             return
-        if self._book.fleet_step != fleet_step:
+        if self._history.fleet_step != fleet_step:
             self._fleet_applied_ms = round(now_s * 1000)
-        self._book.save(self._episodes.unsettled)
+        self._history.save(self._builder.unsettled)
         progress = MonitorProgress(
             heartbeat_ms=round(now_s * 1000),
             offsets=self._backlog.applied,
@@ -144,8 +146,8 @@ class Session:
             caught_up=self.caught_up,
             fleet_time_s=fleet_time_s,
             fleet_applied_ms=self._fleet_applied_ms,
-            feeders=int(np.count_nonzero(self._book.feeders["step"])),
-            windows=int(self._book.feeders["windows"].sum()),
+            feeders=int(np.count_nonzero(self._history.feeders["step"])),
+            windows=int(self._history.feeders["windows"].sum()),
             undelivered=undelivered,
         )
         self._store.write("SET", self._store.keys.progress, msgspec.json.encode(progress))
@@ -184,9 +186,9 @@ class Session:
         unsent = PendingMessages(self._store).take() if keep_unsent else []
         self._store.erase()
         outbox = PendingMessages(self._store)
-        for letter in unsent:
-            if letter.target in (WEBHOOK, ALERTMANAGER):
-                outbox.add(letter)
+        for message in unsent:
+            if message.target in (WEBHOOK, ALERTMANAGER):
+                outbox.add(message)
         self._store.commit()
 
     def _reaches(self, offsets: Offsets, names: Sequence[str] | Mapping[str, object]) -> bool:
@@ -233,7 +235,7 @@ class Session:
         elif record.topic == topics.ALERTS:
             alert = decode_json(record.value, Alert)
             parse_interval_start_s(alert.time, 1)
-            self.ledger.learn(alert)
+            self.registry.learn(alert)
             self.outbox.done(topics.ALERTS, f"{alert.id}:{alert.revision}")
         else:
             status = decode_json(record.value, Status)
@@ -250,17 +252,17 @@ class Session:
             name = f"{topic}:{record.offset}"
             self.outbox.add(PendingMessage(topics.REJECTED, name, msgspec.json.encode(rejection)))
 
-    def _judge(self, windows: list[Windows], references: list[References]) -> Outcome | None:
+    def _evaluate(self, windows: list[Windows], references: list[References]) -> Outcome | None:
         started_s = self._clock()
         redo = self._backlog.due(started_s)
         if not (windows or references or len(redo)):
             return None
-        outcome = self._book.apply(windows, references, redo)
+        outcome = self._history.apply(windows, references, redo)
         if len(redo):
             self._backlog.rest(started_s, self._clock(), busy=bool(windows) and self.caught_up)
-        self._episodes.add(outcome)
+        self._builder.add(outcome)
         for feeder, step in outcome.floors.items():
-            self.ledger.forget(self._book.names[feeder], format_time(step * self._interval_s))
+            self.registry.forget(self._history.names[feeder], format_time(step * self._interval_s))
         return outcome
 
     def _post(self, alerts: list[Alert]) -> None:
@@ -270,6 +272,7 @@ class Session:
         for alert in alerts:
             # Nobody is told of the end of what they never heard begin.
             heard = alert.revision > 1 or alert.state == "firing"
+            heard &= alert.severity in SEVERITY_ORDER[SEVERITY_ORDER.index(settings.min_severity) :]
             body = msgspec.json.encode(alert)
             for target in [topics.ALERTS, *(name for name, url in urls.items() if url and heard)]:
                 self.outbox.add(PendingMessage(target, f"{alert.id}:{alert.revision}", body))

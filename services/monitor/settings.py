@@ -12,6 +12,7 @@ import msgspec
 from hushmeter.errors import InputError
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S
+from hushmeter.wire.alert import Severity
 
 _Share = Annotated[float, msgspec.Meta(ge=0, le=0.5)]
 _HISTORY_S = 400 * DAY_S
@@ -55,6 +56,8 @@ class MonitorSettings:
     history_s: int | None = None
     webhook_url: str | None = field(default=None, repr=False)
     alertmanager_url: str | None = field(default=None, repr=False)
+    # Milder alerts go to neither of those.
+    min_severity: Severity = "info"
 
     def history_steps(self, interval_s: int) -> int:
         """How many steps of each feeder the view keeps."""
@@ -63,8 +66,8 @@ class MonitorSettings:
         return -(-self.history_s // interval_s)
 
 
-def load_feeders(path: Path) -> Feeders:
-    """Read a feeder file. Each feeder takes what it leaves out from `[defaults]`."""
+def load_feeders(path: Path, fallback: FeederFacts) -> Feeders:
+    """Read a feeder file. What a feeder leaves out comes from `[defaults]`, then `fallback`."""
     try:
         tables = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -82,7 +85,7 @@ def load_feeders(path: Path) -> Feeders:
             raise InputError(f"{path}, {where}: {error}") from None
         return msgspec.convert(msgspec.structs.asdict(base) | table, FeederFacts)
 
-    defaults = facts("[defaults]", tables.get("defaults", {}), FeederFacts())
+    defaults = facts("[defaults]", tables.get("defaults", {}), fallback)
     return Feeders(
         defaults,
         {

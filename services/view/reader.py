@@ -16,6 +16,7 @@ from hushmeter.ids import digest_of, encode_ids, hash_ids, partition_of
 from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import DAY_S
+from hushmeter.wire.alert import Alert, AlertState
 from hushmeter.wire.messages import EnergyPage, Status
 from services.view.layout import (
     CHUNK_STEPS,
@@ -31,8 +32,6 @@ from services.view.layout import (
     redis_errors,
 )
 from services.view.results import (
-    Alert,
-    AlertState,
     DailyPeak,
     Event,
     FeederSummary,

@@ -1,7 +1,7 @@
 """What the monitor works out, as the view hands it to the API, the report and the commands.
 
-Times are Unix seconds, except in an `Alert`, which is also a public JSON message. A quantity that
-cannot be observed is NaN in a column and None in a single result.
+Times are Unix seconds. A quantity that cannot be observed is NaN in a column and None in a single
+result.
 """
 
 import math
@@ -12,36 +12,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.units import parse_time_s
+from hushmeter.wire.alert import SEVERITIES as SEVERITIES
+from hushmeter.wire.alert import Alert as Alert
+from hushmeter.wire.alert import AlertKind, Severity
 from hushmeter.wire.messages import Status
 
 T = TypeVar("T")
 Floats = NDArray[np.float64]
 Int64s = NDArray[np.int64]
-
-AlertKind = Literal[
-    "bound_exceeded",
-    "error_excursion",
-    "error_drift",
-    "noise_mismatch",
-    "overload",
-    "coverage_low",
-    "feed_stalled",
-]
-Severity = Literal["info", "warning", "critical"]
-AlertState = Literal["firing", "resolved", "withdrawn"]
-
-SEVERITIES: dict[AlertKind, Severity] = {
-    "bound_exceeded": "info",
-    "error_excursion": "warning",
-    "error_drift": "warning",
-    "noise_mismatch": "critical",
-    "overload": "critical",
-    "coverage_low": "warning",
-    "feed_stalled": "critical",
-}
-# From mildest to worst.
-SEVERITY_ORDER: tuple[Severity, ...] = ("info", "warning", "critical")
 
 # Whether a window's error is known and, if not, why.
 Observation = Literal["observed", "no_reference", "other_meters"]
@@ -134,36 +112,6 @@ class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
     firing: list[AlertKind]
     # The worst among `firing`.
     severity: Severity | None
-
-
-class Alert(msgspec.Struct, frozen=True, kw_only=True):
-    """One episode of trouble: a record of the `alerts` topic, and the body of a webhook.
-
-    It is sent when it fires and again, with the same `id` and a higher `revision`, when its state
-    changes. It is "withdrawn" when late data shows that it should not have fired.
-    """
-
-    version: Literal[1] = 1
-    id: str
-    revision: int
-    kind: AlertKind
-    severity: Severity
-    feeder: str
-    # The start of the window that raised it, like 2017-08-01T00:05:00Z.
-    time: str
-    state: AlertState
-    resolved_time: str | None = None
-    message: str
-    meters: int
-    # What was measured and what it was held against, both in `unit`.
-    value: float
-    limit: float
-    unit: Literal["kW", "ratio", "meters", "s"]
-
-    @property
-    def time_s(self) -> int:
-        """`time` in Unix seconds."""
-        return parse_time_s(self.time)
 
 
 class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):

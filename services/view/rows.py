@@ -8,16 +8,9 @@ import numpy as np
 from hushmeter.deployment import Deployment
 from hushmeter.estimate.peak import peak_with_interval
 from hushmeter.units import parse_zone
+from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER
 from services.view.layout import Rows
-from services.view.results import (
-    SEVERITIES,
-    SEVERITY_ORDER,
-    DailyPeak,
-    FeederSummary,
-    Floats,
-    Int64s,
-    WindowColumns,
-)
+from services.view.results import DailyPeak, FeederSummary, Floats, Int64s, WindowColumns
 
 
 def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:

@@ -12,9 +12,10 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import format_time, parse_time_s
+from hushmeter.wire.alert import SEVERITY_ORDER
 from services.billing.bills import compute_bills
 from services.view.reader import View
-from services.view.results import SEVERITY_ORDER, FeederSummary, MonitoredWindow
+from services.view.results import FeederSummary, MonitoredWindow
 from services.web import shapes
 from services.web.pipeline import fleet_clock_s, pipeline_of
 from services.web.replies import Refusal

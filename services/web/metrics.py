@@ -7,7 +7,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from services.view.results import SEVERITIES, FeederSummary
+from hushmeter.wire.alert import SEVERITIES
+from services.view.results import FeederSummary
 from services.web.api import Api
 from services.web.shapes import Pipeline, Query
 

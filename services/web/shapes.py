@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from services.view.results import Alert, AlertState, DailyPeak, FeederSummary, MonitoredWindow
+from hushmeter.wire.alert import Alert, AlertState
+from services.view.results import DailyPeak, FeederSummary, MonitoredWindow
 
 _MOST = 2**31 - 1
 _WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"

@@ -9,10 +9,10 @@ import numpy as np
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import confirmed_sender, read_topic
 from hushmeter.kafka.connection import Connection
+from hushmeter.wire.alert import Alert
 from hushmeter_cli.stack.local import LocalStack
 from services.view.layout import redis_client
 from services.view.reader import View
-from services.view.results import Alert
 from tests.services.monitor.receiver import receiver
 from tests.services.monitor.rig import feed, pick, records_of
 from tests.support.waiting import wait_for

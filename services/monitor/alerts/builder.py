@@ -1,4 +1,4 @@
-"""From the judge's changes to worded alerts, held back until the ledger may hear of them."""
+"""From the judge's changes to worded alerts, held back until the registry may hear of them."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from msgspec.structs import replace
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_time
+from hushmeter.wire.alert import SEVERITIES, Alert
 from services.monitor.alerts.registry import AlertRegistry
 from services.monitor.analysis.evaluator import BITS, Change
 from services.monitor.history.feeder_history import NEVER, Outcome
-from services.view.results import SEVERITIES, Alert
 
 
 @dataclass
@@ -25,12 +25,12 @@ class _Findings:
 
 
 class AlertBuilder:
-    """`names` is the book's list, by which feeders are numbered."""
+    """`names` is the history's list, by which feeders are numbered."""
 
     def __init__(
-        self, ledger: AlertRegistry, names: list[str], interval_s: int, overload_confidence: float
+        self, registry: AlertRegistry, names: list[str], interval_s: int, overload_confidence: float
     ) -> None:
-        self._ledger, self._names, self._interval_s = ledger, names, interval_s
+        self._registry, self._names, self._interval_s = registry, names, interval_s
         self._confidence = overload_confidence
         self._waiting: dict[int, _Findings] = {}
 
@@ -53,20 +53,20 @@ class AlertBuilder:
             elif (
                 earlier
                 or feeder in changes
-                or self._ledger.has_any(self._names[feeder], time_of(since))
+                or self._registry.has_any(self._names[feeder], time_of(since))
             ):
                 firing = int(outcome.firing_before[feeder])
                 self._waiting[feeder] = _Findings(since, firing, changes[feeder])
 
     def settle(self, *, quiet: bool = False) -> None:
-        """Hand everything that waits to the ledger."""
+        """Hand everything that waits to the registry."""
         # The fleet last, since its alerts depend on the feeders'.
         for feeder in sorted(
             self._waiting, key=lambda n: (self._names[n] == FLEET, self._names[n])
         ):
             findings, name = self._waiting.pop(feeder), self._names[feeder]
             since = self._time(findings.since)
-            episodes, last = [], self._ledger.open_before(name, since)
+            episodes, last = [], self._registry.open_before(name, since)
             for kind, alert in last.items():
                 active = findings.firing_before & BITS[kind]
                 last[kind] = _ended(alert, None if active else since)
@@ -77,7 +77,7 @@ class AlertBuilder:
                 elif change.kind in last and last[change.kind].state == "firing":
                     last[change.kind] = _ended(last[change.kind], self._time(change.step))
             episodes = sorted([*episodes, *last.values()], key=lambda a: (a.time, a.kind))
-            self._ledger.settle(name, since, episodes, quiet=quiet)
+            self._registry.settle(name, since, episodes, quiet=quiet)
 
     def _time(self, step: int) -> str:
         return format_time(step * self._interval_s)

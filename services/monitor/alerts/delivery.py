@@ -18,9 +18,9 @@ from urllib.parse import unquote_to_bytes, urlsplit
 import msgspec
 
 from hushmeter.units import format_time
+from hushmeter.wire.alert import Alert
 from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage
 from services.monitor.settings import MonitorSettings
-from services.view.results import Alert
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
         return None
 
 
-class Courier:
-    """Posts letters to one URL, `at_once` to a request, with the body that `encode` gives."""
+class WebhookClient:
+    """Posts messages to one URL, `at_once` to a request, with the body that `encode` gives."""
 
     def __init__(
         self, target: str, url: str, encode: Callable[[list[PendingMessage]], bytes], at_once: int
@@ -62,19 +62,19 @@ class Courier:
         self._finished: dict[str, PendingMessage] = {}
         threading.Thread(target=self._work, name=target, daemon=True).start()
 
-    def add(self, letter: PendingMessage) -> None:
-        """Queue a letter and return at once. One that is waiting or just sent is left out."""
+    def add(self, message: PendingMessage) -> None:
+        """Queue a message and return at once. One that is waiting or just sent is left out."""
         with self._changed:
-            if letter.name in self._finished:
+            if message.name in self._finished:
                 return
-            self.waiting.setdefault(letter.name, letter)
+            self.waiting.setdefault(message.name, message)
             if len(self.waiting) > _MOST_WAITING:
                 log.error("too many alerts wait for the %s; dropping the oldest", self._target)
                 self._finish(next(iter(self.waiting)))
             self._changed.notify()
 
     def take_finished(self) -> list[PendingMessage]:
-        """The letters that need no more sending."""
+        """The messages that need no more sending."""
         with self._changed:
             finished, self._finished = self._finished, {}
         return list(finished.values())
@@ -95,28 +95,28 @@ class Courier:
         while True:
             with self._changed:
                 self._changed.wait_for(lambda: self.waiting or self._closed.is_set())
-                letters = list(islice(self.waiting.values(), self._at_once))
+                messages = list(islice(self.waiting.values(), self._at_once))
             if self._closed.is_set():
                 return
-            if failure := self._post(letters):
+            if failure := self._post(messages):
                 log.warning("the %s %s; trying again in %g s", self._target, failure, retry_s)
                 self._closed.wait(retry_s)
                 retry_s = min(2 * retry_s, _LONGEST_RETRY_S)
                 continue
             retry_s = _FIRST_RETRY_S
             with self._changed:
-                for letter in letters:
-                    self._finish(letter.name)
+                for message in messages:
+                    self._finish(message.name)
 
     def _finish(self, name: str) -> None:
-        if letter := self.waiting.pop(name, None):
-            self._finished[name] = letter
+        if message := self.waiting.pop(name, None):
+            self._finished[name] = message
 
-    def _post(self, letters: list[PendingMessage]) -> str | None:
+    def _post(self, messages: list[PendingMessage]) -> str | None:
         """Why the request should be made again, if it should."""
-        headers = self._headers | {"Idempotency-Key": letters[0].name}
+        headers = self._headers | {"Idempotency-Key": messages[0].name}
         try:
-            request = urllib.request.Request(self._url, self._encode(letters), headers)
+            request = urllib.request.Request(self._url, self._encode(messages), headers)
             self._opener.open(request, timeout=_TIMEOUT_S).close()
         except HTTPError as error:
             error.close()
@@ -129,36 +129,40 @@ class Courier:
 
 
 class Delivery:
-    """The couriers that `settings` asks for."""
+    """The clients that `settings` asks for."""
 
     def __init__(self, settings: MonitorSettings, namespace: str) -> None:
         self._namespace = namespace
         self._repeated_s = -float("inf")
-        self.couriers: dict[str, Courier] = {}
+        self.clients: dict[str, WebhookClient] = {}
         if url := settings.webhook_url:
-            self.couriers[WEBHOOK] = Courier(WEBHOOK, url, lambda letters: letters[0].body, 1)
+            self.clients[WEBHOOK] = WebhookClient(
+                WEBHOOK, url, lambda messages: messages[0].body, 1
+            )
         if url := settings.alertmanager_url:
             url = url.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts"
-            self.couriers[ALERTMANAGER] = Courier(ALERTMANAGER, url, self._for_alertmanager, 500)
+            self.clients[ALERTMANAGER] = WebhookClient(
+                ALERTMANAGER, url, self._for_alertmanager, 500
+            )
 
     @property
     def waiting(self) -> int:
-        """Letters that have yet to be accepted."""
-        return sum(len(courier.waiting) for courier in self.couriers.values())
+        """Messages that have yet to be accepted."""
+        return sum(len(client.waiting) for client in self.clients.values())
 
     def repeat(self, firing: Iterable[Alert]) -> None:
         """Remind Alertmanager of what is still firing, if it is time to."""
-        courier = self.couriers.get(ALERTMANAGER)
-        if courier and time.monotonic() - self._repeated_s >= _REPEAT_S:
+        client = self.clients.get(ALERTMANAGER)
+        if client and time.monotonic() - self._repeated_s >= _REPEAT_S:
             self._repeated_s = time.monotonic()
             for alert in firing:
                 name = f"{alert.id}:{alert.revision}"
-                courier.add(PendingMessage(ALERTMANAGER, name, msgspec.json.encode(alert)))
+                client.add(PendingMessage(ALERTMANAGER, name, msgspec.json.encode(alert)))
 
-    def _for_alertmanager(self, letters: list[PendingMessage]) -> bytes:
+    def _for_alertmanager(self, messages: list[PendingMessage]) -> bytes:
         now_s = int(time.time())
         # The last word on each alert. Alertmanager goes by the wall clock, not by event time.
-        alerts = {a.id: a for a in (msgspec.json.decode(x.body, type=Alert) for x in letters)}
+        alerts = {a.id: a for a in (msgspec.json.decode(x.body, type=Alert) for x in messages)}
         return msgspec.json.encode(
             [
                 {

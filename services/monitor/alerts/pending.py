@@ -29,13 +29,13 @@ class PendingMessages:
             target, _, name = field.decode().partition(" ")
             self._new.append(PendingMessage(target, name, body[8:]))
 
-    def add(self, letter: PendingMessage) -> None:
+    def add(self, message: PendingMessage) -> None:
         """Add a message to the next commit, unless it is waiting already."""
-        if (field := f"{letter.target} {letter.name}") not in self._waiting:
+        if (field := f"{message.target} {message.name}") not in self._waiting:
             self._number += 1
             self._waiting.add(field)
-            self._new.append(letter)
-            self._store.write("HSET", self._key, field, self._number.to_bytes(8) + letter.body)
+            self._new.append(message)
+            self._store.write("HSET", self._key, field, self._number.to_bytes(8) + message.body)
 
     def done(self, target: str, name: str) -> None:
         """Forget a message that has arrived."""
@@ -46,4 +46,4 @@ class PendingMessages:
     def take(self) -> list[PendingMessage]:
         """The messages that have yet to be handed to a sender. Call only after a commit."""
         new, self._new = self._new, []
-        return [letter for letter in new if f"{letter.target} {letter.name}" in self._waiting]
+        return [message for message in new if f"{message.target} {message.name}" in self._waiting]

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from hushmeter.ids import FLEET
-from services.view.results import Alert, AlertKind
+from hushmeter.wire.alert import Alert, AlertKind
 
 # Times are ISO 8601 in UTC, which sorts as text. This one follows them all.
 _OPEN = "~"

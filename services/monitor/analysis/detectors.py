@@ -16,9 +16,10 @@ from scipy.special import erf, erfc, gammaincinv
 
 from hushmeter.tails import noise_quantile
 from hushmeter.units import DAY_S
+from hushmeter.wire.alert import AlertKind
 from services.monitor.analysis.scans import Bools, Finding, hold, latch, total_since, with_start
 from services.view.layout import Rows
-from services.view.results import AlertKind, Floats, Int64s
+from services.view.results import Floats, Int64s
 
 # Shares of the budget. The rest is kept back, so that a finite trial stays within it too.
 _EXCURSION_SHARE, _DRIFT_SHARE, _NOISE_SHARE = 0.15, 0.3, 0.15

@@ -14,12 +14,13 @@ from hushmeter.estimate.kalman import DemandFilter
 from hushmeter.estimate.peak import BAND_SDS
 from hushmeter.tails import noise_quantile
 from hushmeter.units import DAY_S
+from hushmeter.wire.alert import SEVERITIES, AlertKind
 from hushmeter.wire.reference import UNKNOWN
 from services.monitor.analysis import detectors
 from services.monitor.analysis.scans import Bools, Finding, latch, total_since, with_start
 from services.monitor.settings import MonitorSettings
 from services.view.layout import Rows
-from services.view.results import SEVERITIES, AlertKind, Floats, Int64s
+from services.view.results import Floats, Int64s
 
 BITS: dict[AlertKind, int] = {kind: 1 << bit for bit, kind in enumerate(SEVERITIES)}
 # `FeederFacts`, a row for each feeder.

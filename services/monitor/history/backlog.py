@@ -15,8 +15,8 @@ _JUDGED = (topics.AGGREGATES, topics.REFERENCE)
 class Backlog:
     """Works in rounds, so that a steady trickle of late data cannot keep `applied` from rising."""
 
-    def __init__(self, book: FeederHistory, applied: Offsets) -> None:
-        self._book = book
+    def __init__(self, history: FeederHistory, applied: Offsets) -> None:
+        self._history = history
         # Every record before these offsets shows in the view.
         self.applied = _copied(applied)
         # The round's feeders, and the offsets that are applied once they are done.
@@ -28,7 +28,7 @@ class Backlog:
         """The feeders to judge again in this batch."""
         if now_s < self._rest_until_s or not len(self._round):
             return self._round[:0]
-        feeders = self._book.some_to_redo(self._round)
+        feeders = self._history.some_to_redo(self._round)
         self._round = self._round[len(feeders) :]
         return feeders
 
@@ -40,7 +40,7 @@ class Backlog:
         """Note how far the topics have been read."""
         if not len(self._round):
             finished = self._reached
-            self._round, self._reached = np.flatnonzero(self._book.stale != NEVER), _copied(read)
+            self._round, self._reached = np.flatnonzero(self._history.stale != NEVER), _copied(read)
             self.applied = finished if len(self._round) else self._reached
         self.applied = _copied(read) | {name: self.applied[name] for name in _JUDGED}
 

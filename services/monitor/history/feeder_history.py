@@ -53,12 +53,12 @@ class FeederHistory:
         self, store: RedisWriter, deployment: Deployment, settings: MonitorSettings
     ) -> None:
         self._store, self._settings, self._interval_s = store, settings, deployment.interval_s
-        self._judge, self._chunks = Evaluator(deployment, settings), Chunks(store)
+        self._evaluator, self._chunks = Evaluator(deployment, settings), Chunks(store)
         self._kept_chunks = -(-settings.history_steps(self._interval_s) // CHUNK_STEPS) + 2
         self.names: list[str] = []
         self._numbers: dict[str, int] = {}
         self.feeders: Rows = np.zeros(0, FEEDER)
-        self._states: Rows = np.zeros(0, self._judge.state)
+        self._states: Rows = np.zeros(0, self._evaluator.state)
         self._facts: Rows = np.zeros(0, FACTS)
         # The first step whose results wait for `redo`, or NEVER.
         self.stale: Int64s = np.zeros(0, np.int64)
@@ -190,7 +190,7 @@ class FeederHistory:
         for some, steps in due:
             np.minimum.at(start, np.searchsorted(feeders, some), steps)
         if len(back := feeders[start <= self._states["step"][feeders]]):
-            before = self._chunks.states_before(back, chunk, self._judge.state)
+            before = self._chunks.states_before(back, chunk, self._evaluator.state)
             opaque(self._states)[back], self._cold[back] = opaque(before), False
 
         active = np.flatnonzero(start != NEVER)
@@ -238,9 +238,12 @@ class FeederHistory:
             some = feeders[group]
             high = max(low + 1, int(ends[group].max()))
             old = np.ascontiguousarray(opaque(rows)[some, low:high].T)
-            block, states = old.copy().view(ROW), opaque(self._states)[some].view(self._judge.state)
+            block, states = (
+                old.copy().view(ROW),
+                opaque(self._states)[some].view(self._evaluator.state),
+            )
             steps = np.arange(first + low, first + high)
-            found = self._judge.judge(states, self._facts[some], steps, block)
+            found = self._evaluator.judge(states, self._facts[some], steps, block)
             outcome.changes += [c._replace(feeder=int(some[c.feeder])) for c in found]
             opaque(self._states)[some] = opaque(states)
             opaque(rows)[some, low:high] = opaque(block).T
@@ -254,7 +257,7 @@ class FeederHistory:
         """A silent feeder has no window to judge, so the fleet's clock has to notice it."""
         summary, bit = self.feeders, BITS["coverage_low"]
         silent = (summary["step"] > 0) & (summary["firing"] & bit == 0)
-        silent &= summary["step"] < self.fleet_step - self._judge.silent_steps
+        silent &= summary["step"] < self.fleet_step - self._evaluator.silent_steps
         for feeder in np.flatnonzero(silent).tolist():
             step, expected = int(summary["step"][feeder]), summary["expected_meters"][feeder]
             outcome.changes.append(silence(feeder, step, float(expected)))

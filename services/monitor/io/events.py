@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import msgspec
 
+from hushmeter.wire.alert import Alert
 from services.monitor.io.redis_writer import RedisWriter
-from services.view.results import Alert
 
 _KEPT = 2000
 _WINDOWS_EVERY_S = 0.2

@@ -21,11 +21,13 @@ def test_a_child_gets_the_same_settings(tmp_path, monkeypatch):
         "[defaults]\nrating_kw = 400\nloss_factor = 0.03\n[feeders.north]\nrating_kw = 630\n"
     )
     flags = "--false-alarm-budget 5% --feeder-file f.toml --stall-after never --history 30d"
+    flags += " --loss-factor 4% --sensor-error 0.5% --min-severity warning"
     args = parsed(*flags.split(), "--webhook-url-file", "hook")
     settings = monitor_settings(args)
     assert settings.false_alarm_budget == 0.05
-    assert settings.feeders.facts("north") == FeederFacts(630, 0.03)
-    assert settings.feeders.facts("*") == FeederFacts(loss_factor=0.03)
+    assert settings.feeders.facts("north") == FeederFacts(630, 0.03, 0.005)
+    assert settings.feeders.facts("*") == FeederFacts(loss_factor=0.03, sensor_error=0.005)
+    assert settings.min_severity == "warning"
     assert "secret" not in repr(settings)
     for name, value in monitor_environment(args).items():
         monkeypatch.setenv(name, value)

@@ -8,13 +8,13 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
+from hushmeter.wire.alert import Alert
 from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import References
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Input, Session, Source
 from services.monitor.settings import MonitorSettings
 from services.view.reader import View
-from services.view.results import Alert
 
 START_S = 1_501_545_600
 SCALE_W = 1443
@@ -109,8 +109,8 @@ class Rig:
             for offset in range(self.session.offsets[name][0], len(self.topics[name]))[:at_once]
         ]
         self.session.step(records)
-        for letter in self.session.outbox.take():
-            self.topics[letter.target].append(letter.body)
+        for message in self.session.outbox.take():
+            self.topics[message.target].append(message.body)
 
     def settle(self, at_once=1000):
         for _ in range(10_000):

@@ -98,8 +98,8 @@ class Grid:
 
     def refuse_a_record(self):
         self._send((topics.REFERENCE, b"not JSON"))
-        letters = self._session.outbox.take()
-        self._send(*((one.target, one.body) for one in letters if one.target == topics.REJECTED))
+        messages = self._session.outbox.take()
+        self._send(*((one.target, one.body) for one in messages if one.target == topics.REJECTED))
 
     def _status(self):
         now_ms, meters = int(time.time() * 1000), METERS * len(self.feeders)

@@ -34,12 +34,12 @@ def test_a_redis_that_is_down_is_a_server_error():
 
 
 @pytest.mark.parametrize("password", ["", "hunter2"])
-def test_a_refused_login_names_the_server(servers, password):
-    if not servers.redis_password:
+def test_a_refused_login_names_the_server(redis_server, password):
+    if not redis_server.redis_password:
         pytest.skip("needs a Redis that has a password")
     with pytest.raises(ServerError) as refusal:
-        View(Connection(redis=servers.redis, redis_password=password)).progress()
-    assert f"{servers.redis}: it refused the login" in str(refusal.value)
+        View(Connection(redis=redis_server.redis, redis_password=password)).progress()
+    assert f"{redis_server.redis}: it refused the login" in str(refusal.value)
     assert "hunter2" not in str(refusal.value)
 
 
