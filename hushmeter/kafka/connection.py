@@ -53,7 +53,7 @@ class KafkaSecurity:
 
     def ssl_context(self) -> ssl.SSLContext:
         """A context that checks the broker's certificate and name."""
-        context = _trusting(self.ca_file)
+        context = trusting(self.ca_file)
         if self.cert_file:
             try:
                 # An empty password, so that an encrypted key fails instead of prompting.
@@ -95,7 +95,7 @@ class Connection:
             if self.redis_ca_file:
                 if not url.startswith("rediss://"):
                     raise InputError("--redis-ca-file needs a URL that starts with rediss://")
-                _trusting(self.redis_ca_file)
+                trusting(self.redis_ca_file)
 
     def topic(self, name: str) -> str:
         """The full name of one of the deployment's topics."""
@@ -157,7 +157,8 @@ class Connection:
         return self.redis.replace(f"://{parts.netloc}", f"://{login}@{address}", 1)
 
 
-def _trusting(ca_file: Path | None) -> ssl.SSLContext:
+def trusting(ca_file: Path | None) -> ssl.SSLContext:
+    """A TLS context that trusts the authorities in `ca_file`, else the system's."""
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:
