@@ -1,6 +1,7 @@
 """Watch a month of 300 homes, the paper's setting, go through the pipeline in under a minute.
 
-One feeder has a fault, so that an alert fires. In a terminal the dashboard stays open until Ctrl-C.
+The feed is a real network's, with silent and late meters, and one feeder is robbed, so that an
+alert fires. In a terminal the dashboard stays open until Ctrl-C.
 """
 
 import argparse
@@ -10,6 +11,9 @@ from hushmeter.units import DAY_S
 from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, reword
 from hushmeter_cli.run.pipeline import add_run_flags, run_pipeline
 from producers.simulation.faults import Fault
+from producers.simulation.field import FieldTraits
+
+EXAMPLE = "hushmeter demo --out results"
 
 _LASTS_S = 40
 _SLOWEST_STEPS_PER_S = 20
@@ -19,9 +23,14 @@ _FEEDERS = 3
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_flags(parser)
     parser.add_argument("--no-fault", action="store_true", help="leave every feeder healthy")
-    reword(parser, speed=f"1 is real time, and max flat out (default: to last {_LASTS_S} s)")
+    reword(
+        parser,
+        speed=f"1 is real time, and max flat out (default: to last {_LASTS_S} s)",
+        traits="tidy, or field as `hushmeter run --help` describes it (default: field)",
+        feeders="feeders that share the homes (default: %(default)s)",
+    )
     # A speed of 0 cannot be given, and stands for the default.
-    parser.set_defaults(files=[], feeders=_FEEDERS, speed=0)
+    parser.set_defaults(files=[], feeders=_FEEDERS, speed=0, traits=FieldTraits())
 
 
 def run(args: argparse.Namespace) -> int:

@@ -10,6 +10,8 @@ from pathlib import Path
 from hushmeter_cli.flags.shared import reword
 from hushmeter_cli.run.pipeline import add_run_flags, run_pipeline
 
+EXAMPLE = "hushmeter run examples/readings.csv --out results"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(

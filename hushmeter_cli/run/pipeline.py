@@ -96,6 +96,11 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     # The end of the feed is no stall.
     if args.stall_after == "auto" and all(fault.kind != "outage" for fault in args.fault):
         args.stall_after = "never"
+    # A utility knows its losses and its sensors, so the monitor is told the simulated ones.
+    if args.traits and args.loss_factor is None:
+        args.loss_factor = args.traits.losses
+    if args.traits and args.sensor_error is None:
+        args.sensor_error = args.traits.sensor_error
     monitor_settings = monitor_environment(args)
     serve_settings = serve_environment(args) if dashboard else None
     if args.out:

@@ -95,7 +95,21 @@ def test_the_demo_ends_by_itself_and_every_fault_shows(connection, tmp_path):
     ]
     done = hushmeter(
         connection,
-        *("demo", "--meters", 500, "--feeders", 5, "--steps", 864, "--seed", 1, "--speed", 40_000),
+        *(
+            "demo",
+            "--feed",
+            "tidy",
+            "--meters",
+            500,
+            "--feeders",
+            5,
+            "--steps",
+            864,
+            "--seed",
+            1,
+            "--speed",
+            40_000,
+        ),
         *("--feeder-file", tmp_path / "feeders.toml", "--port", 0, "--out", tmp_path),
         *(f"--fault={fault}" for fault in faults),
     )
