@@ -49,7 +49,7 @@ class Worker:
             connection, deployment, OutputQueue(self._app.producer, connection)
         )
         self._rereader = Rereader(connection)
-        self._gateway = Gateway(self._context)
+        self._gateway = Gateway(self._context, accept_lost_input)
         self._folded: set[PartitionTask] = set()
         self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
         self._saving = asyncio.Lock()

@@ -26,10 +26,17 @@ from hushmeter.wire.frames import Readings
 from hushmeter.wire.messages import Reading, decode_json
 
 # Records decoded at once: few enough that their Python objects stay in the processor's cache.
-CHUNK_RECORDS = 2048
+_CHUNK_RECORDS = 2048
 
 _decode_record = msgspec.json.Decoder(Reading).decode
 _STAND_IN = Reading("?", "", 0, 1)
+# Schema Registry's serialisers put a zero and a four-byte schema id before the JSON.
+_REGISTRY_PREFIX_BYTES = 5
+
+
+def json_start(value: bytes) -> int:
+    """Where a record's JSON starts: after Schema Registry's prefix, if it has one."""
+    return _REGISTRY_PREFIX_BYTES if value.startswith(b"\0") else 0
 
 
 @lru_cache(maxsize=65_536)
@@ -58,9 +65,9 @@ def decode_readings(
     latest_s = time.time() + MAX_LEAD_S
     decoded: list[Readings] = []
     errors: dict[int, DecodeError] = {}
-    for start in range(0, len(values), CHUNK_RECORDS):
+    for start in range(0, len(values), _CHUNK_RECORDS):
         readings, refused = _decode_chunk(
-            values[start : start + CHUNK_RECORDS], interval_s, latest_s
+            values[start : start + _CHUNK_RECORDS], interval_s, latest_s
         )
         decoded.append(readings)
         errors |= {start + row: refused[row] for row in sorted(refused)}
@@ -127,12 +134,23 @@ def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[Re
     records = [_STAND_IN] * len(values)
     for row, value in enumerate(values):
         try:
-            if len(value) > MAX_JSON_BYTES:
-                raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
-            records[row] = decode_json(value, Reading)
+            records[row] = _record(value)
         except DecodeError as error:
             errors[row] = error.with_traceback(None)
     return records
+
+
+def _record(value: bytes) -> Reading:
+    if len(value) > MAX_JSON_BYTES:
+        raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
+    start = json_start(value)
+    if start and not value[start:].lstrip().startswith(b"{"):
+        raise DecodeError(
+            "bad_json",
+            "the record has Schema Registry's prefix, but no JSON object follows it; "
+            "use the JSON Schema serialiser, not Avro or Protobuf",
+        )
+    return decode_json(value[start:], Reading)
 
 
 def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:

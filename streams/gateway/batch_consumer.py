@@ -5,12 +5,14 @@ reading's way. Here each batch passes through its checks as if it were one recor
 only by whoever reads it. This reaches into aiokafka 0.14, which is why that is pinned.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.consumer import fetcher
+
+from hushmeter.errors import ServerError
 
 
 class Batch:
@@ -65,11 +67,48 @@ def batch_consumer(**options: Any) -> AIOKafkaConsumer:
     """A consumer whose `getmany` gives a `Batch` wherever it would give a record."""
     # aiokafka has no setting for this class. It acts as before for every other consumer.
     fetcher.PartitionRecords = _PartitionRecords
-    return AIOKafkaConsumer(value_deserializer=Batch, **options)
+    # `chunks` checks the checksums. A failure in `getmany` would drop other partitions' batches.
+    return AIOKafkaConsumer(value_deserializer=Batch, check_crcs=False, **options)
 
 
-def records_left(consumer: AIOKafkaConsumer, tp: TopicPartition) -> int:
-    """An assigned partition's lag as of its last fetch, without waiting; 1 if that is not known."""
-    state = consumer._subscription.subscription.assignment.state_value(tp)
-    end = state.highwater if state.lso is None or state.lso < 0 else state.lso
-    return 1 if end is None or not state.has_valid_position else max(end - state.position, 0)
+def chunks(
+    tp: TopicPartition, batches: list[Batch], records: int
+) -> Iterator[tuple[list[bytes], Sequence[int]]]:
+    """The values and offsets in a partition's batches, at least `records` at a time.
+
+    Batches are opened only as they are needed, so that their records are still in the cache.
+    """
+    values: list[bytes] = []
+    offsets: list[int] = []
+    for batch in batches:
+        if not batch.validate_crc():
+            raise ServerError(
+                f"the records before offset {batch.offset + 1} of {tp.topic}[{tp.partition}] "
+                "fail their checksum"
+            )
+        more_values, more_offsets = batch.open()
+        values += more_values
+        offsets += more_offsets
+        if len(values) >= records or batch is batches[-1]:
+            yield values, offsets
+            values, offsets = [], []
+
+
+def positions(consumer: AIOKafkaConsumer) -> dict[TopicPartition, int]:
+    """The next offset to read in each assigned partition that has one yet, without waiting."""
+    return {tp: state.position for tp, state in _states(consumer) if state.has_valid_position}
+
+
+def lags(consumer: AIOKafkaConsumer) -> dict[int, int]:
+    """The records left in each assigned partition as of its last fetch; 1 if that is not known."""
+    left = {}
+    for tp, state in _states(consumer):
+        end = state.highwater if state.lso is None or state.lso < 0 else state.lso
+        is_known = end is not None and state.has_valid_position
+        left[tp.partition] = max(end - state.position, 0) if is_known else 1
+    return left
+
+
+def _states(consumer: AIOKafkaConsumer) -> Iterator[tuple[TopicPartition, Any]]:
+    for tp in consumer.assignment():
+        yield tp, consumer._subscription.subscription.assignment.state_value(tp)

@@ -123,6 +123,13 @@ def test_ordinary_json_is_read(change):
     assert (found.meters[0], found.steps[0], found.watts[0]) == (b"A17", START + 1, -312)
 
 
+def test_schema_registrys_prefix_is_passed_over_and_avro_gets_a_hint():
+    prefix = b"\0\0\0\0\x07"
+    found, errors = decode_readings([prefix + json_with(), prefix + b"\x06A17"], 300)
+    assert found.watts.tolist() == [-312]
+    assert errors[1].reason == "bad_json" and "not Avro" in str(errors[1])
+
+
 def test_the_feeder_is_optional():
     found, _ = decode_readings([json_with(feeder=...), json_with(feeder=None)], 300)
     assert decode_ids(found.feeders) == ["default"] * 2
