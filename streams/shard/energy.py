@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import Ids
 from hushmeter.limits import MAX_ID_BYTES
 from hushmeter.periods import period_of, period_steps
+from hushmeter.units import DAY_S
 from hushmeter.wire.frames import Watts
 from hushmeter.wire.messages import EnergyPage, Int64s
-from streams.state.blocks import Blocks
+from streams.state.blocks import Blocks, with_room
 from streams.state.sums import run_starts, runs
 
 _PREFIX = "energy/"
@@ -28,6 +30,8 @@ class Energy:
         self._partition = partition
         self._bands = len(deployment.tariff.bands) if deployment.tariff else 1
         self._page_meters = _PAGE_BYTES // (MAX_ID_BYTES + 24 * self._bands)
+        # Late readings reach every band of every period in the horizon, so all stay unpacked.
+        blocks.fewest_unpacked = self._bands * (deployment.horizon_s // (28 * DAY_S) + 3)
         self._periods = {
             period: self._steps_of(period)
             for period in {name.split("/")[1] for name in blocks.names(_PREFIX)}
@@ -39,17 +43,29 @@ class Energy:
         return sorted(self._periods)
 
     def add_grid(
-        self, first_step: int, watts: Watts, slots: Int64s | slice, squares: Int64s, meters: int
+        self,
+        first_step: int,
+        watts: Watts,
+        present: NDArray[np.bool_] | None,
+        slots: Int64s | slice,
+        squares: Int64s,
+        meters: int,
     ) -> None:
-        """Add a row of `watts` for each step from `first_step`; the slots are distinct."""
+        """Add a row of `watts` for each step from `first_step`; the slots are distinct.
+
+        `present` says which cells hold a reading, unless all do. The others hold 0 watts.
+        """
         for name, rows in self._accounts(first_step + np.arange(len(watts))):
             chosen, sums = watts[rows], self._sums(name, meters)
             alone = len(chosen) == 1
-            sums[_READINGS, slots] += len(chosen)
+            counts = len(chosen) if present is None else present[rows].sum(axis=0, dtype=np.int32)
+            sums[_READINGS][slots] += counts
             # Two-byte readings are summed in four bytes where that is safe, which is quicker.
             wide = np.int32 if watts.itemsize == 2 and len(chosen) < 2**16 else np.int64
-            sums[_WATTS, slots] += chosen[0] if alone else chosen.sum(axis=0, dtype=wide)
-            sums[_SCALE_SQUARES, slots] += squares if alone else squares * len(chosen)
+            sums[_WATTS][slots] += chosen[0] if alone else chosen.sum(axis=0, dtype=wide)
+            sums[_SCALE_SQUARES][slots] += (
+                squares if alone and present is None else squares * counts
+            )
             self._blocks.put(name, {"sums": sums})
 
     def add(
@@ -63,10 +79,18 @@ class Energy:
             np.add.at(sums[_SCALE_SQUARES], slots[rows], squares[rows])
             self._blocks.put(name, {"sums": sums})
 
+    def clear(self, slots: Int64s) -> None:
+        """Zero the sums of meters that are removed, since others will take their slots."""
+        for name in self._blocks.names(_PREFIX):
+            sums = self._sums(name, int(slots.max()) + 1)
+            if sums[:, slots].any():
+                sums[:, slots] = 0
+                self._blocks.put(name, {"sums": sums})
+
     def pages(self, period: str, ids: Ids, version: int, final: bool) -> Iterator[EnergyPage]:
         """A copy of a period's sums, as they stand."""
         names = (f"{_PREFIX}{period}/{band}" for band in range(self._bands))
-        sums = np.stack([self._sums(name, len(ids)) for name in names], axis=1)
+        sums = np.stack([self._sums(name, len(ids))[:, : len(ids)] for name in names], axis=1)
         for page, start in enumerate(range(0, len(ids), self._page_meters)):
             columns = slice(start, start + self._page_meters)
             yield EnergyPage(
@@ -115,6 +139,4 @@ class Energy:
 
     def _sums(self, name: str, meters: int) -> Int64s:
         held = self._blocks.get(name)
-        sums = np.zeros((3, meters), np.int64) if held is None else held["sums"]
-        short = meters - sums.shape[1]
-        return np.pad(sums, ((0, 0), (0, short))) if short else sums
+        return with_room(np.zeros((3, 0), np.int64) if held is None else held["sums"], meters)

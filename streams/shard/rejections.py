@@ -1,6 +1,7 @@
 """Readings that a shard refuses from a frame, written out so that none is lost."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,14 +15,22 @@ from hushmeter.wire.messages import Reading, Rejection
 _READINGS_PER_REJECTION = 2000
 
 
+class Refusal(NamedTuple):
+    """The readings of one frame that are refused for one reason."""
+
+    refused: NDArray[np.bool_]
+    reason: str
+    detail: str
+
+
 def refused_readings(
     frame: Frame,
-    refusals: Sequence[tuple[NDArray[np.bool_], str, str]],
+    refusals: Sequence[Refusal],
     topic: str,
     partition: int,
     offset: int,
 ) -> Iterator[Rejection]:
-    """Rejections for each refusal: which of the frame's readings, the reason, and its detail."""
+    """The records of the `rejected` topic that hold the refused readings."""
     part = 0
     for refused, reason, detail in refusals:
         found = frame.readings().take(refused)

@@ -2,11 +2,13 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.wire.packing import Arrays, pack, unpack
 
-_FEWEST_UNPACKED = 4
 _MOST_UNPACKED = 64
 
 
@@ -18,12 +20,27 @@ class Part(NamedTuple):
     data: bytes
 
 
+def with_room(array: NDArray[Any], slots: int) -> NDArray[Any]:
+    """`array`, or a copy padded with zeros, whose last axis has at least `slots` places.
+
+    It grows by up to an eighth more than is needed, so that few new slots cost a copy.
+    """
+    if array.shape[-1] >= slots:
+        return array
+    unit = 1 << max(slots.bit_length() - 4, 0)
+    grown = np.zeros((*array.shape[:-1], -(-slots // unit) * unit), array.dtype)
+    grown[..., : array.shape[-1]] = array
+    return grown
+
+
 class Blocks:
-    """Blocks by name. Only those that changed are packed again for a snapshot."""
+    """A store of named blocks. Only those that changed are packed again for a snapshot."""
 
     def __init__(self, parts: Mapping[str, Part], unpacked_bytes: int) -> None:
         # The offset of the record being folded.
         self.version = 0
+        # So many stay unpacked whatever their size: as many as ordinary records work on.
+        self.fewest_unpacked = 4
         self._budget_bytes = unpacked_bytes
         self._packed = dict(parts)
         self._unpacked: OrderedDict[str, Arrays] = OrderedDict()
@@ -79,7 +96,7 @@ class Blocks:
         excess = sum(sizes) - self._budget_bytes
         for count, (name, size) in enumerate(zip(list(self._unpacked), sizes, strict=True)):
             left = len(sizes) - count
-            if left <= _FEWEST_UNPACKED or (excess <= 0 and left < _MOST_UNPACKED):
+            if left <= self.fewest_unpacked or (excess <= 0 and left < _MOST_UNPACKED):
                 break
             self._pack(name)
             del self._unpacked[name]

@@ -11,6 +11,7 @@ from hushmeter.ids import FLEET, encode_ids
 from hushmeter.kafka import topics
 from hushmeter.periods import period_of
 from producers.publish.framer import Framer
+from streams.shard import open_partial
 from streams.shard import state as shard
 from streams.state import snapshots
 from tests.streams.driver import START, Crash, Pipeline, Worker
@@ -53,8 +54,8 @@ def small_pages_and_partials():
     """So that small inputs meet the edges that large ones do."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(snapshots, "PAGE_BYTES", 400)
-        patch.setattr(shard, "_PARTIAL_CELLS", 5)
-        patch.setattr(shard, "_PARTIAL_FRAMES", 3)
+        patch.setattr(open_partial, "MAX_CELLS", 5)
+        patch.setattr(open_partial, "_MAX_FRAMES", 3)
         yield
 
 

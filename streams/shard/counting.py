@@ -1,0 +1,99 @@
+"""A frame's readings, each counted once: refuse, deduplicate, then add to energy and windows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hushmeter.deployment import Deployment
+from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
+from hushmeter.units import format_duration
+from hushmeter.wire.frames import Frame
+from streams.shard.clock import ShardClock
+from streams.shard.energy import Energy
+from streams.shard.members import Columns
+from streams.shard.rejections import Refusal
+from streams.shard.seen import SeenReadings
+from streams.state.id_index import ABSENT
+from streams.state.sums import WATTS, WindowSums, cell_keys
+
+_TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders"
+
+
+class Counted(NamedTuple):
+    """What became of one frame's readings."""
+
+    # The new readings' sums, by step and feeder slot.
+    cells: WindowSums
+    readings: int
+    duplicates: int = 0
+    refusals: Sequence[Refusal] = ()
+
+
+class FrameCounter:
+    """The path of a frame's readings through a shard's clock, deduplication and energy sums."""
+
+    def __init__(
+        self, deployment: Deployment, clock: ShardClock, seen: SeenReadings, energy: Energy
+    ) -> None:
+        self._clock, self._seen, self._energy = clock, seen, energy
+        self._too_old = f"older than the {format_duration(deployment.horizon_s)} horizon"
+
+    def count(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
+        """Count the frame's new readings up to the step `newest`, in a shard of `meters` slots."""
+        self._clock.grow(meters)
+        counted = self._count_grid(frame, columns, newest, meters)
+        return counted or self._count_each(frame, columns, newest, meters)
+
+    def _count_grid(
+        self, frame: Frame, columns: Columns, newest: int, meters: int
+    ) -> Counted | None:
+        """The quick way, for whole rows of readings that are all new; else None, and no change."""
+        if frame.positions is not None or (slots := columns.distinct_slots) is None:
+            return None
+        steps = range(frame.first_step, frame.last_step + 1)
+        if steps.start < np.max(self._clock.floors(columns.slots)) or steps[-1] > newest:
+            return None
+        if not self._seen.mark_grid(steps, slots, meters):
+            return None
+        watts = frame.watts.reshape(len(steps), -1)
+        self._energy.add_grid(steps.start, watts, None, slots, columns.scale_squares, meters)
+        self._clock.see_grid(steps, slots, columns.slots)
+
+        row, order = columns.full_row, columns.feeder_order
+        grouped = watts if order is None else watts.take(order, axis=1)
+        values = np.tile(row.values, len(steps))
+        # A roster's two-byte readings cannot overflow four bytes.
+        wide = np.int32 if watts.itemsize == 2 else np.int64
+        totals = np.add.reduceat(grouped, columns.feeder_starts, axis=1, dtype=wide)
+        values[WATTS] = totals.ravel()
+        keys = cell_keys(np.array(steps)[:, None], row.keys).ravel()
+        return Counted(WindowSums(keys, values), len(frame))
+
+    def _count_each(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
+        """The general way: refuse what is out of bounds, then count what is new."""
+        steps, places = frame.steps_and_columns()
+        slots = columns.slots[places]
+        usable = np.ones(len(frame), dtype=bool)
+        refusals = []
+        for refused, reason, detail in (
+            (steps > newest, "future", "the time is more than a day ahead"),
+            (steps < self._clock.floors(slots), "too_old", self._too_old),
+            (columns.feeder_slots[places] == ABSENT, "too_many_feeders", _TOO_MANY_FEEDERS),
+        ):
+            if refused.any():
+                refusals.append(Refusal(refused & usable, reason, detail))
+                usable &= ~refused
+        rows = np.flatnonzero(usable)
+        keys = cell_keys(steps[rows], slots[rows])
+        if (keys[1:] <= keys[:-1]).any():
+            rows = rows[np.unique(keys, return_index=True)[1]]
+        rows = rows[self._seen.mark(steps[rows], slots[rows], meters)]
+
+        steps, slots, places = steps[rows], slots[rows], places[rows]
+        watts = frame.watts[rows].astype(np.int64)
+        self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
+        self._clock.see(steps, slots)
+        keys = cell_keys(steps, columns.feeder_slots[places])
+        cells = WindowSums.summed(keys, columns.terms(places, watts))
+        return Counted(cells, len(rows), int(np.count_nonzero(usable)) - len(rows), refusals)
