@@ -19,7 +19,8 @@ from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
 from hushmeter.units import parse_time_s
-from hushmeter.wire.messages import EnergyPage, Windows
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Windows
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.loadtest.probe import peak_memory_mb
 

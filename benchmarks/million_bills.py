@@ -10,7 +10,7 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.tariff.model import Tariff
-from hushmeter.wire.messages import EnergyPage
+from hushmeter.wire.energy_page import EnergyPage
 from producers.simulation.fleet import numbered_ids
 from services.billing.bills import compute_bills
 from services.billing.output import write_bills

@@ -21,8 +21,9 @@ from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_LEAD_S
 from hushmeter.periods import period_bounds_s, period_of
 from hushmeter.units import format_time, parse_time_s
+from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.frames import Frame
-from hushmeter.wire.messages import EnergyPage, Rejection, Status, Windows, decode_json
+from hushmeter.wire.messages import Rejection, Status, Windows, decode_json
 
 _SUMS = ["readings", "watts", "scale_squares_w2"]
 _WINDOW = ["feeder", "time_s"]

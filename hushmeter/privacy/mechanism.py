@@ -100,8 +100,13 @@ class Mechanism:
                 noisy[rows, columns] += self._draw(times[rows], noisy[rows, columns], columns)
         return noisy
 
+    def noise(self, time_s: int, values: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The noise for one value of each meter, which may be far larger than a reading."""
+        draws: NDArray[np.int64] = self._draw(np.array([time_s]), values[None], slice(None))[0]
+        return draws
+
     def _draw(
-        self, times: NDArray[np.int64], watts: NDArray[np.int32], columns: slice
+        self, times: NDArray[np.int64], watts: NDArray[np.int32 | np.int64], columns: slice
     ) -> NDArray[np.int64]:
         blocks = np.empty((*watts.shape, 2), dtype="<i8")
         np.bitwise_xor(self._prefixes[0, columns], times[:, None], out=blocks[..., 0])

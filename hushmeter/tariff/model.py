@@ -1,17 +1,22 @@
 """Tariffs: which band each moment is in, and what each band costs."""
 
+from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property, lru_cache
-from typing import Literal
+from itertools import pairwise
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike, NDArray
 
 from hushmeter.errors import InputError
-from hushmeter.units import DAY_S, format_time, parse_zone
+from hushmeter.limits import MAX_TIME_S
+from hushmeter.units import DAY_S, parse_zone
 
 WEEK_S = 7 * DAY_S
 # The band of a time that a dated schedule leaves out. It has no price.
@@ -20,10 +25,50 @@ UNSCHEDULED = "unscheduled"
 WEEKLY = -1
 # A worker keeps 24 bytes for each band, meter and open period.
 MAX_BANDS = 32
-# At 14 bytes each, these keep the deployment's record under 1 MB.
-MAX_DATED_CHANGES = 50_000
+MAX_BAND_CHARACTERS = 64
+MAX_AMOUNT = 1_000_000
+AMOUNT_DECIMALS = 12
+# A price for one interval is a whole number of 10⁻⁵ of the currency's smallest unit, so that the
+# workers can sum price × watts exactly. It fits in 32 bits, and the lowest value means "none".
+PRICE_EXTRA_DECIMALS = 5
+MAX_PRICE_UNITS = 2**31 - 1
+NO_PRICE = -(2**31)
 
 _FIRST_MONDAY_S = 4 * DAY_S
+_Seconds = Annotated[int, msgspec.Meta(ge=0, le=2 * MAX_TIME_S)]
+_PriceUnits = Annotated[int, msgspec.Meta(ge=-MAX_PRICE_UNITS, le=MAX_PRICE_UNITS)]
+
+
+class Tier(msgspec.Struct, frozen=True):
+    """A step in the price: each kWh of a period past `above_kwh` costs `extra_per_kwh` more.
+
+    The extra is over the band's price, and holds up to the next tier.
+    """
+
+    above_kwh: Decimal
+    extra_per_kwh: Decimal
+
+
+class IntervalPrices(msgspec.Struct, frozen=True, dict=True):
+    """A price for each `step_s` from `first_s`, in whole units. None marks a hole."""
+
+    first_s: _Seconds
+    step_s: Annotated[int, msgspec.Meta(ge=1, le=MAX_TIME_S)]
+    units: tuple[_PriceUnits | None, ...]
+
+    @cached_property
+    def _padded(self) -> NDArray[np.int64]:
+        units = (NO_PRICE if price is None else price for price in (None, *self.units, None))
+        return np.fromiter(units, np.int64)
+
+    def at(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The price at each time, or `NO_PRICE`."""
+        return self._padded.take((time_s - self.first_s) // self.step_s + 1, mode="clip")
+
+    def since(self, time_s: int) -> "IntervalPrices":
+        """The same without the prices that end by `time_s`."""
+        past = max((time_s - self.first_s) // self.step_s, 0)
+        return IntervalPrices(self.first_s + past * self.step_s, self.step_s, self.units[past:])
 
 
 @dataclass(frozen=True)
@@ -46,17 +91,26 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
 
     version: Literal[1] = 1
     currency: str = ""
-    currency_decimals: int = 2
+    currency_decimals: Annotated[int, msgspec.Meta(ge=0, le=4)] = 2
     standing_charge_per_day: Decimal = Decimal(0)
     bands: tuple[str, ...] = ("flat",)
-    # One for each band; None for `UNSCHEDULED`.
+    # One for each band; None where the band has no price.
     prices_per_kwh: tuple[Decimal | None, ...]
     # Each change of band, in seconds after Monday 00:00 on the local clock, and the band's index.
-    weekly_starts_s: tuple[int, ...] = (0,)
+    weekly_starts_s: tuple[_Seconds, ...] = (0,)
     weekly_bands: tuple[int, ...] = (0,)
-    # The same in Unix seconds. These override the weekly bands, except where they are `WEEKLY`.
-    dated_starts_s: tuple[int, ...] = ()
+    # If true, the above hold twelve weeks end to end: January's, then February's, and so on.
+    weekly_by_month: bool = False
+    # The clock that weekly bands follow, if it is not the deployment's.
+    weekly_timezone: str | None = None
+    # Changes in Unix seconds. These override the weekly bands, except where they are `WEEKLY`.
+    dated_starts_s: tuple[_Seconds, ...] = ()
     dated_bands: tuple[int, ...] = ()
+    # These override the band's price.
+    interval_prices: IntervalPrices | None = None
+    # If None, export is credited at the price of import.
+    export_price_per_kwh: Decimal | None = None
+    tiers: tuple[Tier, ...] = ()
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.bands) <= MAX_BANDS:
@@ -64,18 +118,25 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
                 f"a tariff has 1 to {MAX_BANDS} bands, counting {UNSCHEDULED!r} where a dated "
                 f"schedule has no default_band; this has {len(self.bands)}"
             )
-        if len(self.dated_starts_s) > MAX_DATED_CHANGES:
-            raise InputError(f"a schedule may change band at most {MAX_DATED_CHANGES:,} times")
         indices = set(range(len(self.bands)))
+        thresholds = [tier.above_kwh for tier in self.tiers]
+        amounts = [self.standing_charge_per_day, self.export_price_per_kwh, *self.prices_per_kwh]
+        amounts += thresholds + [tier.extra_per_kwh for tier in self.tiers]
+        if not all(Decimal(amount).is_finite() for amount in amounts if amount is not None):
+            raise InputError("the tariff has an amount that is not a number")
         if not (
-            len(self.prices_per_kwh) == len(self.bands)
+            len(self.prices_per_kwh) == len(self.bands) == len(set(self.bands))
+            and max(map(len, self.bands)) <= MAX_BAND_CHARACTERS
             and len(self.weekly_starts_s) == len(self.weekly_bands)
             and len(self.dated_starts_s) == len(self.dated_bands)
             and self.weekly_starts_s[:1] == (0,)
             and set(self.weekly_bands) <= indices
             and set(self.dated_bands) <= indices | {WEEKLY}
+            and all(map(_rises, (self.weekly_starts_s, self.dated_starts_s, thresholds)))
         ):
             raise InputError("the tariff's bands, prices and times do not match")
+        if self.weekly_timezone is not None:
+            parse_zone(self.weekly_timezone)
 
     @cached_property
     def _weekly(self) -> _Changes:
@@ -86,40 +147,49 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         return _Changes.of(self.dated_starts_s, self.dated_bands)
 
     def band_of(self, time_s: ArrayLike, zone: str) -> NDArray[np.int64]:
-        """The index in `bands` of each time. Weekly bands follow the clock in `zone`."""
+        """The index in `bands` of each time.
+
+        Weekly bands follow the clock in `zone`, unless the tariff names a zone of its own.
+        """
         times = np.asarray(time_s, dtype=np.int64)
         dated = self._dated.at(times)
         if len(self.weekly_bands) == 1:
             return np.where(dated == WEEKLY, self.weekly_bands[0], dated)
-        in_week_s = (times + _utc_offsets_s(times, zone) - _FIRST_MONDAY_S) % WEEK_S
+        local_s = times + _utc_offsets_s(times, self.weekly_timezone or zone)
+        in_week_s = (local_s - _FIRST_MONDAY_S) % WEEK_S
+        if self.weekly_by_month:
+            months = local_s.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+            in_week_s += months % 12 * WEEK_S
         return np.where(dated == WEEKLY, self._weekly.at(in_week_s), dated)
 
-    def prices_for(
-        self, recorded: "Tariff | None", time_s: NDArray[np.int64], zone: str
-    ) -> tuple[Decimal | None, ...]:
-        """This tariff's price for each band of `recorded`, under which the sums were kept.
+    def price_units_at(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The interval price at each time, or `NO_PRICE` where the band's applies."""
+        prices = self.interval_prices
+        return np.full(len(time_s), NO_PRICE) if prices is None else prices.at(time_s)
 
-        A sum cannot be split, so over `time_s` each recorded band must have one price here.
-        """
-        names = recorded.bands if recorded else ("",)
-        kept = recorded.band_of(time_s, zone) if recorded else np.zeros_like(time_s)
-        own = self.band_of(time_s, zone)
-        prices: list[Decimal | None] = []
-        for index, name in enumerate(names):
-            bands, first = np.unique(own[kept == index], return_index=True)
-            when = {
-                self.prices_per_kwh[band]: format_time(int(time))
-                for band, time in zip(bands, time_s[kept == index][first], strict=True)
-            }
-            if len(when) > 1:
-                one, another = sorted(when.values())[:2]
-                summed = f"both in its band {name!r}" if recorded else "them together"
-                raise InputError(
-                    f"the tariff prices {one} and {another} differently, but the deployment "
-                    f"summed {summed}; use the same band times as the deployment, or a flat price"
-                )
-            prices.append(next(iter(when), None))
-        return tuple(prices)
+    def is_dated(self, time_s: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Whether a schedule or a price file speaks of each time."""
+        has_price = self.price_units_at(time_s) != NO_PRICE
+        dated: NDArray[np.bool_] = has_price | (self._dated.at(time_s) != WEEKLY)
+        return dated
+
+    def undated(self) -> "Tariff":
+        """What stays the same while a schedule or a price file grows."""
+        return replace(self, dated_starts_s=(), dated_bands=(), interval_prices=None)
+
+    def since(self, time_s: int) -> "Tariff":
+        """The same from `time_s` on, without the dated bands and prices before it."""
+        past = max(bisect_right(self.dated_starts_s, time_s) - 1, 0)
+        return replace(
+            self,
+            dated_starts_s=self.dated_starts_s[past:],
+            dated_bands=self.dated_bands[past:],
+            interval_prices=self.interval_prices and self.interval_prices.since(time_s),
+        )
+
+
+def _rises(values: Sequence[Any]) -> bool:
+    return all(earlier < later for earlier, later in pairwise(values))
 
 
 def _utc_offsets_s(time_s: NDArray[np.int64], zone: str) -> NDArray[np.int64]:

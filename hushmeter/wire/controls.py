@@ -1,4 +1,4 @@
-"""Records on the `readings` topic that steer time rather than carry readings.
+"""Records on the `readings` topic that steer a shard rather than carry readings.
 
 Anything that changes a shard's state goes through its partition, so that a replay sees it too.
 """
@@ -8,6 +8,8 @@ from typing import Annotated
 import msgspec
 
 from hushmeter.deployment import MAX_PARTITIONS
+from hushmeter.limits import MAX_TIME_S
+from hushmeter.tariff.history import TariffTerms
 from hushmeter.wire.messages import decode_json
 
 MAGIC = b"HMC\x01"
@@ -38,10 +40,22 @@ class Flush(msgspec.Struct, tag="flush"):
     id: _Count
 
 
+class Retire(msgspec.Struct, tag="retire"):
+    """These meters of the partition are out of service from `time_s`. The newest record stands.
+
+    Their readings from that time on are refused. With `erase`, all their readings are, and their
+    sums and ids are dropped at once.
+    """
+
+    meters: list[str]
+    time_s: Annotated[int, msgspec.Meta(ge=0, le=MAX_TIME_S)]
+    erase: bool = False
+
+
 Control = Hold | FleetTime | Flush
 
 
-def encode_control(control: Control) -> bytes:
+def encode_control(control: Control | TariffTerms | Retire) -> bytes:
     """The record's value."""
     return MAGIC + msgspec.json.encode(control)
 

@@ -1,4 +1,4 @@
-"""What the streams publish: windows, energy sums, rejections and their own status.
+"""What the streams publish: windows, rejections and their own status.
 
 Every message is cumulative and versioned, so a reader may get one twice, or an old one after a
 new one, and need only keep the newest.
@@ -6,15 +6,16 @@ new one, and need only keep the newest.
 
 import base64
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
-from hushmeter.ids import Ids
-from hushmeter.wire.packing import pack, unpack
+
+if TYPE_CHECKING:
+    from hushmeter.wire.energy_page import EnergyPage as EnergyPage
 
 Int64s = NDArray[np.int64]
 T = TypeVar("T")
@@ -22,6 +23,15 @@ T = TypeVar("T")
 # With the longest ids and numbers, this many rows stay under the broker's 1 MB.
 ROWS_PER_RECORD = 4096
 _EXCERPT_BYTES = 16_384
+
+
+def __getattr__(name: str) -> object:
+    """`EnergyPage` has moved to its own file, which imports this one."""
+    if name != "EnergyPage":
+        raise AttributeError(name)
+    from hushmeter.wire.energy_page import EnergyPage
+
+    return EnergyPage
 
 
 def decode_json(data: bytes, kind: type[T]) -> T:
@@ -100,44 +110,6 @@ def int64_columns(columns: list[list[int]], rows: int) -> list[Int64s]:
         return [np.array(column, dtype=np.int64) for column in columns]
     except OverflowError:
         raise DecodeError("bad_field", "a number does not fit in 64 bits") from None
-
-
-@dataclass(frozen=True)
-class EnergyPage:
-    """One period's sums for some of one partition's meters: a record of the `energy` topic.
-
-    A meter keeps its page and its place in it for good; a page only grows. The sums have a row for
-    each tariff band (one, with no tariff) and a column for each meter, whose `readings` may be 0.
-    A record with no value is the removal of an outdated version, and means nothing to a reader.
-    """
-
-    partition: int
-    page: int
-    period: str
-    # Of two records for one (partition, page, period), the higher version stands.
-    version: int
-    # The period has passed the horizon and cannot change.
-    final: bool
-    meters: Ids
-    readings: Int64s
-    # Σ watts: energy in kWh is this × interval_s / 3,600,000.
-    watts: Int64s
-    scale_squares_w2: Int64s
-
-    def encode(self) -> bytes:
-        """The record's value."""
-        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return pack({k: v for k, v in vars(self).items() if k not in arrays}, arrays)
-
-    @classmethod
-    def decode(cls, data: bytes) -> "EnergyPage":
-        """The page in one record."""
-        header, arrays = unpack(data)
-        values: dict[str, Any] = header | arrays
-        try:
-            return cls(**values)
-        except TypeError:
-            raise DecodeError("bad_record", "this is not an energy page") from None
 
 
 class Reading(msgspec.Struct, gc=False, omit_defaults=True):

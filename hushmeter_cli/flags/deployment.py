@@ -7,13 +7,13 @@ from hushmeter.deployment import MAX_PARTITIONS
 from hushmeter.tariff import load_tariff
 from hushmeter_cli.flags.shared import SHARED, duration_s, whole_number
 
-_FIELDS = ("interval_s", "timezone", "partitions", "horizon_s", "grace_s", "quiet_s")
+_FIELDS = ("interval_s", "timezone", "billing_day", "partitions", "horizon_s", "grace_s", "quiet_s")
 
 
 def add_deployment_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` `--interval`, `--timezone`, `--tariff` and the other fixed settings."""
     group = parser.add_argument_group("deployment (fixed once created)")
-    for name in ("interval", "timezone", "tariff"):
+    for name in ("interval", "timezone", "tariff", "billing-day"):
         group.add_argument(f"--{name}", **SHARED[name])
     group.add_argument(
         "--partitions",

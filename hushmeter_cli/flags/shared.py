@@ -4,10 +4,13 @@ import argparse
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from hushmeter.errors import InputError
 from hushmeter.units import check_interval_s, parse_duration_s, parse_zone
+
+if TYPE_CHECKING:
+    from hushmeter.privacy.settlement import Settle
 
 T = TypeVar("T")
 
@@ -55,6 +58,13 @@ def positive_number(text: str) -> float:
     return number
 
 
+def _settle(text: str) -> "Settle | None":
+    # Imported here, so that commands without this flag start with no NumPy.
+    from hushmeter.privacy.settlement import Settle
+
+    return None if text == "off" else Settle.parse(text)
+
+
 duration_s = checked(parse_duration_s)
 
 SHARED: dict[str, dict[str, Any]] = {
@@ -96,6 +106,17 @@ SHARED: dict[str, dict[str, Any]] = {
         "help": "zone of bills and of times without an offset, like Europe/London (default: UTC)",
     },
     "tariff": {"type": Path, "metavar": "FILE", "help": "prices and time-of-use bands, as TOML"},
+    "billing-day": {
+        "type": whole_number(1, 31),
+        "metavar": "DAY",
+        "help": "day of the month on which a billing period starts (default: 1)",
+    },
+    "settle": {
+        "type": checked(_settle),
+        "metavar": "exact|EPSILON",
+        "help": "also release each billing period's import and export once, exactly or at this ε, "
+        "so that bills are accurate (default: off)",
+    },
     "json": {"action": "store_true", "help": "print the result as JSON"},
 }
 

@@ -14,7 +14,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
 from hushmeter.ids import FLEET
 from hushmeter.units import format_time
-from hushmeter.wire.messages import EnergyPage
+from hushmeter.wire.energy_page import EnergyPage
 from producers.publish.sending import Sending, Sent
 from services.billing.bills import compute_bills
 from services.billing.output import spreadsheet_text, write_bills

@@ -9,7 +9,8 @@ from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.periods import period_of
-from hushmeter.wire.messages import EnergyPage, Int64s
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Int64s
 from hushmeter.wire.reference import UNKNOWN, References
 from producers.recording import Block
 from producers.simulation.field import FieldNetwork

@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from hushmeter.accuracy import noise_sd
 from hushmeter.deployment import Deployment
+from hushmeter.errors import InputError
 from hushmeter.periods import period_steps
 from hushmeter.tails import Floats, laplace_sum_quantile
 from hushmeter.tariff.model import Tariff
+from hushmeter.units import format_time
 from hushmeter.wire.messages import Int64s
 
 log = logging.getLogger(__name__)
@@ -136,4 +138,32 @@ def _band_prices(tariff: Tariff, deployment: Deployment, period: str) -> tuple[D
         )
     if tariff == deployment.tariff:
         return tariff.prices_per_kwh
-    return tariff.prices_for(deployment.tariff, starts_s, zone)
+    return _prices_for(tariff, deployment.tariff, starts_s, zone)
+
+
+def _prices_for(
+    tariff: Tariff, recorded: "Tariff | None", time_s: NDArray[np.int64], zone: str
+) -> tuple[Decimal | None, ...]:
+    """This tariff's price for each band of `recorded`, under which the sums were kept.
+
+    A sum cannot be split, so over `time_s` each recorded band must have one price here.
+    """
+    names = recorded.bands if recorded else ("",)
+    kept = recorded.band_of(time_s, zone) if recorded else np.zeros_like(time_s)
+    own = tariff.band_of(time_s, zone)
+    prices: list[Decimal | None] = []
+    for index, name in enumerate(names):
+        bands, first = np.unique(own[kept == index], return_index=True)
+        when = {
+            tariff.prices_per_kwh[band]: format_time(int(time))
+            for band, time in zip(bands, time_s[kept == index][first], strict=True)
+        }
+        if len(when) > 1:
+            one, another = sorted(when.values())[:2]
+            summed = f"both in its band {name!r}" if recorded else "them together"
+            raise InputError(
+                f"the tariff prices {one} and {another} differently, but the deployment "
+                f"summed {summed}; use the same band times as the deployment, or a flat price"
+            )
+        prices.append(next(iter(when), None))
+    return tuple(prices)

@@ -19,7 +19,8 @@ from hushmeter.periods import period_bounds_s, period_of, period_steps
 from hushmeter.tails import Floats
 from hushmeter.tariff.model import Tariff
 from hushmeter.units import parse_zone
-from hushmeter.wire.messages import EnergyPage, Int64s
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Int64s
 from services.billing.amounts import JOULES_PER_KWH, Prices, Sums, margin, money
 
 _ROWS_AT_ONCE = 16_384

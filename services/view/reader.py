@@ -17,7 +17,8 @@ from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import DAY_S
 from hushmeter.wire.alert import Alert, AlertState
-from hushmeter.wire.messages import EnergyPage, Status
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Status
 from services.view.layout import (
     CHUNK_STEPS,
     FEEDER,

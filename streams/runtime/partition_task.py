@@ -13,7 +13,8 @@ from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import FleetTime, encode_control
-from hushmeter.wire.messages import EnergyPage, Windows
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Windows
 from streams.runtime.output_queue import OutputQueue
 from streams.shard.state import Shard
 from streams.state.snapshots import Snapshot, SnapshotStore

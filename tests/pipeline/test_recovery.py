@@ -12,8 +12,9 @@ from hushmeter.ids import encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, confirmed_sender, read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
+from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.framing import frames_of
-from hushmeter.wire.messages import EnergyPage, Windows
+from hushmeter.wire.messages import Windows
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.stack.local import LocalStack
 from producers.publish.producer import ConfirmingProducer

@@ -10,9 +10,10 @@ from hushmeter.ids import decode_ids, encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import Flush, encode_control
+from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
-from hushmeter.wire.messages import EnergyPage, Rejection, Windows, decode_json
+from hushmeter.wire.messages import Rejection, Windows, decode_json
 from streams.runtime.output_queue import OutputQueue
 from streams.runtime.partition_task import ShardTask, TaskContext, WindowTask
 

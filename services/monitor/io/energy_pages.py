@@ -3,7 +3,7 @@
 import numpy as np
 
 from hushmeter.ids import digest_of, hash_ids
-from hushmeter.wire.messages import EnergyPage
+from hushmeter.wire.energy_page import EnergyPage
 from services.monitor.io.redis_writer import RedisWriter
 from services.view.layout import METER_BUCKETS, METER_PLACE
 

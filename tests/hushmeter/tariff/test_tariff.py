@@ -9,7 +9,6 @@ import pytest
 from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.tariff import Tariff, load_tariff
-from hushmeter.tariff.model import MAX_DATED_CHANGES
 from hushmeter.units import parse_time_s
 
 PRICES = "[prices_per_kwh]\nHigh = 0.672\nLow = 0.0399\n"
@@ -161,8 +160,8 @@ def test_the_longest_schedule_fits_in_the_deployments_record():
     tariff = Tariff(
         bands=tuple(map(str, range(32))),
         prices_per_kwh=(Decimal("0.10"),) * 32,
-        dated_starts_s=tuple(range(4_000_000_000, 4_000_000_000 + MAX_DATED_CHANGES)),
-        dated_bands=(30, 31) * (MAX_DATED_CHANGES // 2),
+        dated_starts_s=tuple(range(4_000_000_000, 4_000_000_000 + 50_000)),
+        dated_bands=(30, 31) * (50_000 // 2),
     )
     tariff.band_of([0], "UTC")
     record = msgspec.json.encode(Deployment(tariff=tariff))

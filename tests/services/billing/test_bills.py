@@ -15,7 +15,7 @@ from hushmeter.periods import period_steps
 from hushmeter.privacy.mechanism import Mechanism, Privacy, simulation_key
 from hushmeter.tariff import Tariff, load_tariff
 from hushmeter.units import parse_time_s
-from hushmeter.wire.messages import EnergyPage
+from hushmeter.wire.energy_page import EnergyPage
 from services.billing.bills import compute_bills
 from services.billing.output import spreadsheet_text, write_bills
 

@@ -12,7 +12,8 @@ from hushmeter.ids import FLEET, hash_ids, partition_of
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.units import parse_time_s
-from hushmeter.wire.messages import EnergyPage, Reading, Rejection, ShardStatus, Status
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import Reading, Rejection, ShardStatus, Status
 from hushmeter_cli.stack.ports import free_port
 from services.view.reader import View
 from tests.services.monitor.rig import START_S, feed, joined, pick

@@ -18,7 +18,8 @@ from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
 from hushmeter.kafka import topics
 from hushmeter.units import parse_time_s
-from hushmeter.wire.messages import EnergyPage, ShardStatus, Status, Windows
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.messages import ShardStatus, Status, Windows
 from hushmeter.wire.reference import References
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Input, Session, Source
