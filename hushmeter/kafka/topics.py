@@ -65,6 +65,8 @@ _COMPACTED = {
     "segment.bytes": str(32 << 20),
     "segment.ms": str(3_600_000),
     "min.cleanable.dirty.ratio": "0.2",
+    # A restore reads every tombstone that is kept, and one that it misses does no harm.
+    "delete.retention.ms": str(3_600_000),
     "message.timestamp.type": "LogAppendTime",
 }
 
@@ -91,7 +93,9 @@ def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
         REFERENCE: TopicSpec(1, history),
         ALERTS: TopicSpec(1, history),
         REJECTED: TopicSpec(1, history),
-        STATUS: TopicSpec(1, {**_kept_for(3600), "segment.ms": str(3_600_000)}),
+        STATUS: TopicSpec(
+            1, {**_kept_for(3600), "segment.ms": str(3_600_000), "compression.type": "gzip"}
+        ),
     }
 
 

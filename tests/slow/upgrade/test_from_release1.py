@@ -19,6 +19,7 @@ from hushmeter.kafka.connection import Connection
 from tests.support.commands import hushmeter
 from tests.support.compose import ROOT
 from tests.support.lasting_stack import get, lasting_stack, role_process
+from tests.support.topics import settings_of
 from tests.support.waiting import wait_for
 
 RELEASE_1 = "0ab6c82"
@@ -157,6 +158,9 @@ def test_a_data_folder_of_release_1_carries_on(release1, tmp_path, monkeypatch):
 
     # The same flags as before, so the recorded settings and tariff must still be recognised.
     with lasting_stack(tmp_path, *flags) as (up, new):
+        kafka = Connection(new["kafka"])
+        for name, spec in topics.topic_specs(topics.find_deployment(kafka)).items():
+            assert spec.configs.items() <= settings_of(kafka, name).items()
         send(2, new["kafka"])
         wait_for_bills(new["http"], feed.bills(2))
 
@@ -172,7 +176,7 @@ def test_a_data_folder_of_release_1_carries_on(release1, tmp_path, monkeypatch):
         assert np.allclose(fleet_windows(), expected, rtol=0, atol=1e-4)
 
         wait_for(lambda: thefts <= thefts_at(new["http"]))
-        sent = (json.loads(r.value) for r in read_topic(Connection(new["kafka"]), topics.ALERTS))
+        sent = (json.loads(r.value) for r in read_topic(kafka, topics.ALERTS))
         firings = Counter(a["id"] for a in sent if a["id"] in thefts and a["state"] == "firing")
         assert firings == dict.fromkeys(thefts, 1)
 
