@@ -59,6 +59,15 @@ class Deployment(msgspec.Struct, frozen=True, kw_only=True):
         """The grace period in whole steps."""
         return 1 if self.grace_s is None else -(-self.grace_s // self.interval_s)
 
+    @property
+    def overdue_s(self) -> int:
+        """How long after its start a live feed's window is overdue.
+
+        That is its own interval, the next one for its readings to arrive in, the grace period and
+        the quiet time.
+        """
+        return (2 + self.grace_steps) * self.interval_s + self.quiet_s
+
     def period_of(self, time_s: int) -> str:
         """The billing period of an interval that starts at `time_s`."""
         return periods.period_of(time_s, self.timezone, self.billing_day)

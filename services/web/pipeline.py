@@ -65,7 +65,7 @@ def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
         return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
     silence_ms = now_ms - monitor.fleet_applied_ms
-    due_s = (deployment.grace_steps + 2) * deployment.interval_s + deployment.quiet_s
+    due_s = deployment.overdue_s
     # A replay of the past keeps its own pace and may just end, so no window of it is ever overdue.
     is_replay = monitor.fleet_applied_ms // 1000 - (monitor.fleet_time_s or 0) > DAY_S + 2 * due_s
     overdue = not is_replay and silence_ms > due_s * 1000 + _SILENCE_MS

@@ -1,4 +1,4 @@
-"""The Faust app, with the defaults and habits that would lose or delay records mended.
+"""Faust's `App`, patched where its defaults would lose or delay records.
 
 These overrides reach into faust-streaming 0.15.3, which is why it is pinned exactly.
 """
@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 
 # How long a dead worker's partitions stand idle.
 SESSION_TIMEOUT_S = 8
+_RAW = {"key_type": bytes, "value_type": bytes}
 
 
 class _FlowControl(FlowControlEvent):  # type: ignore[misc]
@@ -38,7 +39,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         return consumer
 
     async def _commit(self, offsets: Mapping[TP, int]) -> bool:
-        """Faust ends the worker if this fails. Ours only tells tools the lag, so it may."""
+        """Commit, and ignore a failure: committed offsets only show the lag to Kafka's tools."""
         try:
             await self._ensure_consumer().commit(
                 {driver.ensure_aiokafka_TP(tp): offset for tp, offset in offsets.items()}
@@ -80,10 +81,10 @@ class _Transport(driver.Transport):  # type: ignore[misc]
 class App(faust.App):  # type: ignore[misc]
     """A Faust app with no web server, no local files and no topics of its own."""
 
-    def __init__(
-        self, connection: Connection, resume_offsets: Callable[[], Mapping[TP, int]]
-    ) -> None:
-        self.resume_offsets = resume_offsets
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        # Where to read each input partition from after a rebalance.
+        self.resume_offsets: Callable[[], Mapping[TP, int]] = dict
         super().__init__(
             connection.topic("workers"),
             broker=[f"kafka://{address}" for address in connection.kafka.split(",")],
@@ -108,6 +109,18 @@ class App(faust.App):  # type: ignore[misc]
             topic_allow_declare=False,
             topic_disable_leader=True,
             web_enabled=False,
+        )
+
+    def raw_topic(self, name: str, partitions: int) -> Any:
+        """A topic of the deployment, as bytes. Checkpoints commit offsets, so it has no acks."""
+        name = self._connection.topic(name)
+        return self.topic(name, partitions=partitions, acks=False, allow_empty=True, **_RAW)
+
+    def raw_table(self, name: str, changelog: str, partitions: int) -> Any:
+        """A table of bytes, restored from the deployment's topic `changelog`."""
+        topic = self.raw_topic(changelog, partitions)
+        return self.Table(
+            name, changelog_topic=topic, partitions=partitions, recovery_buffer_size=16, **_RAW
         )
 
     @cached_property

@@ -26,7 +26,7 @@ def raise_if_hopeless(error: Exception, what: str) -> None:
 
 
 class OutputQueue:
-    """Ordered outputs wait here for `flush`, so that a burst travels as few records."""
+    """A worker's way to Kafka. Ordered outputs wait for `flush`, so a burst takes few records."""
 
     def __init__(self, producer: Any, connection: Connection) -> None:
         self._producer, self._connection = producer, connection

@@ -1,4 +1,4 @@
-"""A lane is one input partition that this worker owns: its state, outputs and checkpoints."""
+"""A task is one input partition that this worker owns: its state, outputs and checkpoints."""
 
 import time
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import FleetTime, encode_control
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Windows
+from streams.runtime.energy_topic import KeyedRecords, energy_records
 from streams.runtime.output_queue import OutputQueue
 from streams.shard.state import Shard
 from streams.state.snapshots import Snapshot, SnapshotStore
@@ -26,15 +27,20 @@ _IDLE_RECORDS = 600
 
 @dataclass(frozen=True)
 class TaskContext:
-    """What all of a worker's lanes share."""
+    """What all of a worker's tasks share."""
 
     connection: Connection
     deployment: Deployment
-    outbox: OutputQueue
+    output: OutputQueue
+
+    @property
+    def outbox(self) -> OutputQueue:
+        """The gateway's name for `output`."""
+        return self.output
 
 
 class PartitionTask(ABC):
-    """What a shard's lane and the windows' lane have in common."""
+    """One input partition's state, restored from a table and saved to it by checkpoints."""
 
     input: ClassVar[str]
     changelog: ClassVar[str]
@@ -48,7 +54,7 @@ class PartitionTask(ABC):
         self.topic = context.connection.topic(self.input)
         self._store = SnapshotStore(partition)
         self.end_offset = 0
-        # When the lane was last found to have nothing left to read.
+        # When the task was last found to have nothing left to read.
         self.at_end_ms: int | None = None
         self._restore(self._store.newest(table) or Snapshot(0, {}, {}))
 
@@ -77,37 +83,37 @@ class PartitionTask(ABC):
 
         Returns the seconds that step 1 took.
         """
-        outbox, store = self.context.outbox, self._store
+        output, store = self.context.output, self._store
         started_s = time.thread_time()
         self.report()
         energy = self._changed_energy()
         snapshot = Snapshot(self.state.offset, self.state.parts(), self._notes)
         spent_s = time.thread_time() - started_s
 
-        await outbox.flush()
+        await output.flush()
         for records in energy:
-            await outbox.write(topics.ENERGY, self.partition, records)
+            await output.write(topics.ENERGY, self.partition, records)
 
         pages = store.pages_to_write(snapshot)
-        await outbox.write(self.changelog, self.partition, pages)
+        await output.write(self.changelog, self.partition, pages)
         self._table.update(pages)
         self.saved_offset = max(self.saved_offset, snapshot.offset)
 
         outdated = store.confirm()
-        await outbox.write(self.changelog, self.partition, dict.fromkeys(outdated))
+        await output.write(self.changelog, self.partition, dict.fromkeys(outdated))
         for key in outdated:
             self._table.pop(key, None)
         return spent_s
 
     @abstractmethod
     def report(self) -> None:
-        """Hand the outputs so far to the outbox."""
+        """Hand the outputs so far to the output queue."""
 
     @abstractmethod
     def heartbeat(self) -> None:
-        """Say, about once a second, where this lane stands."""
+        """Say, about once a second, where this task stands."""
 
-    def _changed_energy(self) -> list[dict[bytes, bytes | None]]:
+    def _changed_energy(self) -> list[KeyedRecords]:
         """Records for the energy topic, in groups that are each confirmed before the next."""
         return []
 
@@ -117,7 +123,7 @@ class PartitionTask(ABC):
 
 
 class ShardTask(PartitionTask):
-    """A partition of the readings."""
+    """The task of a shard, which is one partition of the readings."""
 
     input = topics.READINGS
     changelog = topics.SHARD_TABLE
@@ -125,37 +131,20 @@ class ShardTask(PartitionTask):
     _final_pages: list[EnergyPage]
 
     def report(self) -> None:
-        outputs, outbox = self.state.take_outputs(), self.context.outbox
-        outbox.put(topics.REJECTED, outputs.rejections)
+        outputs, output = self.state.take_outputs(), self.context.output
+        output.put(topics.REJECTED, outputs.rejections)
         self._final_pages += outputs.final_pages
         progress = self.state.progress(self.at_end_ms)
         progress.status.saved_offset = self.saved_offset
         progress.status.lag_records = max(self.end_offset - self.state.offset, 0)
-        outbox.put_partials(outputs.partials, progress)
+        output.put_partials(outputs.partials, progress)
 
     def heartbeat(self) -> None:
         self.report()
 
-    def _changed_energy(self) -> list[dict[bytes, bytes | None]]:
-        """The pages that have changed, then the removal of their earlier versions.
-
-        The version is in the key, so a stale write cannot replace a newer page at compaction.
-        """
+    def _changed_energy(self) -> list[KeyedRecords]:
         pages, self._final_pages = self._final_pages + self.state.pages(), []
-        published = self._notes.setdefault("published", {})
-        fresh: dict[bytes, bytes | None] = {}
-        outdated: dict[bytes, bytes | None] = {}
-        for page in pages:
-            name, contents = f"{self.partition}|{page.period}|{page.page}", _contents(page)
-            version, *published_contents = published.get(name, [0])
-            if contents != published_contents:
-                fresh[f"{name}|{page.version}".encode()] = page.encode()
-                if 0 < version < page.version:
-                    outdated[f"{name}|{version}".encode()] = None
-                published[name] = [page.version, *contents]
-            if page.final:
-                del published[name]
-        return [fresh, outdated]
+        return list(energy_records(pages, self._notes.setdefault("published", {})))
 
     def _restore(self, snapshot: Snapshot) -> None:
         super()._restore(snapshot)
@@ -163,13 +152,8 @@ class ShardTask(PartitionTask):
         self._final_pages = []
 
 
-def _contents(page: EnergyPage) -> list[int]:
-    """Enough to tell that a page has changed, since its counts only grow."""
-    return [len(page.meters), int(page.readings.sum()), page.final]
-
-
 class WindowTask(PartitionTask):
-    """The partials of every shard."""
+    """The task that adds the partials of every shard into windows."""
 
     input = topics.PARTIALS
     changelog = topics.WINDOW_TABLE
@@ -187,15 +171,15 @@ class WindowTask(PartitionTask):
                 for field in fields(Windows)[1:]
             )
             windows = Windows([name for batch in batches for name in batch.feeder], *numbers)
-            self.context.outbox.put(topics.AGGREGATES, windows.encode())
+            self.context.output.put(topics.AGGREGATES, windows.encode())
 
     def heartbeat(self) -> None:
         self.report()
-        outbox, clock = self.context.outbox, self.state.clock
+        output, clock = self.context.output, self.state.clock
         status = self.state.status(time.time_ns() // 1_000_000)
-        outbox.put(topics.STATUS, [msgspec.json.encode(status)])
+        output.put(topics.STATUS, [msgspec.json.encode(status)])
         for partition in clock.lagging_horizons(self.context.deployment):
-            outbox.put(topics.READINGS, [encode_control(FleetTime(clock.step))], partition)
+            output.put(topics.READINGS, [encode_control(FleetTime(clock.step))], partition)
 
     def _restore(self, snapshot: Snapshot) -> None:
         super()._restore(snapshot)

@@ -12,14 +12,14 @@ _RETRY_S = 0.25
 
 
 class InputLost(Exception):
-    """Kafka no longer holds the offsets before `first_offset`."""
+    """The error that Kafka no longer holds the offsets before `first_offset`."""
 
     def __init__(self, first_offset: int) -> None:
         self.first_offset = first_offset
 
 
 class Rereader:
-    """Reads any range of any partition, outside the consumer group."""
+    """A consumer outside the group, which reads any range of any partition."""
 
     def __init__(self, connection: Connection) -> None:
         self._consumer = AIOKafkaConsumer(

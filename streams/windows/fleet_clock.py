@@ -80,15 +80,15 @@ class FleetClock(msgspec.Struct):
         read_to_ms = min(shard.status.read_to_ms for shard in self.shards)
         silent_ms = read_to_ms - max(shard.data_ms for shard in self.shards)
         wall_step = (read_to_ms - quiet_ms) // 1000 // deployment.interval_s
-        patience_steps, unbroken = deployment.grace_steps + 2, 0
+        unbroken = 0
         if silent_ms >= quiet_ms:
             # Past the clock, only what is overdue by the wall clock too: a live feed's fast
             # clocks would otherwise close each window before the rest had reported.
-            overdue = wall_step - patience_steps
+            overdue = (read_to_ms // 1000 - deployment.overdue_s) // deployment.interval_s
             regardless = max(self.step, min(self._reached_by(2), overdue))
             unbroken = min(self._reached_by(1), overdue) if self.meters <= _FEW_METERS else 0
         # When all but a few meters have stopped, those few must not wait for ever.
-        stalled_ms = quiet_ms + patience_steps * deployment.interval_s * 1000
+        stalled_ms = deployment.overdue_s * 1000
         if self.past_ms and read_to_ms - stalled_ms >= self.past_ms[-1] and silent_ms > -quiet_ms:
             regardless = max(regardless, wall_step - 1)
 

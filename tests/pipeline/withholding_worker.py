@@ -5,17 +5,18 @@ import os
 import sys
 
 from hushmeter_cli.main import main
-from streams.worker import Worker
+from streams.runtime.task_manager import TaskManager
 
 LAST_OFFSETS = json.loads(os.environ["LAST_OFFSETS"])
-deliver = Worker.deliver
+fold = TaskManager.fold
 
 
-async def deliver_some(self, tp, offset, *record):
+async def fold_some(self, message):
+    tp, offset = message.tp, message.offset
     is_last = tp.topic.endswith("readings") and offset >= LAST_OFFSETS[tp.partition]
     if not (is_last or offset % 11 in (0, 5, 6)):
-        await deliver(self, tp, offset, *record)
+        await fold(self, message)
 
 
-Worker.deliver = deliver_some
+TaskManager.fold = fold_some
 sys.exit(main(["worker"]))

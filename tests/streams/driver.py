@@ -1,4 +1,4 @@
-"""The real lanes over logs in memory, with a clock moved by hand and crashes placed at will."""
+"""The real tasks over logs in memory, with a clock moved by hand and crashes placed at will."""
 
 import asyncio
 from collections import defaultdict
@@ -141,24 +141,24 @@ class Worker:
 
     def work(self, most_records=None, behind=()):
         async def work():
-            for lane in [*self.shards, self.windows]:
-                if lane is not self.windows and lane.partition in behind:
+            for task in [*self.shards, self.windows]:
+                if task is not self.windows and task.partition in behind:
                     continue
-                log = self.pipeline.logs[lane.input, lane.partition]
-                for offset in range(lane.state.offset, len(log))[:most_records]:
-                    lane.fold(offset, log[offset][0], log[offset][2])
-                lane.end_offset = len(log)
-                if lane.state.offset == len(log):
-                    lane.at_end_ms = self.pipeline.now_ms
-                lane.heartbeat()
-                await self.context.outbox.flush()
+                log = self.pipeline.logs[task.input, task.partition]
+                for offset in range(task.state.offset, len(log))[:most_records]:
+                    task.fold(offset, log[offset][0], log[offset][2])
+                task.end_offset = len(log)
+                if task.state.offset == len(log):
+                    task.at_end_ms = self.pipeline.now_ms
+                task.heartbeat()
+                await self.context.output.flush()
 
         asyncio.run(work())
 
     def save(self):
         async def save():
-            for lane in [*self.shards, self.windows]:
-                if lane.unsaved:
-                    await lane.checkpoint()
+            for task in [*self.shards, self.windows]:
+                if task.unsaved:
+                    await task.checkpoint()
 
         asyncio.run(save())

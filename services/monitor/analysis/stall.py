@@ -23,8 +23,7 @@ class StallWatch:
         self, ledger: AlertRegistry, deployment: Deployment, after_s: float | None
     ) -> None:
         self._ledger, self._after_s, self._interval_s = ledger, after_s, deployment.interval_s
-        waits_s = (2 + deployment.grace_steps) * deployment.interval_s + deployment.quiet_s
-        self._live_s = max(_SHORTEST_S, waits_s)
+        self._live_s = max(_SHORTEST_S, deployment.overdue_s)
         self._shortest_s = max(_SHORTEST_S, 2 * deployment.quiet_s)
         self._checked_s: float | None = None
         self._silence_s = self._step_wait_s = self._longest_wait_s = 0.0

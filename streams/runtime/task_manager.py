@@ -1,0 +1,213 @@
+"""A worker's partition tasks: feeding them in offset order, sending their outputs, saving them."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from faust.types import TP, Message
+
+from hushmeter.errors import HushmeterError
+from streams.runtime.faust_patches import App
+from streams.runtime.partition_task import PartitionTask, ShardTask, TaskContext
+from streams.runtime.rereader import InputLost, Rereader
+from streams.state.snapshots import partition_of_key
+
+_log = logging.getLogger(__name__)
+
+_HEARTBEAT_S = 1.0
+# Outputs are gathered this long, so that a busy worker sends few, large records.
+_LINGER_S = 0.01
+# Once the shards hold this much unsent output, their agent waits for it to be sent.
+_UNSENT_BYTES = 4 << 20
+# Checkpoints are spaced to take about this share of the time.
+_CHECKPOINT_SHARE = 0.02
+_CHECKPOINT_GAP_S = (1.0, 30.0)
+# On a busy worker a partition may wait this many heartbeats for its turn before it is read again.
+_BUSY_HEARTBEATS = 5
+# Heartbeats wait while a stalled partition is read again, so it is read this much at a time.
+_REREAD_RECORDS = 64
+
+
+class TaskManager:
+    """The tasks of the partitions that this worker owns.
+
+    `on_error` is called with an error in an agent or a table's callback, which Faust would only
+    log. The loops `send_outputs`, `watch_inputs` and `save_states` raise theirs.
+    """
+
+    def __init__(
+        self,
+        app: App,
+        context: TaskContext,
+        rereader: Rereader,
+        on_error: Callable[[Exception], None],
+        accept_lost_input: bool,
+    ) -> None:
+        self._app, self._context, self._rereader = app, context, rereader
+        self._on_error, self._accept_lost_input = on_error, accept_lost_input
+        self._tasks: dict[TP, PartitionTask] = {}
+        # The tasks that have something to report.
+        self._unreported: set[PartitionTask] = set()
+        self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
+        self._saving = asyncio.Lock()
+        self._stopped = False
+        app.resume_offsets = lambda: {tp: task.state.offset for tp, task in self._tasks.items()}
+
+    def restore_from(self, table: Any, kind: type[PartitionTask]) -> None:
+        """Whenever Faust has restored `table`, have a task of `kind` for each owned partition."""
+
+        async def on_recover() -> None:
+            try:
+                self._match_assignment(kind, table.data.data)
+            except Exception as error:
+                self._on_error(error)
+
+        table.on_recover(on_recover)
+
+    async def fold(self, message: Message) -> None:
+        """Fold a record from an agent, after any earlier ones that Faust did not deliver."""
+        if (task := self._tasks.get(message.tp)) is None:
+            return
+        try:
+            await self._reread(task, message.offset)
+            timestamp_ms = round(message.timestamp * 1000)
+            await self._fold(task, message.offset, timestamp_ms, message.value or b"")
+        except Exception as error:
+            # Faust would restart the agent, on a state that is half changed.
+            self._on_error(error)
+
+    def stop(self, *, discard: bool) -> None:
+        """Fold no more records. With `discard`, send and save nothing more either."""
+        self._stopped = True
+        if discard:
+            self._tasks.clear()
+            self._unreported.clear()
+
+    async def send_outputs(self) -> None:
+        """Send what the tasks produce, until cancelled."""
+        while True:
+            await self._has_output.wait()
+            self._has_output.clear()
+            while self._unreported:
+                self._unreported.pop().report()
+            self._has_room.set()
+            await self._context.output.flush()
+            await asyncio.sleep(_LINGER_S)
+
+    async def watch_inputs(self, gateway_has_joined: Callable[[], bool]) -> None:
+        """Send heartbeats, and compare each task with its partition's end, until cancelled.
+
+        A record that Faust drops shows as a gap when the next one comes. The last one shows here.
+        """
+        # Each task's offset at the last heartbeat, and for how many heartbeats it has not moved.
+        stood: dict[PartitionTask, tuple[int, int]] = {}
+        while True:
+            await asyncio.sleep(_HEARTBEAT_S)
+            tasks, asked_ms = dict(self._tasks), time.time_ns() // 1_000_000
+            if not tasks or self._app.rebalancing or not (ends := await self._rereader.ends(tasks)):
+                continue
+            stood = {
+                task: (at, beats + 1) if at == task.state.offset else (task.state.offset, 0)
+                for task in tasks.values()
+                for at, beats in [stood.get(task, (-1, 0))]
+            }
+            busy = any(isinstance(task, ShardTask) and not stood[task][1] for task in stood)
+            for tp, task in tasks.items():
+                old_end, task.end_offset = task.end_offset, ends[tp]
+                if stood[task][1] >= (_BUSY_HEARTBEATS if busy else 1):
+                    await self._check_standstill(task, stood[task][0], old_end)
+                # Until the gateway has joined, a feed that looks silent may only be unread.
+                if task.state.offset >= task.end_offset and gateway_has_joined():
+                    task.at_end_ms = asked_ms
+                task.heartbeat()
+            self._has_output.set()
+
+    async def save_states(self) -> None:
+        """Take checkpoints, until cancelled."""
+        due_s = 0.0
+        while True:
+            await asyncio.sleep(0.1)
+            ended = any(
+                isinstance(task, ShardTask) and task.state.flushed and task.unsaved
+                for task in self._tasks.values()
+            )
+            if ended or time.monotonic() >= due_s:
+                low_s, high_s = _CHECKPOINT_GAP_S
+                gap_s = await self.checkpoint() / _CHECKPOINT_SHARE
+                due_s = time.monotonic() + min(max(gap_s, low_s), high_s)
+
+    async def checkpoint(self) -> float:
+        """Save every task that has changed, and return the seconds of packing that it took."""
+        async with self._saving:
+            spent_s, saved = 0.0, {}
+            for tp, task in list(self._tasks.items()):
+                if task.unsaved and self._tasks.get(tp) is task:
+                    spent_s += await task.checkpoint()
+                    saved[tp] = task.saved_offset
+                    self._unreported.add(task)
+            self._has_output.set()
+            if saved and not self._app.rebalancing:
+                await self._app.consumer._commit(saved)
+            return spent_s
+
+    def _match_assignment(self, kind: type[PartitionTask], table: dict[bytes, bytes]) -> None:
+        topic, tasks = self._context.connection.topic(kind.input), self._tasks
+        owned = {tp.partition for tp in self._app.assignor.assigned_actives() if tp.topic == topic}
+        for tp in [tp for tp in tasks if tp.topic == topic and tp.partition not in owned]:
+            self._unreported.discard(tasks.pop(tp))
+        for key in [key for key in table if partition_of_key(key) not in owned]:
+            del table[key]
+        for partition in owned:
+            if task := tasks.get(TP(topic, partition)):
+                task.refresh()
+            else:
+                tasks[TP(topic, partition)] = kind(self._context, table, partition)
+        _log.info("owns partitions %s of %s", sorted(owned), topic)
+
+    async def _fold(
+        self, task: PartitionTask, offset: int, timestamp_ms: int, value: bytes
+    ) -> None:
+        if self._stopped:
+            return
+        task.fold(offset, timestamp_ms, value)
+        self._unreported.add(task)
+        self._has_output.set()
+        shards = (other.state for other in self._unreported if isinstance(other, ShardTask))
+        if isinstance(task, ShardTask) and sum(s.output_bytes for s in shards) > _UNSENT_BYTES:
+            self._has_room.clear()
+            await self._has_room.wait()
+
+    async def _reread(self, task: PartitionTask, end: int) -> None:
+        """Fold every record before `end` that the task lacks, read outside Faust."""
+        while (start := task.state.offset) < end and not self._stopped:
+            _log.info("rereading %s[%d] from %d to %d", task.topic, task.partition, start, end)
+            reached = end
+            try:
+                async for record in self._rereader.read(
+                    task.topic, task.partition, range(start, end)
+                ):
+                    await self._fold(task, *record)
+            except InputLost as lost:
+                reached = lost.first_offset
+                self._lose_input(task, reached)
+            if task.state.offset < reached and not self._stopped:
+                task.state.pass_to(reached)
+
+    def _lose_input(self, task: PartitionTask, first_offset: int) -> None:
+        loss = (
+            f"offsets {task.state.offset} to {first_offset - 1} of {task.topic}[{task.partition}] "
+            "were deleted before they were counted"
+        )
+        if not self._accept_lost_input:
+            raise HushmeterError(f"{loss}; to go on without them, add --accept-lost-input")
+        _log.error("%s; going on without them", loss)
+
+    async def _check_standstill(self, task: PartitionTask, stood_at: int, old_end: int) -> None:
+        if stood_at > max(old_end, task.end_offset):
+            raise HushmeterError(
+                f"{task.topic}[{task.partition}] ends at offset {task.end_offset}, but its table "
+                f"has counted up to {task.state.offset}: Kafka has lost confirmed records"
+            )
+        await self._reread(task, min(old_end, task.state.offset + _REREAD_RECORDS))
