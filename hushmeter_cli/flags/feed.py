@@ -43,7 +43,7 @@ def add_fleet_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_sending_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags for noise, pace, faults and references."""
-    add_shared(parser, "epsilon", "adjacency-kw", "seed")
+    add_shared(parser, "epsilon", "adjacency-kw", "settle", "seed")
     parser.add_argument(
         "--speed",
         type=_speed,
@@ -106,5 +106,6 @@ def sending_from(args: argparse.Namespace, feed: Feed, key: bytes) -> Sending:
         faults=args.fault,
         traits=args.traits,
         seed=args.seed,
+        settle=args.settle,
         min_reference_meters=None if args.no_references else args.min_reference_meters,
     )

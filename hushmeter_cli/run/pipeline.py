@@ -84,6 +84,7 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     else:
         feed = synthetic_feed(args, args.interval_s or PAPER_INTERVAL_S, args.timezone or "UTC")
     sending = sending_from(args, feed, simulation_key(args.seed))
+    sending.settle_to_the_end = True
     partitions = -(-len(feed.meters) // _METERS_PER_PARTITION)
     wanted = {
         "partitions": partitions,

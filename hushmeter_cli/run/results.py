@@ -92,6 +92,7 @@ class RunResults:
             "late": self._late,
             "rejected": sum(self.rejected.values()),
             "references": self.sent.references,
+            "settlements": self.sent.settlements,
             "epsilon": self.sending.epsilon,
             "adjacency_kw": privacy.adjacency_kw,
             "noise_scale_w": privacy.scale_w,

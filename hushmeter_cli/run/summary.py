@@ -61,7 +61,7 @@ def _privacy(results: RunResults) -> str:
         ]
     sentences.append(
         f"Two ways of living whose readings differ by up to {privacy.adjacency_kw:g} kW in all "
-        f"look alike: the data makes neither more than {odds} times likelier "
+        f"look alike: the readings make neither more than {odds} times likelier "
         f"(ε = {epsilon:.3g}). Long habits still show; see `hushmeter plan --hide`."
     )
     if sending.feed.is_recorded:

@@ -12,8 +12,10 @@ from hushmeter.ids import Ids
 from hushmeter.kafka import topics
 from hushmeter.limits import MAX_SCALE_W, MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Mechanism
+from hushmeter.wire.settlement import Settlements
 from producers.publish.framer import Noisy, Present
 from producers.publish.producer import ConfirmingProducer
+from producers.publish.settler import Settler
 from producers.publish.sinks import Sink
 from producers.publish.totals import FeederTotals, TrueBills
 from producers.publish.transit import InTransit, LooseReadings
@@ -67,17 +69,19 @@ class Publisher:
         sink: Sink,
         scenario: Scenario,
         true_bills: TrueBills | None = None,
+        settler: Settler | None = None,
     ) -> None:
         self._homes, self._interval_s = homes, deployment.interval_s
         self._producer, self._sink = producer, sink
         self._scenario, self._true_bills = scenario, true_bills
         self._mechanism = Mechanism(homes.key, homes.meters, homes.scale_w, deployment.interval_s)
         self._totals = FeederTotals(homes.meters, homes.feeders, deployment.interval_s)
+        self._settler, self._partitions = settler, deployment.partitions
         self._in_transit = InTransit()
         # Only the order of arrival comes from this, so it need not be secret.
         self._order = np.random.default_rng(0)
-        # Distinct readings that have arrived or will, and feeder totals that were published.
-        self.readings = self.references = 0
+        # Distinct readings that have arrived or will, and the totals that were published.
+        self.readings = self.references = self.settlements = 0
 
     def publish(self, block: Block, spread_from_s: float | None = None) -> tuple[Noisy, Present]:
         """Send one block. Returns its noisy readings, and which of them will arrive.
@@ -101,11 +105,15 @@ class Publisher:
             rows = slice(row, row + stretch)
             chosen = None if prompt is None else prompt[rows]
             self._deliver(block.first_step + row, noisy[rows], chosen, spread_from_s)
+        if self._settler:
+            self._send_settlements(self._settler.add(block))
         return noisy, arriving
 
     def finish(self) -> None:
         """Send what was held back, and return once Kafka has confirmed everything."""
         self._sink.send_loose(self._in_transit.release(1 << 33))
+        if self._settler:
+            self._send_settlements(self._settler.finish())
         self._sink.confirm()
         self._producer.confirm()
 
@@ -191,6 +199,12 @@ class Publisher:
         self.references += len(references)
         for record in references.encode():
             self._producer.send(topics.REFERENCE, 0, record)
+
+    def _send_settlements(self, released: list[Settlements]) -> None:
+        for settlements in released:
+            self.settlements += len(settlements)
+            for partition, record in settlements.records(self._partitions):
+                self._producer.send(topics.READINGS, partition, record)
 
     def _privatise(self, block: Block) -> Noisy:
         homes, interval_s = self._homes, self._interval_s

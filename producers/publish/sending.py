@@ -9,10 +9,13 @@ import numpy as np
 from hushmeter.deployment import Deployment
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Privacy
+from hushmeter.privacy.settlement import Settle
+from hushmeter.tariff.history import TariffHistory
 from producers.publish.feed import Feed
 from producers.publish.framer import Framer
 from producers.publish.producer import ConfirmingProducer
 from producers.publish.publisher import Homes, Publisher, Scenario
+from producers.publish.settler import Settler
 from producers.publish.sinks import FrameSink, Sink
 from producers.publish.totals import TrueBills
 from producers.simulation.faults import Fault, place_faults
@@ -21,10 +24,11 @@ from producers.simulation.field import FieldNetwork, FieldTraits
 
 @dataclass(frozen=True)
 class Sent:
-    """The counts of what Kafka confirmed: distinct noisy readings, and exact feeder totals."""
+    """The counts of what Kafka confirmed: distinct readings, feeder totals and settlements."""
 
     readings: int
     references: int
+    settlements: int
 
 
 @dataclass(kw_only=True)
@@ -42,12 +46,18 @@ class Sending:
     seed: int | None = field(default=None, repr=False)
     min_reference_meters: int | None = MIN_REFERENCE_METERS
     first_reference_step: int = 0
+    settle: Settle | None = None
+    # Whether the period in which the feed ends is settled too. No later feed could add to it.
+    settle_to_the_end: bool = False
+    # The tariff by whose bands the homes settle, if it has grown since the deployment was made.
+    tariffs: TariffHistory | None = None
 
     def __post_init__(self) -> None:
         feed = self.feed
         feed.check_times(self.speed)
         self._placed = place_faults(self.faults, feed.feeders, feed.steps, feed.interval_s)
         scale_w = np.full(len(feed.meters), self.privacy.scale_w, np.int32)
+        self._settlement_scale_w = self.settle.scale_w(self.privacy) if self.settle else 0
         self.homes = Homes(feed.meters, feed.feeders, scale_w, self.key)
 
     @property
@@ -87,7 +97,8 @@ class Sending:
         scenario = Scenario(
             network, self._placed, self.min_reference_meters, self.first_reference_step
         )
-        publisher = Publisher(homes, deployment, producer, sink, scenario, true_bills)
+        settler = self._settler(deployment, network) if self.settle else None
+        publisher = Publisher(homes, deployment, producer, sink, scenario, true_bills, settler)
         # A live feed sends each reading once its interval has ended.
         start_s = float((feed.steps.start + 1) * feed.interval_s)
         if not (self.speed == 1 and abs(time.time() - start_s) < 2 * feed.interval_s):
@@ -98,4 +109,15 @@ class Sending:
             publisher.publish(block, spread_from_s=due_s if self.speed == 1 else None)
             on_progress(done, publisher.readings)
         publisher.finish()
-        return Sent(publisher.readings, publisher.references)
+        return Sent(publisher.readings, publisher.references, publisher.settlements)
+
+    def _settler(self, deployment: Deployment, network: FieldNetwork | None) -> Settler:
+        return Settler(
+            self.feed.meters,
+            self.key,
+            self._settlement_scale_w,
+            deployment,
+            self.tariffs or TariffHistory(deployment.tariff),
+            network,
+            self.settle_to_the_end,
+        )

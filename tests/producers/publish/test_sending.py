@@ -8,8 +8,10 @@ import pytest
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, hash_ids, partition_of
 from hushmeter.kafka import topics
+from hushmeter.privacy.settlement import Settle
 from hushmeter.wire.frames import MAGIC, Frame, Readings
 from hushmeter.wire.reference import UNKNOWN, References
+from hushmeter.wire.settlement import Settlements
 from producers.publish.feed import Feed
 from producers.publish.sending import Sending
 from producers.simulation.faults import parse_fault
@@ -93,3 +95,17 @@ def test_references_start_where_an_earlier_feed_ended():
     (whole,) = send()[0].references()
     assert np.array_equal(found.time_s, whole.time_s[450:])
     assert np.array_equal(found.watts, whole.watts[450:])
+
+
+@pytest.mark.parametrize("to_the_end", [True, False])
+def test_living_meters_settle_all_their_readings_and_only_an_ended_period(to_the_end):
+    traits = FieldTraits(dead=0.1)
+    caught, sent = send(traits=traits, settle=Settle(), settle_to_the_end=to_the_end)
+    records = [value for _, value in caught[topics.READINGS] if not value.startswith(MAGIC)]
+    assert sent.settlements == 180 * to_the_end and bool(records) == to_the_end
+    alive = FieldNetwork(traits, 200, FEED.steps, DEPLOYMENT, seed=1).alive(FEED.steps[-1])
+    true_watts = FLEET_MODEL.block(FIRST_STEP, STEPS).watts.sum(axis=0)
+    for settled in map(Settlements.decode, records):
+        columns = np.searchsorted(FEED.meters, settled.meters)
+        assert alive[columns].all() and (settled.readings == STEPS).all()
+        assert np.array_equal((settled.import_watts - settled.export_watts)[0], true_watts[columns])
