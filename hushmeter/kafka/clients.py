@@ -26,6 +26,7 @@ from hushmeter.kafka.connection import Connection
 
 T = TypeVar("T")
 
+ALL_OFFSETS = range(2**62)
 CONNECT_TIMEOUT_MS = 5000
 # A broker that has accepted the connection is there, however busy, so it gets longer to answer.
 _LOGIN_TIMEOUT_S = 30
@@ -227,15 +228,17 @@ def topic_offsets(connection: Connection, name: str) -> dict[int, range]:
 def read_topic(
     connection: Connection, name: str, offsets: Mapping[int, range] | None = None
 ) -> Iterator[Record]:
-    """The records at `offsets`, by default all that a topic holds now; each partition in order.
+    """The records that a topic holds now, or those of them at `offsets`; each partition in order.
 
     Records of aborted transactions are left out, as they are for the workers.
     """
     with _reader(connection, name) as (consumer, partitions):
-        if offsets is None:
-            starts, ends = consumer.beginning_offsets(partitions), consumer.end_offsets(partitions)
-            offsets = {tp.partition: range(starts[tp], ends[tp]) for tp in partitions}
-        unread = {tp: offsets[tp.partition] for tp in partitions if offsets.get(tp.partition)}
+        starts, ends = consumer.beginning_offsets(partitions), consumer.end_offsets(partitions)
+        unread = {}
+        for tp in partitions:
+            asked = ALL_OFFSETS if offsets is None else offsets.get(tp.partition, range(0))
+            if held := range(max(asked.start, starts[tp]), min(asked.stop, ends[tp])):
+                unread[tp] = held
         if unread:
             consumer.assign(list(unread))
         for tp, wanted in unread.items():
@@ -244,7 +247,7 @@ def read_topic(
         while unread:
             for tp, batch in consumer.poll(timeout_ms=200, max_records=5000).items():
                 for r in batch:
-                    if r.offset in offsets[tp.partition]:
+                    if r.offset in unread.get(tp, ()):
                         yield Record(r.partition, r.offset, r.timestamp, r.key, r.value or b"")
                 heard_s = time.monotonic()
             for tp in [tp for tp, wanted in unread.items() if consumer.position(tp) >= wanted.stop]:

@@ -194,17 +194,17 @@ def delete_deployment(connection: Connection) -> None:
 
 
 def _first_record(connection: Connection) -> Deployment | None:
-    records = list(read_topic(connection, DEPLOYMENT))
-    if not records:
+    record = next(read_topic(connection, DEPLOYMENT), None)
+    if record is None:
         return None
     try:
-        version = decode_json(records[0].value, _RecordVersion).format_version
+        version = decode_json(record.value, _RecordVersion).format_version
         if version != FORMAT_VERSION:
             raise InputError(
                 f"this deployment has format version {version}, and this hushmeter reads only "
                 f"version {FORMAT_VERSION}; upgrade hushmeter"
             )
-        return decode_json(records[0].value, Deployment)
+        return decode_json(record.value, Deployment)
     except DecodeError as error:
         topic = connection.topic(DEPLOYMENT)
         raise InputError(f"the topic {topic} does not describe a deployment: {error}") from None

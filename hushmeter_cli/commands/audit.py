@@ -1,24 +1,21 @@
 """Recompute every bill and window from the readings topic, and report each difference.
 
-It exits with status 1 if there is one, or if the workers have readings that they do not count.
+It also checks settlements, added tariff terms, retirements and erasures. It exits with status 1 if
+there is a difference, if Kafka deleted readings unread, or if the workers have stopped counting.
 """
 
 import argparse
 import json
-import sys
-import time
 from dataclasses import asdict
 
-from hushmeter.errors import HushmeterError, InputError
-from hushmeter.kafka import topics
-from hushmeter.kafka.clients import topic_offsets
-from hushmeter.kafka.connection import Connection
-from hushmeter.wire.messages import Status
+from hushmeter.errors import InputError
+from hushmeter.kafka.topics import find_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
 from services.audit import Findings, audit
+from services.audit.backlog import wait_for_workers
 
-_PATIENCE_S = 40
+EXAMPLE = "hushmeter audit --data-dir grid"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,41 +25,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
-    if (deployment := topics.find_deployment(connection)) is None:
+    if (deployment := find_deployment(connection)) is None:
         raise InputError(f"Kafka has no deployment called {connection.namespace}; see --namespace")
-    findings = audit(connection, deployment, _caught_up(connection))
+    findings = audit(connection, deployment, wait_for_workers(connection))
     print(json.dumps(asdict(findings)) if args.json else _describe(findings))
     return 1 if findings.differences else 0
 
 
-def _caught_up(connection: Connection) -> Status:
-    """The streams' status, once they have saved every reading sent before the audit began."""
-    ends = topic_offsets(connection, topics.READINGS)
-    last, deadline_s = None, 0.0
-    while True:
-        status = topics.latest_status(connection)
-        behind = status and sum(
-            max(ends[s.partition].stop - s.saved_offset, 0) for s in status.shards
-        )
-        if status and not behind:
-            return status
-        if not deadline_s:
-            print("Waiting for the workers to catch up.", file=sys.stderr)
-        if behind != last or not deadline_s:
-            last, deadline_s = behind, time.monotonic() + _PATIENCE_S
-        if time.monotonic() > deadline_s:
-            raise HushmeterError(
-                f"no reading was counted for {_PATIENCE_S} s; is a worker running?"
-            )
-        time.sleep(0.3)
-
-
 def _describe(findings: Findings) -> str:
     lines = [json.dumps(difference) for difference in findings.differences]
+    count = len(findings.differences) + findings.differences_unlisted
     lines.append(
         f"Checked {findings.bills:,} bills and {findings.windows:,} windows against "
-        f"{findings.readings:,} readings: {len(findings.differences) or 'no'} differences."
+        f"{findings.readings:,} readings: {count or 'no'} difference{'s' * (count != 1)}."
     )
+    if findings.settlements or findings.retirements:
+        lines.append(
+            f"That includes {findings.settlements:,} settlements, and {findings.retirements:,} "
+            "meters that were retired or erased."
+        )
     if findings.windows_in_flight:
         lines.append(f"{findings.windows_in_flight:,} windows are still open or being revised.")
     if findings.checked_from:
