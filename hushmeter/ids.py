@@ -73,12 +73,27 @@ def id_bytes(ids: Ids) -> NDArray[np.uint8]:
 def hash_ids(ids: Ids) -> NDArray[np.uint64]:
     """64-bit FNV-1a of each id, then the SplitMix64 finaliser. Part of the wire format."""
     hashes = np.full(len(ids), 0xCBF29CE484222325, dtype=np.uint64)
-    for column in np.ascontiguousarray(id_bytes(ids).T):
-        stepped = (hashes ^ column) * np.uint64(0x100000001B3)
-        hashes = stepped if column.all() else np.where(column != 0, stepped, hashes)
+    columns, prime = np.ascontiguousarray(id_bytes(ids).T), np.uint64(0x100000001B3)
+    for column, is_full in zip(columns, columns.min(axis=1, initial=1).tolist(), strict=True):
+        hashes ^= column.astype(np.uint64)
+        # The zeros that pad a short id are no part of it.
+        hashes *= prime if is_full else np.where(column != 0, prime, np.uint64(1))
     hashes = (hashes ^ (hashes >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     hashes = (hashes ^ (hashes >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return hashes ^ (hashes >> np.uint64(31))
+
+
+def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.intp]]:
+    """The distinct ids, sorted, and each id's place among them. Quick where most repeat."""
+    hashes, index = np.unique(hash_ids(ids), return_inverse=True)
+    examples = np.empty(len(hashes), np.intp)
+    examples[index] = np.arange(len(ids))
+    names = ids.take(examples)
+    if (names.take(index) != ids).any():
+        # Two ids share a hash, so all the text must be sorted after all.
+        return np.unique(ids, return_inverse=True)
+    names, rank = np.unique(names, return_inverse=True)
+    return names, rank[index]
 
 
 def partition_of(hashes: NDArray[np.uint64], partitions: int) -> NDArray[np.int64]:

@@ -8,12 +8,13 @@ import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
-from hushmeter.ids import Ids, check_ids, hash_ids
+from hushmeter.ids import Ids, check_ids, distinct_ids, hash_ids
 from hushmeter.limits import (
     MAX_FRAME_METERS,
     MAX_FRAME_READINGS,
@@ -90,10 +91,18 @@ class Roster:
     @classmethod
     def of(cls, meters: Ids, feeders: Ids, scale_w: NDArray[np.int32]) -> "Roster":
         """The roster of up to `MAX_FRAME_METERS` meters."""
-        # Sorting text is slow, and neighbours are mostly on one feeder.
-        is_first = np.append(True, feeders[1:] != feeders[:-1])
-        names, index = np.unique(feeders[is_first], return_inverse=True)
-        return cls(meters, names, index.astype(np.uint16)[np.cumsum(is_first) - 1], scale_w)
+        return cls.of_indexed(meters, *distinct_ids(feeders), scale_w)
+
+    @classmethod
+    def of_indexed(
+        cls, meters: Ids, names: Ids, index: NDArray[np.intp], scale_w: NDArray[np.int32]
+    ) -> "Roster":
+        """The same, where each meter's feeder is a place in `names`. Unused names are left out."""
+        used = np.zeros(len(names), bool)
+        used[index] = True
+        kept, places = np.flatnonzero(used), np.empty(len(names), np.uint16)
+        places[kept] = np.arange(len(kept))
+        return cls(meters, names.take(kept), places[index], scale_w)
 
     @cached_property
     def hashes(self) -> NDArray[np.uint64]:
@@ -155,7 +164,7 @@ class Frame:
     def __len__(self) -> int:
         return len(self.watts)
 
-    @property
+    @cached_property
     def last_step(self) -> int:
         """The newest step that holds a reading."""
         position = len(self) - 1 if self.positions is None else int(self.positions.max())
@@ -166,6 +175,19 @@ class Frame:
         positions = np.arange(len(self)) if self.positions is None else self.positions
         rows = positions // len(self.roster)
         return rows + self.first_step, positions - rows * len(self.roster)
+
+    def grid(self) -> tuple[Watts, NDArray[np.bool_] | None]:
+        """The watts with a row for each step, and which cells hold a reading, unless all do.
+
+        Empty cells hold 0. It takes memory for every cell, so it is for frames with few gaps.
+        """
+        shape = (self.last_step - self.first_step + 1, len(self.roster))
+        if self.positions is None:
+            return self.watts.reshape(shape), None
+        watts: NDArray[Any] = np.zeros(shape, self.watts.dtype)
+        present = np.zeros(shape, bool)
+        watts.ravel()[self.positions], present.ravel()[self.positions] = self.watts, True
+        return watts, present
 
     def readings(self) -> Readings:
         """The readings, a row each."""

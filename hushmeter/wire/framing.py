@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hushmeter.ids import hash_ids, partition_of
+from hushmeter.ids import Ids, distinct_ids, hash_ids, partition_of
 from hushmeter.wire.frames import Frame, Readings, Roster
 
 _FRAME_BYTES = 900_000
@@ -14,18 +15,33 @@ _NUMBER_BYTES = 4 + 8 + 2 + 4
 
 def frames_of(readings: Readings, interval_s: int, partitions: int) -> Iterator[tuple[int, Frame]]:
     """Each frame with its partition, oldest readings first; repeats keep their order."""
+    if not len(readings):
+        return
     owners = partition_of(hash_ids(readings.meters), partitions)
-    order = np.argsort((owners << 32) | readings.steps, kind="stable")
-    bounds = np.searchsorted(owners[order], np.arange(partitions + 1)).tolist()
-    size = _FRAME_BYTES // (readings.meters.itemsize + readings.feeders.itemsize + _NUMBER_BYTES)
-    for partition in range(partitions):
-        for start in range(bounds[partition], bounds[partition + 1], size):
-            part = readings.take(order[start : min(start + size, bounds[partition + 1])])
-            # A column for each reading: finding the repeated meters would cost more than it saves.
-            roster, first_step = Roster.of(part.meters, part.feeders, part.scale_w), part.steps[0]
-            positions = (part.steps - first_step) * len(part) + np.arange(len(part))
-            one_row = part.steps[-1] == first_step
-            frame = Frame(
-                interval_s, int(first_step), roster, part.watts, None if one_row else positions
-            )
-            yield partition, frame
+    names, feeder_index = distinct_ids(readings.feeders)
+    by_step = _stable_order(readings.steps - readings.steps.min())
+    for partition, rows in cut_by_partition(owners, by_step, readings.meters, names):
+        # A column for each reading: finding the repeated meters would cost more than it saves.
+        meters, steps = readings.meters.take(rows), readings.steps[rows]
+        roster = Roster.of_indexed(meters, names, feeder_index[rows], readings.scale_w[rows])
+        positions = None
+        if steps[-1] > steps[0]:
+            positions = (steps - steps[0]) * len(rows) + np.arange(len(rows))
+        yield partition, Frame(interval_s, int(steps[0]), roster, readings.watts[rows], positions)
+
+
+def cut_by_partition(
+    owners: NDArray[np.int64], order: NDArray[np.intp], meters: Ids, feeders: Ids
+) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    """Each partition's rows, in `order`, in pieces that fit a frame with ids as wide as these."""
+    most = _FRAME_BYTES // (meters.itemsize + feeders.itemsize + _NUMBER_BYTES)
+    order, start = order[_stable_order(owners[order])], 0
+    for partition, end in enumerate(np.bincount(owners).cumsum().tolist()):
+        for first in range(start, end, most):
+            yield partition, order[first : min(first + most, end)]
+        start = end
+
+
+def _stable_order(numbers: NDArray[np.int64]) -> NDArray[np.intp]:
+    """The stable order of numbers from 0 up. NumPy has a radix sort for those that fit 16 bits."""
+    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable")

@@ -1,5 +1,6 @@
 """Named arrays as compressed bytes: the form of table values, partials and energy pages."""
 
+import threading
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,20 @@ _VERSION = 1
 _CODEC_ERRORS = (msgspec.DecodeError, zstandard.ZstdError, ValueError, TypeError)
 
 
+class _Codec(threading.local):
+    """Zstandard's contexts, which are costly to make and must not be shared between threads."""
+
+    def __init__(self) -> None:
+        self.compress = zstandard.ZstdCompressor(level=1).compress
+        self.decompress = zstandard.ZstdDecompressor().decompress
+
+
+CODEC = _Codec()
+
+
 class _Packed(msgspec.Struct, array_like=True):
+    """A stored value: a header, and each array's type, shape and compressed bytes."""
+
     header: dict[str, Any]
     arrays: dict[str, tuple[str, list[int], bytes]]
 
@@ -51,7 +65,7 @@ def compress(array: NDArray[Any]) -> bytes:
     """
     items = np.ascontiguousarray(array).reshape(-1)
     planes = items.view(np.uint8).reshape(len(items), items.dtype.itemsize).T
-    return zstandard.compress(np.ascontiguousarray(planes).tobytes(), level=1)
+    return CODEC.compress(planes.tobytes())
 
 
 def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
@@ -60,7 +74,7 @@ def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
     try:
         if zstandard.frame_content_size(data) != size:
             raise DecodeError("bad_record", "a compressed column has the wrong size")
-        planes = np.frombuffer(zstandard.decompress(data), dtype=np.uint8)
+        planes = np.frombuffer(CODEC.decompress(data), dtype=np.uint8)
         planes = planes.reshape(dtype.itemsize, count)
     except (zstandard.ZstdError, ValueError) as error:
         raise DecodeError("bad_record", f"a compressed column is damaged: {error}") from None

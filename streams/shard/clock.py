@@ -2,10 +2,13 @@
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.wire.controls import Hold
 from hushmeter.wire.messages import Int64s
+from streams.shard.step_counts import StepCounts
+from streams.state.blocks import with_room
 
 # A shard reports the steps of this many meters, so that small shards can make up a fleet's clock.
 LEADERS = 8
@@ -35,14 +38,13 @@ class ClockState(msgspec.Struct):
 
 
 class ShardClock:
-    """Follows each meter's newest step. It reads no clock but the records' own timestamps."""
+    """A shard's watermark, from each meter's newest step and the records' own timestamps."""
 
     def __init__(self, deployment: Deployment, state: ClockState, latest: Int64s) -> None:
         self._deployment = deployment
         self.state = state
         self.latest = latest
-        # How many meters stand at each step, so that a frame costs no pass over the whole shard.
-        self._steps, self._counts = np.unique(latest[latest > 0], return_counts=True)
+        self._counts = StepCounts(latest)
 
     def floors(self, slots: Int64s) -> Int64s | int:
         """The oldest step that each meter may still report.
@@ -55,20 +57,31 @@ class ShardClock:
 
     def grow(self, meters: int) -> None:
         """Make room for new meters."""
-        if meters > len(self.latest):
-            self.latest = np.pad(self.latest, (0, meters - len(self.latest)))
+        self.latest = with_room(self.latest, meters)
 
-    def see_grid(self, steps: range, slots: Int64s | slice, listed_slots: Int64s) -> None:
-        """Note that each of `slots`, also given as a list, has reported all of `steps`."""
+    def see_grid(
+        self,
+        steps: range,
+        present: NDArray[np.bool_] | None,
+        slots: Int64s | slice,
+        listed_slots: Int64s,
+    ) -> None:
+        """Note the `present` cells, or all, of a grid. Its slots are also given as a list."""
         before = self.latest[slots]
-        if (oldest := before.min()) == before.max() < steps[-1]:
-            self._move(np.array([oldest, steps[-1]]), np.array([-1, 1]) * len(before))
-            self.latest[slots] = steps[-1]
+        if present is None:
+            earliest, after = steps[0], np.maximum(before, steps[-1])
+            leaders = listed_slots[:LEADERS]
         else:
-            after = np.maximum(before, steps[-1])
-            self._recount(before, after)
-            self.latest[slots] = after
-        self._note(steps[0], listed_slots[:LEADERS])
+            earliest = steps[int(present.argmax()) // len(before)]
+            newest = (present * np.array(steps, np.uint32)[:, None]).max(axis=0)
+            after = np.maximum(before, newest)
+            furthest = np.flatnonzero(present[-1])
+            if len(furthest) < LEADERS:
+                furthest = np.argsort(newest, kind="stable")[np.count_nonzero(newest == 0) :]
+            leaders = listed_slots[furthest[-LEADERS:]]
+        self._counts.move(before, after)
+        self.latest[slots] = after
+        self._note(earliest, leaders)
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note readings that were counted, sorted by step."""
@@ -77,8 +90,16 @@ class ShardClock:
             np.maximum.at(self.latest, slots, steps)
             # A meter's newest reading appears once here, so these rows are of distinct meters.
             rows = np.flatnonzero((self.latest[slots] == steps) & (steps > before))
-            self._recount(before[rows], steps[rows])
+            self._counts.move(before[rows], steps[rows])
             self._note(int(steps[0]), slots[rows[-LEADERS:]])
+
+    def clear(self, slots: Int64s) -> None:
+        """Forget these distinct meters. The clock does not go back."""
+        self._counts.move(self.latest[slots], np.zeros(len(slots), np.int64))
+        self.latest[slots] = 0
+        state = self.state
+        state.meters = self._counts.total
+        state.leaders = [slot for slot in state.leaders if self.latest[slot]]
 
     def hold(self, hold: Hold, now_ms: int) -> None:
         """Keep the clock from passing what a gateway has yet to forward."""
@@ -102,43 +123,23 @@ class ShardClock:
         state.holds = {source: hold for source, hold in state.holds.items() if hold[2] > now_ms}
         if not state.leaders:
             return
-        active = int(self._counts[np.searchsorted(self._steps, state.floor) :].sum())
+        active, reached_by = self._counts.at_or_after(state.floor), self._counts.reached_by
         # Only a majority can take the clock into the future.
-        limit = max(
-            now_ms // 1000 // self._deployment.interval_s, self._reached_by(active // 2 + 1)
-        )
+        limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(active // 2 + 1))
         limit = min([limit, *(step for step, _, _ in state.holds.values())])
-        state.step = max(state.step, min(self._reached_by(witnesses(active)), limit))
+        state.step = max(state.step, min(reached_by(witnesses(active)), limit))
         # A window closed too soon is revised, but a reading refused is not: this needs more meters.
-        self.raise_floor(min(self._reached_by(max(active // 4, 2)), limit))
+        self.raise_floor(min(reached_by(max(active // 4, 2)), limit))
         if witnesses(active) > LEADERS:
             limit = state.step
         leading = self.latest[state.leaders]
-        # What was once believed stays so, when a hold comes later.
+        # A hold that comes later lowers `limit`, but a step that was reported must not go back.
         before = state.leading_steps + [0] * LEADERS
         state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
 
-    def _reached_by(self, meters: int) -> int:
-        """The newest step that so many meters have reached, or 0."""
-        place = int(np.searchsorted(np.cumsum(self._counts[::-1]), meters))
-        return int(self._steps[-1 - place]) if place < len(self._steps) else 0
-
-    def _recount(self, before: Int64s, after: Int64s) -> None:
-        (left, leaving), (reached, reaching) = (
-            np.unique(s, return_counts=True) for s in (before, after)
-        )
-        self._move(np.append(left, reached), np.append(-leaving, reaching))
-
-    def _move(self, steps: Int64s, changes: Int64s) -> None:
-        steps, which = np.unique(np.append(self._steps, steps), return_inverse=True)
-        counts = np.zeros(len(steps), np.int64)
-        np.add.at(counts, which, np.append(self._counts, changes))
-        # Step 0, which new meters leave, goes below zero.
-        self._steps, self._counts = steps[counts > 0], counts[counts > 0]
-        self.state.meters = int(self._counts.sum())
-
     def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state
+        state.meters = self._counts.total
         state.earliest = min(state.earliest or earliest, earliest)
         candidates = sorted({*state.leaders, *slots.tolist()})
         order = np.argsort(-self.latest[candidates], kind="stable")[:LEADERS]

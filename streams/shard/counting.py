@@ -10,12 +10,12 @@ from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
 from hushmeter.units import format_duration
 from hushmeter.wire.frames import Frame
 from streams.shard.clock import ShardClock
+from streams.shard.columns import Columns
 from streams.shard.energy import Energy
-from streams.shard.members import Columns
 from streams.shard.rejections import Refusal
 from streams.shard.seen import SeenReadings
 from streams.state.id_index import ABSENT
-from streams.state.sums import WATTS, WindowSums, cell_keys
+from streams.state.sums import WindowSums, cell_keys, run_starts
 
 _TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders"
 
@@ -48,27 +48,25 @@ class FrameCounter:
     def _count_grid(
         self, frame: Frame, columns: Columns, newest: int, meters: int
     ) -> Counted | None:
-        """The quick way, for whole rows of readings that are all new; else None, and no change."""
-        if frame.positions is not None or (slots := columns.distinct_slots) is None:
-            return None
-        steps = range(frame.first_step, frame.last_step + 1)
-        if steps.start < np.max(self._clock.floors(columns.slots)) or steps[-1] > newest:
-            return None
-        if not self._seen.mark_grid(steps, slots, meters):
-            return None
-        watts = frame.watts.reshape(len(steps), -1)
-        self._energy.add_grid(steps.start, watts, None, slots, columns.scale_squares, meters)
-        self._clock.see_grid(steps, slots, columns.slots)
+        """The quick way, for a grid with few gaps whose readings are all new and in bounds.
 
-        row, order = columns.full_row, columns.feeder_order
-        grouped = watts if order is None else watts.take(order, axis=1)
-        values = np.tile(row.values, len(steps))
-        # A roster's two-byte readings cannot overflow four bytes.
-        wide = np.int32 if watts.itemsize == 2 else np.int64
-        totals = np.add.reduceat(grouped, columns.feeder_starts, axis=1, dtype=wide)
-        values[WATTS] = totals.ravel()
-        keys = cell_keys(np.array(steps)[:, None], row.keys).ravel()
-        return Counted(WindowSums(keys, values), len(frame))
+        For any other frame it counts nothing and returns None.
+        """
+        steps = range(frame.first_step, frame.last_step + 1)
+        if 2 * len(frame) < len(steps) * len(columns.slots) or steps[-1] > newest:
+            return None
+        if steps.start < np.max(self._clock.floors(columns.slots)):
+            return None
+        if (slots := columns.distinct_slots) is None:
+            return None
+        watts, present = frame.grid()
+        if present is not None and np.count_nonzero(present) < len(frame):
+            return None
+        if not self._seen.mark_grid(steps, present, slots, meters):
+            return None
+        self._energy.add_grid(steps.start, watts, present, slots, columns.scale_squares, meters)
+        self._clock.see_grid(steps, present, slots, columns.slots)
+        return Counted(columns.grid_sums(steps, watts, present), len(frame))
 
     def _count_each(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
         """The general way: refuse what is out of bounds, then count what is new."""
@@ -87,13 +85,14 @@ class FrameCounter:
         rows = np.flatnonzero(usable)
         keys = cell_keys(steps[rows], slots[rows])
         if (keys[1:] <= keys[:-1]).any():
-            rows = rows[np.unique(keys, return_index=True)[1]]
+            order = np.argsort(keys)
+            # Of several readings for one meter and step, the first in the frame stands.
+            rows = rows[np.minimum.reduceat(order, run_starts(keys[order]))]
         rows = rows[self._seen.mark(steps[rows], slots[rows], meters)]
 
         steps, slots, places = steps[rows], slots[rows], places[rows]
         watts = frame.watts[rows].astype(np.int64)
         self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
         self._clock.see(steps, slots)
-        keys = cell_keys(steps, columns.feeder_slots[places])
-        cells = WindowSums.summed(keys, columns.terms(places, watts))
+        cells = columns.listed_sums(steps, places, watts)
         return Counted(cells, len(rows), int(np.count_nonzero(usable)) - len(rows), refusals)

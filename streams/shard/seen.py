@@ -1,60 +1,196 @@
-"""Which (meter, step) pairs have been counted: a bit for each, back to the horizon.
+"""Deduplication: a bit for each (meter, step) that has been counted, back to the horizon.
 
-A block holds 64 steps as one word a meter. A steady fleet's blocks are all ones and pack to a
-few bytes, and no pattern of gaps can make them larger than a bit a reading.
+A block holds 64 steps as one word a meter, and is in one of two forms:
+
+- Open: a plain array, changed in place. The few blocks that take most readings are open.
+- Packed: compressed, and not changed by a reading. A late reading is looked up in one small chunk
+  of it and then noted in a journal. So it costs the same in a shard of any size, and a checkpoint
+  writes its key and not its block.
+
+A block opens, and takes its keys back from the journal, once enough readings have come for it to
+pay for that. This depends on the records alone, so every worker has the same blocks open.
 """
+
+import sys
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.wire.messages import Int64s
-from streams.state.blocks import Blocks
-from streams.state.sums import runs
+from streams.shard import journal
+from streams.shard.packed_words import Words, clear_words, pack_words, read_words, unpack_words
+from streams.state.blocks import Blocks, Part, with_room
+from streams.state.sums import cell_keys, key_slots, key_steps, runs
 
-_PREFIX = "marks/"
+# The names of the parts in a snapshot. Release 1 stored every block as an open one.
+_OPEN, _PACKED = "marks/", "seen/"
 _STEPS = 64
+_MOST_OPEN = 3
 
 
 class SeenReadings:
-    """The marks of one shard's meters."""
+    """The set of readings that one shard has counted. It takes its own parts out of `parts`."""
 
-    def __init__(self, blocks: Blocks) -> None:
-        self._blocks = blocks
+    def __init__(self, parts: dict[str, Part]) -> None:
+        self._packed = {_number(name): part for name, part in _pop(parts, _PACKED).items()}
+        opened = _pop(parts, _OPEN)
+        self._blocks = Blocks(opened | _pop(parts, journal.PREFIX), unpacked_bytes=sys.maxsize)
+        self._open = set(map(_number, opened))
+        for block in sorted(self._open)[:-_MOST_OPEN]:
+            self._close(block, opened[f"{_OPEN}{block}"].version)
+        self._journal = journal.Journal(self._blocks)
+        # How many keys each block has in the journal.
+        self._journalled = _count_by_block(self._journal.keys())
 
-    def mark_grid(self, steps: range, slots: Int64s | slice, meters: int) -> bool:
-        """Mark every step for every slot, unless one of them is marked already."""
-        masks = {}
-        for block in range(steps.start // _STEPS, (steps.stop - 1) // _STEPS + 1):
-            low = max(steps.start - block * _STEPS, 0)
-            high = min(steps.stop - block * _STEPS, _STEPS)
-            masks[block] = np.uint64((1 << high) - (1 << low))
-            if np.bitwise_or.reduce(self._words(block, meters)[slots]) & masks[block]:
-                return False
-        for block, mask in masks.items():
-            words = self._words(block, meters)
-            words[slots] |= mask
-            self._blocks.put(f"{_PREFIX}{block}", {"words": words})
-        return True
+    def begin(self, offset: int) -> None:
+        """Note the offset of the record being folded, which is the version of what it changes."""
+        self._blocks.version = offset
+
+    def mark_grid(
+        self, steps: range, present: NDArray[np.bool_] | None, slots: Int64s | slice, meters: int
+    ) -> bool:
+        """Mark the `present` cells, or all, of a grid of steps and distinct slots.
+
+        It marks none and returns False if one is marked already, or if they are too few to open
+        the blocks that they need.
+        """
+        blocks = range(steps.start // _STEPS, (steps.stop - 1) // _STEPS + 1)
+        closed = [block for block in blocks if block not in self._open]
+        columns = slots.stop - slots.start if isinstance(slots, slice) else len(slots)
+        if closed and columns * min(len(steps), _STEPS) < _readings_to_open(meters):
+            return False
+        for block in closed:
+            self._reopen(block, meters)
+        bits = {block: _grid_bits(block, steps, present) for block in blocks}
+        all_new = not any((self._words(b, meters)[slots] & bits[b]).any() for b in blocks)
+        if all_new:
+            for block in blocks:
+                words = self._words(block, meters)
+                words[slots] |= bits[block]
+                self._store(block, words)
+        self._make_room_for(closed)
+        return all_new
 
     def mark(self, steps: Int64s, slots: Int64s, meters: int) -> NDArray[np.bool_]:
         """Mark distinct pairs, sorted by step, and say which of them were new."""
-        new = np.empty(len(steps), dtype=bool)
-        bits = np.uint64(1) << (steps & (_STEPS - 1)).astype(np.uint64)
+        new, is_late = np.empty(len(steps), bool), np.ones(len(steps), bool)
+        opened, enough = [], _readings_to_open(meters)
         for block, rows in runs(steps // _STEPS):
+            if block not in self._open:
+                if self._journalled[block] + rows.stop - rows.start < enough:
+                    continue
+                self._reopen(block, meters)
+                opened.append(block)
             words = self._words(block, meters)
-            unset = bits[rows] & ~words[slots[rows]]
-            new[rows] = unset != 0
+            unset = _bits(steps[rows]) & ~words[slots[rows]]
+            new[rows], is_late[rows] = unset != 0, False
             if unset.any():
                 # Adding a bit that is unset sets it, and `add.at` is the quick one.
                 np.add.at(words, slots[rows], unset)
-                self._blocks.put(f"{_PREFIX}{block}", {"words": words})
+                self._store(block, words)
+        if len(late := np.flatnonzero(is_late)):
+            new[late] = self._mark_late(steps[late], slots[late])
+        self._make_room_for(opened)
         return new
 
     def forget(self, old_floor: int, floor: int) -> None:
         """Drop the blocks that lie wholly before `floor`."""
-        self._blocks.drop_numbered(_PREFIX, old_floor // _STEPS, floor // _STEPS)
+        if (first := floor // _STEPS) > old_floor // _STEPS:
+            self._blocks.drop_numbered(_OPEN, old_floor // _STEPS, first)
+            self._open = {block for block in self._open if block >= first}
+            self._packed = {block: part for block, part in self._packed.items() if block >= first}
+            self._pop_journalled(0, first)
 
-    def _words(self, block: int, meters: int) -> NDArray[np.uint64]:
-        held = self._blocks.get(f"{_PREFIX}{block}")
-        words = np.zeros(meters, np.uint64) if held is None else held["words"]
-        return words if len(words) == meters else np.pad(words, (0, meters - len(words)))
+    def clear(self, slots: Int64s) -> None:
+        """Forget every reading of these sorted slots."""
+        for block in self._open:
+            words = self._words(block, int(slots[-1]) + 1)
+            if words[slots].any():
+                words[slots] = 0
+                self._store(block, words)
+        for block, part in self._packed.items():
+            if data := clear_words(part.data, slots):
+                self._packed[block] = Part(self._blocks.version, data)
+        self._journalled -= _count_by_block(self._journal.pop_slots(slots))
+
+    def parts(self) -> dict[str, Part]:
+        """The whole set, packed."""
+        return self._blocks.parts() | {f"{_PACKED}{n}": part for n, part in self._packed.items()}
+
+    def _mark_late(self, steps: Int64s, slots: Int64s) -> NDArray[np.bool_]:
+        """`mark`, for pairs whose blocks are not open."""
+        keys, blocks = cell_keys(steps, slots), steps // _STEPS
+        new: NDArray[np.bool_] = read_words(self._packed, blocks, slots) & _bits(steps) == 0
+        new &= ~self._journal.holds(keys)
+        if new.any():
+            self._journal.add(keys[new])
+            self._journalled.update(blocks[new].tolist())
+        return new
+
+    def _reopen(self, block: int, meters: int) -> None:
+        part = self._packed.pop(block, None)
+        words = with_room(unpack_words(part.data) if part else np.zeros(0, np.uint64), meters)
+        if self._journalled[block]:
+            keys = self._pop_journalled(block, block + 1)
+            np.add.at(words, key_slots(keys), _bits(key_steps(keys)))
+        self._open.add(block)
+        self._store(block, words)
+
+    def _make_room_for(self, opened: list[int]) -> None:
+        """Pack the oldest open blocks, but not the newest of those that have just `opened`."""
+        if opened:
+            for block in sorted(self._open - {opened[-1]})[: 1 - _MOST_OPEN]:
+                self._close(block, self._blocks.version)
+
+    def _close(self, block: int, version: int) -> None:
+        self._packed[block] = Part(version, pack_words(self._words(block, 0)))
+        self._open.remove(block)
+        self._blocks.drop(f"{_OPEN}{block}")
+
+    def _pop_journalled(self, first_block: int, stop_block: int) -> Int64s:
+        bounds = cell_keys(np.array([first_block, stop_block]) * _STEPS, np.zeros(2, np.int64))
+        keys = self._journal.pop_range(*bounds.tolist())
+        self._journalled -= _count_by_block(keys)
+        return keys
+
+    def _words(self, block: int, meters: int) -> Words:
+        held = self._blocks.get(f"{_OPEN}{block}")
+        assert held is not None
+        return with_room(held["words"], meters)
+
+    def _store(self, block: int, words: Words) -> None:
+        self._blocks.put(f"{_OPEN}{block}", {"words": words})
+
+
+def _readings_to_open(meters: int) -> int:
+    """How many readings pay for opening a block. More would make the journal larger."""
+    return meters // 16 + 32
+
+
+def _bits(steps: Int64s) -> Words:
+    """Each step's bit in its block's words."""
+    return np.uint64(1) << (steps & (_STEPS - 1)).astype(np.uint64)
+
+
+def _grid_bits(block: int, steps: range, present: NDArray[np.bool_] | None) -> Words | np.uint64:
+    """The bits that a grid sets in one block: for each column, or for all alike."""
+    first, stop = max(steps.start, block * _STEPS), min(steps.stop, (block + 1) * _STEPS)
+    if present is None:
+        return np.uint64((1 << stop - first) - 1 << first % _STEPS)
+    rows = present[first - steps.start : stop - steps.start]
+    bits: Words = np.einsum("r,rc->c", _bits(np.arange(first, stop)), rows)
+    return bits
+
+
+def _count_by_block(keys: Int64s) -> Counter[int]:
+    blocks, counts = np.unique(key_steps(keys) // _STEPS, return_counts=True)
+    return Counter(dict(zip(blocks.tolist(), counts.tolist(), strict=True)))
+
+
+def _pop(parts: dict[str, Part], prefix: str) -> dict[str, Part]:
+    return {name: parts.pop(name) for name in list(parts) if name.startswith(prefix)}
+
+
+def _number(name: str) -> int:
+    return int(name.partition("/")[2])

@@ -13,6 +13,7 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
+from hushmeter.ids import Ids
 from hushmeter.limits import MAX_LEAD_S
 from hushmeter.wire import controls
 from hushmeter.wire.frames import Frame
@@ -66,8 +67,8 @@ class Shard:
         latest = arrays.get("latest", np.empty(0, np.int64))
         self._clock = ShardClock(deployment, self._head.clock, latest)
         self._members = Members(partition, deployment.partitions, parts.pop("members", None))
+        self._seen = SeenReadings(parts)
         self._blocks = Blocks(parts, _UNPACKED_BYTES)
-        self._seen = SeenReadings(self._blocks)
         self._energy = Energy(self._blocks, deployment, partition)
         self._counter = FrameCounter(deployment, self._clock, self._seen, self._energy)
         self._partial = OpenPartial(partition, self._members.feeders, header, arrays)
@@ -93,6 +94,7 @@ class Shard:
         """Take the partition's next record."""
         head = self._head
         head.offset, self._blocks.version = offset + 1, offset
+        self._seen.begin(offset)
         old_floor = head.clock.floor
         try:
             if value.startswith(controls.MAGIC):
@@ -108,6 +110,16 @@ class Shard:
             self._seen.forget(old_floor, floor)
             ids = self._members.meters.ids
             self._outputs.final_pages += self._energy.finish(floor, ids, head.offset)
+
+    def remove_meters(self, meters: Ids) -> None:
+        """Free all that is kept of these meters, as a part of folding a record.
+
+        New meters take their slots. One that reports again is new, and its readings count again.
+        """
+        if len(slots := self._members.remove(meters, self._blocks.version)):
+            self._seen.clear(slots)
+            self._clock.clear(slots)
+            self._energy.clear(slots)
 
     def pass_to(self, offset: int) -> None:
         """Note that the partition has no record before `offset` left to take."""
@@ -153,7 +165,9 @@ class Shard:
         head = pack(
             msgspec.to_builtins(self._head) | header, arrays | {"latest": self._clock.latest}
         )
-        return self._blocks.parts() | {
+        return {
+            **self._blocks.parts(),
+            **self._seen.parts(),
             "members": self._members.part(),
             "head": Part(self.offset, head),
         }
