@@ -86,7 +86,7 @@ class ShardFeed:
         """The steps and columns of readings that fill gaps of the last 30 days."""
         patterns = (self.step - self._first_step) // _PATTERN_STEPS
         recent = _FIELD.late_by_s // self.deployment.interval_s // _PATTERN_STEPS
-        pattern = self._random.integers(max(patterns - recent, 0), max(patterns, 1), count)
+        pattern = self._random.integers(max(patterns - recent, 0), patterns, count)
         rows, columns = self._gaps
         gaps = self._random.integers(0, len(rows), count)
         return self._first_step + pattern * _PATTERN_STEPS + rows[gaps], columns[gaps]
@@ -119,7 +119,8 @@ def aged_shard(meters: int, interval_s: int, days: int) -> tuple[ShardFeed, Shar
 
 def grid_rates(meters: int, interval_s: int) -> float:
     """Print the rates of tidy frames and of frames with gaps, and return the tidy one."""
-    feed, shard = aged_shard(meters, interval_s, days=0)
+    feed = ShardFeed(meters, interval_s)
+    shard = Shard(feed.deployment, "readings", 0, {})
     results = []
     for silent in (0, _FIELD.silent):
         fold(shard, feed.steps(3, silent))

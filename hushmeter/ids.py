@@ -9,6 +9,7 @@ from hushmeter.errors import DecodeError
 from hushmeter.limits import MAX_ID_BYTES
 
 Ids = NDArray[np.bytes_]
+Hashes = NDArray[np.uint64]
 
 DEFAULT_FEEDER = "default"
 # Stands where a feeder's id would, for the sum of all feeders. No reading may name it.
@@ -70,7 +71,7 @@ def id_bytes(ids: Ids) -> NDArray[np.uint8]:
     return np.ascontiguousarray(ids).view(np.uint8).reshape(len(ids), ids.dtype.itemsize)
 
 
-def hash_ids(ids: Ids) -> NDArray[np.uint64]:
+def hash_ids(ids: Ids) -> Hashes:
     """64-bit FNV-1a of each id, then the SplitMix64 finaliser. Part of the wire format."""
     hashes = np.full(len(ids), 0xCBF29CE484222325, dtype=np.uint64)
     columns, prime = np.ascontiguousarray(id_bytes(ids).T), np.uint64(0x100000001B3)
@@ -96,11 +97,11 @@ def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.intp]]:
     return names, rank[index]
 
 
-def partition_of(hashes: NDArray[np.uint64], partitions: int) -> NDArray[np.int64]:
+def partition_of(hashes: Hashes, partitions: int) -> NDArray[np.int64]:
     """The partition of the readings topic that owns each hashed meter id."""
     return (hashes >> np.uint64(32)).astype(np.int64) % partitions
 
 
-def digest_of(hashes: NDArray[np.uint64]) -> NDArray[np.uint32]:
+def digest_of(hashes: Hashes) -> NDArray[np.uint32]:
     """Each meter's term of a digest: their sum modulo 2³² tells sets of meters apart."""
     return hashes.astype(np.uint32)

@@ -38,13 +38,17 @@ class Columns:
         return np.square(self.scale_w, dtype=np.int64)
 
     @cached_property
-    def distinct_slots(self) -> Int64s | slice | None:
-        """The slots, as a slice if they can be; None if one repeats or a feeder was refused."""
-        if self.feeder_slots.min() == ABSENT:
-            return None
-        if (np.diff(self.slots) == 1).all():
-            return slice(int(self.slots[0]), int(self.slots[-1]) + 1)
-        return self.slots if np.diff(np.sort(self.slots)).all() else None
+    def index(self) -> Int64s | slice:
+        """The slots, as a slice if they can be, which is quicker to index with."""
+        first, last = int(self.slots[0]), int(self.slots[-1])
+        is_run = last - first + 1 == len(self.slots) and (np.diff(self.slots) == 1).all()
+        return slice(first, last + 1) if is_run else self.slots
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether no meter repeats and no feeder was refused."""
+        is_distinct = isinstance(self.index, slice) or np.diff(np.sort(self.slots)).all()
+        return bool(is_distinct and self.feeder_slots.min() != ABSENT)
 
     def listed_sums(self, steps: Int64s, columns: Int64s, watts: Int64s) -> WindowSums:
         """The sums of readings that are given a row each."""

@@ -48,25 +48,28 @@ class FrameCounter:
     def _count_grid(
         self, frame: Frame, columns: Columns, newest: int, meters: int
     ) -> Counted | None:
-        """The quick way, for a grid with few gaps whose readings are all new and in bounds.
+        """The quick way, for a grid with few gaps whose readings are distinct and in bounds.
 
         For any other frame it counts nothing and returns None.
         """
-        steps = range(frame.first_step, frame.last_step + 1)
+        steps, slots = range(frame.first_step, frame.last_step + 1), columns.index
         if 2 * len(frame) < len(steps) * len(columns.slots) or steps[-1] > newest:
             return None
-        if steps.start < np.max(self._clock.floors(columns.slots)):
+        if steps.start < np.max(self._clock.floors(columns.slots)) or not columns.is_plain:
             return None
-        if (slots := columns.distinct_slots) is None:
+        if not self._seen.takes_grid(steps, len(columns.slots), meters):
             return None
         watts, present = frame.grid()
         if present is not None and np.count_nonzero(present) < len(frame):
             return None
-        if not self._seen.mark_grid(steps, present, slots, meters):
-            return None
+        readings = len(frame)
+        if (new := self._seen.mark_grid(steps, present, slots, meters)) is not None:
+            watts, present, readings = watts * new, new, int(np.count_nonzero(new))
+        if not readings:
+            return Counted(WindowSums.empty(), 0, len(frame))
         self._energy.add_grid(steps.start, watts, present, slots, columns.scale_squares, meters)
         self._clock.see_grid(steps, present, slots, columns.slots)
-        return Counted(columns.grid_sums(steps, watts, present), len(frame))
+        return Counted(columns.grid_sums(steps, watts, present), readings, len(frame) - readings)
 
     def _count_each(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
         """The general way: refuse what is out of bounds, then count what is new."""

@@ -5,13 +5,13 @@ from collections import OrderedDict
 import numpy as np
 
 from hushmeter.errors import DecodeError
-from hushmeter.ids import Ids, digest_of, partition_of
+from hushmeter.ids import Hashes, Ids, digest_of, partition_of
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
 from hushmeter.wire.frames import Roster
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import pack, unpack
 from streams.shard.columns import Columns
-from streams.state.blocks import Part
+from streams.state.blocks import Part, with_room
 from streams.state.id_index import ABSENT, IdIndex
 
 # The cache has room for a steady fleet's rosters twice over, and this much for the smallest.
@@ -29,6 +29,8 @@ class Members:
         self.feeders = IdIndex(arrays.get("feeders"))
         # For each feeder, the slot of the meter that named it first; `ABSENT` once that is removed.
         self._namers: Int64s = arrays.get("namers", np.empty(0, np.int64))
+        # For each meter, 1 + the slot of its feeder, or 0. Release 1 did not store these.
+        self._last_feeders = arrays.get("last_feeders", np.zeros(len(self.meters), np.int32))
         self._saved = saved
         self._version = saved.version if saved else 0
         # The cache, which is not state: rosters by their bytes, and their columns once known.
@@ -57,18 +59,31 @@ class Members:
 
     def columns(self, roster: Roster, offset: int) -> Columns:
         """The roster's columns, admitting its new meters and feeders as of `offset`."""
-        if (columns := self._columns.get(roster)) is not None:
-            return columns
-        sizes = (self.meters.count, len(self.feeders))
-        slots = self.meters.add(roster.meters, roster.hashes)
-        feeder_slots = self._admit_feeders(roster, slots)[roster.feeder_index]
-        if sizes != (self.meters.count, len(self.feeders)):
-            self._version, self._saved = offset, None
-        columns = Columns(slots, feeder_slots, roster.scale_w, digest_of(roster.hashes))
-        # A refusal must not be remembered: another meter may yet name that feeder.
-        if roster in self._columns and feeder_slots.min() != ABSENT:
-            self._columns[roster] = columns
+        if (columns := self._columns.get(roster)) is None:
+            slots, feeders = self.admit(roster.meters, offset, roster.hashes), len(self.feeders)
+            feeder_slots = self._admit_feeders(roster, slots).take(roster.feeder_index)
+            if len(self.feeders) > feeders:
+                self._note_change(offset)
+            columns = Columns(slots, feeder_slots, roster.scale_w, digest_of(roster.hashes))
+            # A refusal must not be remembered: another meter may yet name that feeder.
+            if roster in self._columns and feeder_slots.min() != ABSENT:
+                self._columns[roster] = columns
+        self._note_feeders(columns, offset)
         return columns
+
+    def admit(self, meters: Ids, offset: int, hashes: Hashes | None = None) -> Int64s:
+        """Each meter's slot, admitting the new ones as of `offset`."""
+        count = self.meters.count
+        slots = self.meters.add(meters, hashes)
+        if self.meters.count > count:
+            self._last_feeders = with_room(self._last_feeders, len(self.meters))
+            self._note_change(offset)
+        return slots
+
+    def feeder_of(self, slots: Int64s) -> Ids:
+        """The feeder that the last frame to name each meter gave it; empty if none has."""
+        names: Ids = np.concatenate([[b""], self.feeders.ids])
+        return names[self._last_feeders[slots]]
 
     def remove(self, meters: Ids, offset: int) -> Int64s:
         """Free the slots of those `meters` that have one, as of `offset`; return them, sorted."""
@@ -76,7 +91,8 @@ class Members:
         if len(slots):
             self.meters.remove(slots)
             self._namers = np.where(np.isin(self._namers, slots), ABSENT, self._namers)
-            self._version, self._saved = offset, None
+            self._last_feeders[slots] = 0
+            self._note_change(offset)
             self._columns = dict.fromkeys(self._columns)
         return slots
 
@@ -84,8 +100,18 @@ class Members:
         """The members, packed."""
         if self._saved is None:
             ids = {"meters": self.meters.ids, "feeders": self.feeders.ids}
-            self._saved = Part(self._version, pack({}, {**ids, "namers": self._namers}))
+            slots = {"namers": self._namers, "last_feeders": self._last_feeders}
+            self._saved = Part(self._version, pack({}, {**ids, **slots}))
         return self._saved
+
+    def _note_change(self, offset: int) -> None:
+        self._version, self._saved = offset, None
+
+    def _note_feeders(self, columns: Columns, offset: int) -> None:
+        if (self._last_feeders[columns.index] != columns.feeder_slots + 1).any():
+            named = columns.feeder_slots != ABSENT
+            self._last_feeders[columns.slots[named]] = columns.feeder_slots[named] + 1
+            self._note_change(offset)
 
     def _is_repeat(self, roster: bytes) -> bool:
         """Whether a roster has come lately. A gateway's never repeat, and are not worth caching."""

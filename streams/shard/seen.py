@@ -47,30 +47,41 @@ class SeenReadings:
         """Note the offset of the record being folded, which is the version of what it changes."""
         self._blocks.version = offset
 
+    def takes_grid(self, steps: range, columns: int, meters: int) -> bool:
+        """Whether the blocks of such a grid are open, or it is large enough to open them."""
+        is_large = columns * min(len(steps), _STEPS) >= _readings_to_open(meters)
+        return is_large or self._open.issuperset(_blocks_of(steps))
+
     def mark_grid(
         self, steps: range, present: NDArray[np.bool_] | None, slots: Int64s | slice, meters: int
-    ) -> bool:
+    ) -> NDArray[np.bool_] | None:
         """Mark the `present` cells, or all, of a grid of steps and distinct slots.
 
-        It marks none and returns False if one is marked already, or if they are too few to open
-        the blocks that they need.
+        Returns which cells were new, or None if all of those were.
         """
-        blocks = range(steps.start // _STEPS, (steps.stop - 1) // _STEPS + 1)
-        closed = [block for block in blocks if block not in self._open]
-        columns = slots.stop - slots.start if isinstance(slots, slice) else len(slots)
-        if closed and columns * min(len(steps), _STEPS) < _readings_to_open(meters):
-            return False
-        for block in closed:
-            self._reopen(block, meters)
-        bits = {block: _grid_bits(block, steps, present) for block in blocks}
-        all_new = not any((self._words(b, meters)[slots] & bits[b]).any() for b in blocks)
-        if all_new:
-            for block in blocks:
-                words = self._words(block, meters)
-                words[slots] |= bits[block]
-                self._store(block, words)
-        self._make_room_for(closed)
-        return all_new
+        opened = [block for block in _blocks_of(steps) if block not in self._open]
+        new = None
+        for block in _blocks_of(steps):
+            if block not in self._open:
+                self._reopen(block, meters)
+            first, stop = max(steps.start, block * _STEPS), min(steps.stop, (block + 1) * _STEPS)
+            rows = slice(first - steps.start, stop - steps.start)
+            row_bits, words = _bits(np.arange(first, stop)), self._words(block, meters)
+            bits = row_bits.sum() if present is None else np.einsum("r,rc", row_bits, present[rows])
+            if (np.bitwise_or.reduce(held := words[slots]) & row_bits.sum()) and (
+                held & bits
+            ).any():
+                if new is None:
+                    new = (
+                        np.ones((len(steps), len(held)), bool)
+                        if present is None
+                        else present.copy()
+                    )
+                new[rows] &= held & row_bits[:, None] == 0
+            words[slots] |= bits
+            self._store(block, words)
+        self._make_room_for(opened)
+        return new
 
     def mark(self, steps: Int64s, slots: Int64s, meters: int) -> NDArray[np.bool_]:
         """Mark distinct pairs, sorted by step, and say which of them were new."""
@@ -173,14 +184,8 @@ def _bits(steps: Int64s) -> Words:
     return np.uint64(1) << (steps & (_STEPS - 1)).astype(np.uint64)
 
 
-def _grid_bits(block: int, steps: range, present: NDArray[np.bool_] | None) -> Words | np.uint64:
-    """The bits that a grid sets in one block: for each column, or for all alike."""
-    first, stop = max(steps.start, block * _STEPS), min(steps.stop, (block + 1) * _STEPS)
-    if present is None:
-        return np.uint64((1 << stop - first) - 1 << first % _STEPS)
-    rows = present[first - steps.start : stop - steps.start]
-    bits: Words = np.einsum("r,rc->c", _bits(np.arange(first, stop)), rows)
-    return bits
+def _blocks_of(steps: range) -> range:
+    return range(steps.start // _STEPS, steps[-1] // _STEPS + 1)
 
 
 def _count_by_block(keys: Int64s) -> Counter[int]:

@@ -5,14 +5,13 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.ids import Ids, hash_ids
+from hushmeter.ids import Hashes, Ids, hash_ids
 from streams.state.blocks import with_room
 
 ABSENT = -1
 # Stands in `IdIndex.ids` at a slot whose id was removed. No real id is empty.
 VACANT = b""
 
-_Hashes = NDArray[np.uint64]
 # The table is kept at most a third full, so that most ids are found at the first try.
 _PLACES_PER_ID = 3
 
@@ -36,7 +35,7 @@ class IdIndex:
     def __len__(self) -> int:
         return len(self.ids)
 
-    def find(self, ids: Ids, hashes: _Hashes | None = None) -> NDArray[np.int64]:
+    def find(self, ids: Ids, hashes: Hashes | None = None) -> NDArray[np.int64]:
         """Each id's slot, or `ABSENT`."""
         if not len(self):
             return np.full(len(ids), ABSENT)
@@ -51,7 +50,7 @@ class IdIndex:
             rows, places = rows[is_other], places[is_other]
         return slots
 
-    def add(self, ids: Ids, hashes: _Hashes | None = None) -> NDArray[np.int64]:
+    def add(self, ids: Ids, hashes: Hashes | None = None) -> NDArray[np.int64]:
         """Each id's slot, giving new ones theirs in sorted order."""
         slots = self.find(ids, hashes)
         if len(absent := np.flatnonzero(slots == ABSENT)):
@@ -101,5 +100,5 @@ class IdIndex:
             lost = self._table[places] != slots
             slots, places = slots[lost], (places[lost] + 1) % len(self._table)
 
-    def _first_places(self, hashes: _Hashes) -> NDArray[np.int64]:
+    def _first_places(self, hashes: Hashes) -> NDArray[np.int64]:
         return (hashes * self._salt >> self._shift).view(np.int64)
