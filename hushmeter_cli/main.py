@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from types import ModuleType
 
@@ -21,7 +22,8 @@ COMMANDS = {
     "setup": "create or upgrade a deployment's topics on your own Kafka",
     "simulate": "send a synthetic fleet's noisy readings",
     "replay": "add noise to the readings in files and send them",
-    "meter": "add noise to one home's readings from standard input and send them",
+    "meter": "add noise to one home's readings and send them",
+    "bridge": "carry meters' readings from an MQTT broker into Kafka",
     "worker": "keep energy sums and aggregate windows",
     "monitor": "track the error, raise alerts and keep Redis up to date",
     "serve": "serve the HTTP API and the dashboard",
@@ -41,14 +43,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         _top_parser().print_help(sys.stderr)
         return 2
     name = _top_parser().parse_args(argv[:1]).command
-    command, parser = load_command(name)
     try:
+        command, parser = load_command(name)
         args = parse_settings(parser, argv[1:], _all_keys)
         _start_logging(args.verbose)
         return int(command.run(args))
     except HushmeterError as error:
         print(f"hushmeter {name}: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except ModuleNotFoundError as error:
+        print(
+            f"hushmeter {name}: not installed, since {error.name} is missing. A home's install has "
+            "only `hushmeter meter`; run `pip install .` in hushmeter's source for every command",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         print(f"hushmeter {name}: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT
@@ -77,7 +86,12 @@ def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
 
 
 def _all_keys() -> set[str]:
-    return {key for name in COMMANDS for key in setting_keys(load_command(name)[1])}
+    keys: set[str] = set()
+    for name in COMMANDS:
+        # A home's install has only some of the commands.
+        with suppress(ModuleNotFoundError):
+            keys.update(setting_keys(load_command(name)[1]))
+    return keys
 
 
 def _top_parser() -> argparse.ArgumentParser:

@@ -5,7 +5,8 @@ whose readings differ by at most b in total then have output probabilities withi
 
 Z is a pseudo-random function of (meter, interval, reading, scale): AES in a CBC-MAC of fixed
 length. A resend is therefore identical and cannot be averaged, and a corrected reading gets
-unrelated noise, so the size of the correction stays hidden; it does spend ε again.
+unrelated noise, so the size of the correction stays hidden. That there was a correction does not:
+no ε covers that, so a caller must release only one value for a meter and interval under one key.
 """
 
 import hashlib

@@ -1,1 +1,1 @@
-"""One home's live meter: lines in, noisy readings to a spool on disk, and from there to Kafka."""
+"""One home's live meter: samples in, noisy readings to a spool, and from there to the utility."""

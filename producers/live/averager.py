@@ -1,68 +1,119 @@
-"""Samples of power to one mean for each interval. It is given the time, and keeps no clock."""
+"""Samples of power, or of energy registers, to one mean for each interval."""
 
-from dataclasses import dataclass, field
+import bisect
+import math
+from operator import itemgetter
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
-
-# How long the input must be silent, after an interval has ended, before it is taken as complete.
-QUIET_S = 5
+from hushmeter.limits import MAX_TRUE_WATTS
+from producers.live.inputs.values import Sample
+from producers.samples import integrate_power
 
 # The start of an interval, and its mean watts.
 Mean = tuple[int, float]
 
+# A register that moves faster than this, or falls, has been misread, reset or replaced.
+MAX_REGISTER_WATTS = 250_000
 
-@dataclass
-class _Open:
-    start_s: int
-    samples: dict[float, float] = field(default_factory=dict, repr=False)
+_time_s = itemgetter(0)
 
 
-class Averager:
-    """Each sample holds until the next, or the end of its interval. No sample, no reading."""
+class PowerAverager:
+    """The means of power samples, each of which holds until the next, for `hold_s` at most."""
 
-    def __init__(self, interval_s: int) -> None:
-        self._interval_s = interval_s
-        self._open: _Open | None = None
-        self._closed_s: int | None = None
-        self._last_s = self._gap_s = self._heard_s = 0.0
-        # Set once the samples have come regularly, and less often than the interval.
-        self.coarse_gap_s: float | None = None
+    def __init__(self, interval_s: int, hold_s: int) -> None:
+        self._interval_s, self._hold_s = interval_s, hold_s
+        self._samples: list[tuple[float, float]] = []
+        self._next_step = 0
 
-    def add(self, time_s: float, watts: float, now_s: float) -> list[Mean]:
-        """Take a sample, and return the intervals that it completes."""
-        start_s = int(time_s // self._interval_s) * self._interval_s
-        if start_s == self._closed_s:
-            raise InputError("its interval is already complete")
-        done = self.close() if self._open and self._open.start_s != start_s else []
-        self._open = self._open or _Open(start_s)
-        if time_s in self._open.samples:
-            raise InputError("its time is repeated")
-        self._open.samples[time_s] = watts
-        gap_s = time_s - self._last_s
-        regular = gap_s == self._gap_s
-        self._last_s, self._gap_s, self._heard_s = time_s, gap_s, now_s
-        if regular and gap_s > self._interval_s:
-            self.coarse_gap_s = gap_s
-        # With a steady beat there is no need to wait for a sample of the next interval.
-        if regular and gap_s <= self._interval_s and time_s + gap_s >= start_s + self._interval_s:
-            done += self.close()
-        return done
+    def add(self, sample: Sample) -> None:
+        """Take a sample. It changes no mean that has been given."""
+        bisect.insort(self._samples, (sample.time_s, sample.value), key=_time_s)
 
-    def tick(self, now_s: float) -> list[Mean]:
-        """The open interval, if it is over and the input has gone quiet."""
-        if self._open is None:
+    def close(self, until_s: float) -> list[Mean]:
+        """The means of the intervals that end by `until_s`, each given once."""
+        end_step = int(until_s // self._interval_s)
+        before_edge = bisect.bisect_left(self._samples, end_step * self._interval_s, key=_time_s)
+        if end_step <= self._next_step or not before_edge:
             return []
-        due_s = max(self._open.start_s + self._interval_s, self._heard_s) + QUIET_S
-        return self.close() if now_s >= due_s else []
+        time_s, watts = np.transpose(self._samples)
+        energy = integrate_power(time_s, watts, self._interval_s, self._hold_s)
+        due = (energy.steps >= self._next_step) & (energy.steps < end_step)
+        self._next_step = int(energy.steps[due].max(initial=self._next_step - 1)) + 1
+        # The last sample before the edge stays, since it holds beyond it.
+        del self._samples[: before_edge - 1]
+        return _means(energy.steps[due] * self._interval_s, energy.mean_watts[due])
 
-    def close(self) -> list[Mean]:
-        """The open interval, averaged from its first sample on."""
-        if self._open is None:
+    def end_s(self, latest_s: float) -> float:
+        """Where the last interval ends, if no sample follows the one at `latest_s`."""
+        return (latest_s // self._interval_s + 1) * self._interval_s
+
+
+class RegisterAverager:
+    """The means of energy registers, in which each watt-hour counts once.
+
+    Energy is spread evenly between two samples. An interval that the clock closes before the next
+    sample gets what is known by then, and the rest goes to those that follow.
+    """
+
+    def __init__(self, interval_s: int, hold_s: int) -> None:
+        self._interval_s, self._hold_s = interval_s, hold_s
+        # Times, each with the net watt-hours used by then. The first is where the means have got.
+        self._counts: list[tuple[float, float]] = []
+        self._latest_s = 0.0
+        # For each register: its last good sample, and one since then that did not follow from it.
+        self._previous: dict[int, Sample] = {}
+        self._suspects: dict[int, Sample] = {}
+
+    def add(self, sample: Sample) -> None:
+        """Take a sample. One that falls or leaps is refused, but the next may carry on from it."""
+        if sample.time_s < self._latest_s:
+            raise InputError("its time is out of order")
+        previous = self._previous.get(sample.register, sample)
+        suspect = self._suspects.pop(sample.register, None)
+        if not _follows(sample, previous):
+            # A misread value may be repeated, so a new count is believed only once it has risen.
+            if not (suspect and sample.value > suspect.value and _follows(sample, suspect)):
+                self._suspects[sample.register] = sample
+                raise InputError(
+                    f"the register fell, or rose faster than {MAX_REGISTER_WATTS // 1000} kW"
+                )
+            previous = suspect
+        self._previous[sample.register], self._latest_s = sample, sample.time_s
+        last_s, last_wh = self._counts[-1] if self._counts else (sample.time_s, 0.0)
+        used_wh = sample.sign * (sample.value - previous.value)
+        self._counts.append((max(sample.time_s, last_s), last_wh + used_wh))
+
+    def close(self, until_s: float) -> list[Mean]:
+        """The means of the intervals that end by `until_s`, each given once."""
+        if not self._counts:
             return []
-        start_s, samples = self._open.start_s, self._open.samples
-        self._open, self._closed_s = None, start_s
-        times = sorted(samples)
-        ends = [*times[1:], start_s + self._interval_s]
-        energy = sum(samples[time] * (end - time) for time, end in zip(times, ends, strict=True))
-        # Rounded so that an error in the last bit cannot tip a value that ends in a half.
-        return [(start_s, round(energy / (ends[-1] - times[0]), 6))]
+        first_step = int(self._counts[0][0] // self._interval_s)
+        end_step = int(min(until_s, self.end_s(self._latest_s + self._hold_s)) // self._interval_s)
+        if end_step <= first_step:
+            return []
+        edges_s = np.arange(first_step, end_step + 1) * self._interval_s
+        time_s, used_wh = np.transpose(self._counts)
+        edges_wh = np.append(used_wh[0], np.interp(edges_s[1:], time_s, used_wh))
+        later = self._counts[bisect.bisect(self._counts, edges_s[-1], key=_time_s) :]
+        self._counts = [(float(edges_s[-1]), float(edges_wh[-1])), *later]
+        return _means(edges_s[:-1], np.diff(edges_wh) * 3600 / self._interval_s)
+
+    def end_s(self, latest_s: float) -> float:
+        """Where the last interval ends, if no sample follows the one at `latest_s`."""
+        return math.ceil(latest_s / self._interval_s) * self._interval_s
+
+
+def _follows(sample: Sample, previous: Sample) -> bool:
+    # At least a minute, since a register that counts whole kWh moves in jumps.
+    hours = max(sample.time_s - previous.time_s, 60) / 3600
+    return 0 <= sample.value - previous.value <= MAX_REGISTER_WATTS * hours
+
+
+def _means(starts_s: NDArray[np.int64], watts: NDArray[np.float64]) -> list[Mean]:
+    # Rounded so that an error in the last bit cannot tip a value that ends in a half.
+    watts = watts.round(6).clip(-MAX_TRUE_WATTS, MAX_TRUE_WATTS)
+    return list(zip(starts_s.tolist(), watts.tolist(), strict=True))

@@ -1,78 +1,150 @@
-"""The way of a line through the home: parsed, averaged, given noise, and put in the spool."""
+"""The step at which true readings become what may leave the home, and reach the spool."""
 
 import json
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
+import msgspec
+
+from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.meter import Meter
-from hushmeter.units import format_duration
-from producers.live.averager import Averager, Mean
-from producers.live.lines import LineParser, WrongUnit
+from hushmeter.privacy.mechanism import Privacy
+from hushmeter.privacy.settlement import Settle
+from hushmeter.tariff.model import Tariff
+from hushmeter.units import format_duration, parse_time_s
+from hushmeter.wire.messages import decode_json
+from producers.live.averager import Mean
 from producers.live.spool import Spool
+from producers.live.uplink import Link
 
 _log = logging.getLogger(__name__)
 
-# After this many skipped lines, only every thousandth is logged.
-_LOGGED = 20
+_START_AFRESH = "start the meter once without --settle, which erases its sums"
+
+
+@dataclass(frozen=True)
+class HomeSettings:
+    """What a home chooses. The last three are needed only if the deployment cannot be read."""
+
+    meter_id: str
+    key_file: Path
+    privacy: Privacy
+    feeder: str | None = None
+    settle: Settle | None = None
+    tariff: Tariff | None = None
+    interval_s: int | None = None
+    timezone: str | None = None
+    billing_day: int | None = None
 
 
 class Home:
-    """With `input_interval_s`, each line is the mean of that long, a multiple of the interval."""
+    """One home's meter and its spool. The `link` is asked for what the spool does not know."""
 
-    def __init__(
-        self,
-        meter: Meter,
-        spool: Spool,
-        parser: LineParser,
-        interval_s: int,
-        input_interval_s: int | None = None,
-    ) -> None:
-        self.lines = self.skipped = self.readings = 0
-        self._meter, self._spool, self._parser = meter, spool, parser
-        self._interval_s = interval_s
-        self._span_s = max(input_interval_s or 0, interval_s)
-        if self._span_s % interval_s:
+    def __init__(self, settings: HomeSettings, spool: Spool, link: Link | None = None) -> None:
+        self.readings = 0
+        self._spool, self._settle = spool, settings.settle
+        self._calendar = _calendar(settings, spool, link)
+        self.interval_s = self._calendar.interval_s
+        self._meter = Meter(
+            settings.meter_id,
+            key_file=settings.key_file,
+            privacy=settings.privacy,
+            interval_s=self.interval_s,
+            feeder=settings.feeder,
+            settle=(settings.settle.epsilon or "exact") if settings.settle else None,
+            timezone=self._calendar.timezone,
+            billing_day=self._calendar.billing_day,
+            tariff=settings.tariff,
+        )
+        if self._settle:
+            self._restore_sums()
+        # A settlement vouches for every reading in its span, which these sums no longer could.
+        elif spool.drop_sums():
+            _log.warning("without --settle, the sums for the next settlement have been erased")
+
+    def store(self, means: Sequence[Mean]) -> None:
+        """Spool the noisy readings, the new sums and any settlement, all in one transaction."""
+        if not means:
+            return
+        first_s, last_s = min(means)[0], max(means)[0]
+        with self._spool.transaction():
+            if self._settle:
+                self._restore_sums()
+            for time_s, watts in means:
+                reading = json.dumps(self._meter.privatise(time_s, watts)).encode()
+                self._spool.add_reading(self.interval_s, time_s, reading)
+            self._spool.forget_before(self.interval_s, first_s)
+            if self._settle:
+                self._release(last_s + self.interval_s, partial=False)
+                # Input that is given again, or to another destination, gets the same settlements.
+                self._spool.queue_settlements(
+                    self.interval_s, first_s + 1, last_s + self.interval_s
+                )
+        self.readings += len(means)
+
+    def settle_early(self) -> None:
+        """Settle the unfinished period as far as it has come, as for a home that is leaving."""
+        with self._spool.transaction():
+            self._restore_sums()
+            if latest_s := self._spool.latest_s(self.interval_s):
+                self._release(latest_s + self.interval_s, partial=True)
+
+    def check(self, deployment: Deployment) -> None:
+        """Refuse to send to a deployment that would misread this meter's messages."""
+        if deployment.interval_s != self.interval_s:
             raise InputError(
-                f"--input-interval must be a multiple of {format_duration(interval_s)}"
+                f"the deployment's interval is {format_duration(deployment.interval_s)}, and this "
+                f"meter's readings are of {format_duration(self.interval_s)}, so none is sent; "
+                f"move {self._spool.path} away and start again"
             )
-        self._averager = Averager(interval_s)
-        self._warned = self._span_s > interval_s
+        self._spool.set_deployment(
+            msgspec.json.encode(msgspec.structs.replace(deployment, tariff=None))
+        )
+        ours = (self._calendar.timezone, self._calendar.billing_day)
+        if self._settle and (deployment.timezone, deployment.billing_day) != ours:
+            raise InputError(
+                f"the deployment bills from day {deployment.billing_day} in {deployment.timezone}, "
+                f"and this meter settles from day {ours[1]} in {ours[0]}; {_START_AFRESH}"
+            )
 
-    def take(self, lines: Sequence[bytes], now_s: float) -> None:
-        """Spool every interval that `lines`, or the passing of time, completes."""
-        means: list[Mean] = []
-        for line in lines:
-            self.lines += 1
+    def _restore_sums(self) -> None:
+        """From the spool each time, since another process may have added to them."""
+        if saved := self._spool.sums(self.interval_s):
             try:
-                if sample := self._parser.parse(line, now_s):
-                    means += self._averager.add(*sample, now_s)
-            except WrongUnit:
-                raise
+                self._meter.restore_sums(saved)
             except InputError as error:
-                self.skipped += 1
-                if self.skipped <= _LOGGED or self.skipped % 1000 == 0:
-                    _log.warning("skipped line %d: %s (%d so far)", self.lines, error, self.skipped)
-        self._store(means + self._averager.tick(now_s))
-        if (gap_s := self._averager.coarse_gap_s) and not self._warned:
-            self._warned = True
-            gap = format_duration(round(gap_s))
-            _log.warning(
-                "lines come every %s, so the %s intervals between them have no reading; "
-                "if each is the mean of %s, pass --input-interval %s",
-                *(gap, format_duration(self._interval_s), gap, gap),
-            )
+                raise InputError(f"{error}; to change them, {_START_AFRESH}") from None
 
-    def finish(self) -> None:
-        """Spool the last interval, at the end of the input."""
-        self._store(self._averager.close())
+    def _release(self, until_s: int, partial: bool) -> None:
+        for settlement in self._meter.settlements(until_s, partial=partial):
+            period = self._calendar.period_of(parse_time_s(settlement["start"]))
+            end_s = self._calendar.period_steps(period).stop * self.interval_s
+            self._spool.add_settlement(self.interval_s, end_s, json.dumps(settlement).encode())
+        self._spool.set_sums(self.interval_s, self._meter.save_sums())
 
-    def _store(self, means: Sequence[Mean]) -> None:
-        messages = [
-            (time_s, json.dumps(self._meter.privatise(time_s, watts)).encode())
-            for start_s, watts in means
-            for time_s in range(start_s, start_s + self._span_s, self._interval_s)
-        ]
-        if messages:
-            self._spool.add(messages, self._interval_s)
-            self.readings += len(messages)
+
+def _calendar(settings: HomeSettings, spool: Spool, link: Link | None) -> Deployment:
+    """The interval and the billing periods. A restart does not ask the utility again."""
+    stored, known_s = spool.deployment(), spool.interval_s()
+    deployment = decode_json(stored, Deployment) if stored else None
+    source = f"the readings in {spool.path}" if known_s else "the deployment"
+    if link and not deployment and (settings.settle or not known_s):
+        deployment = link.deployment()
+        if not (deployment or known_s or settings.interval_s):
+            _log.warning("cannot read the deployment's interval, so taking 5m; set --interval")
+        if not deployment and settings.settle and not settings.timezone:
+            _log.warning("cannot read the deployment's zone, so settling in UTC; set --timezone")
+    known_s = known_s or (deployment.interval_s if deployment else None)
+    if known_s and settings.interval_s not in (None, known_s):
+        raise InputError(
+            f"--interval is {format_duration(settings.interval_s or 0)}, but that of {source} is "
+            f"{format_duration(known_s)}"
+        )
+    return Deployment(
+        interval_s=known_s or settings.interval_s or Deployment().interval_s,
+        timezone=deployment.timezone if deployment else settings.timezone or "UTC",
+        billing_day=deployment.billing_day if deployment else settings.billing_day or 1,
+    )

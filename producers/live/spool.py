@@ -1,102 +1,191 @@
-"""Noisy readings on disk, in SQLite. It never holds a true one.
+"""A meter's record on disk, in SQLite: what it has released, what waits to be sent, and its sums.
 
-Sent readings stay too: the first value for an interval stands, because a second one, averaged from
-other samples after a restart, would carry fresh noise and spend the privacy budget again.
+The first value released for an interval stands, wherever it is sent. A second one would spend ε
+again, and show whether the two readings were equal. The only true values here are the sums that
+settlement needs.
 """
 
+import json
 import os
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 from hushmeter.errors import HushmeterError, InputError
 
-_VERSION = 1
-# Sent readings that are remembered: nine years of five minutes, in about 130 MB.
+_VERSION = 2
+# Intervals that are remembered: nine years of five minutes, in about 150 MB.
 KEPT_READINGS = 1_000_000
 _SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS readings (
-    time_s INTEGER PRIMARY KEY,
-    interval_s INTEGER NOT NULL,
-    message BLOB NOT NULL,
-    sent INTEGER NOT NULL DEFAULT 0
+CREATE TABLE readings (interval_s, time_s, message, PRIMARY KEY (interval_s, time_s)) WITHOUT ROWID;
+CREATE TABLE settlements (interval_s, end_s, message, PRIMARY KEY (interval_s, end_s));
+CREATE TABLE sums (interval_s PRIMARY KEY, destination, saved);
+CREATE TABLE destinations (name PRIMARY KEY, interval_s, deployment);
+CREATE TABLE outbox (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, destination, time_s, message,
+    UNIQUE (destination, time_s, message)
 );
-CREATE INDEX IF NOT EXISTS unsent ON readings (time_s) WHERE NOT sent;
-PRAGMA user_version = {_VERSION};
-COMMIT;
+PRAGMA user_version = {_VERSION}
 """
 
 
 class Spool:
-    """Safe for several threads and processes. A change is on disk when its method returns."""
+    """One meter's spool, as seen by the sender to one `destination`, such as a namespace.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._lock = threading.Lock()
+    It is safe for several threads and processes. A change is on disk when its method returns, or
+    the `transaction` around it ends.
+    """
+
+    def __init__(self, path: Path, destination: str) -> None:
+        self.path, self._destination = path, destination
+        self._lock = threading.RLock()
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-        self._database = sqlite3.connect(path, timeout=30, check_same_thread=False)
-        with self._transaction() as database:
-            version = database.execute("PRAGMA user_version").fetchone()[0]
-            if version > _VERSION:
+        self._database = sqlite3.connect(
+            path, timeout=60, check_same_thread=False, isolation_level=None
+        )
+        # EXTRA also syncs the folder, so that a power cut cannot undo a commit.
+        self._execute("PRAGMA synchronous = EXTRA")
+        # Two versions of the sums would show the true readings between them.
+        self._execute("PRAGMA secure_delete = ON")
+        with self.transaction():
+            version = self._value("PRAGMA user_version")
+            if version not in (0, _VERSION):
                 raise InputError(f"the spool {path} has version {version}; upgrade hushmeter")
-            # EXTRA also syncs the folder, so that a power cut cannot undo a commit.
-            database.execute("PRAGMA synchronous = EXTRA")
-            if not version:
-                database.executescript(_SCHEMA)
+            for statement in _SCHEMA.split(";") if not version else []:
+                self._execute(statement)
 
     @contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with self._lock, self._database:
-                yield self._database
-        except sqlite3.Error as error:
-            raise HushmeterError(f"cannot use the spool {self.path}: {error}") from None
+    def transaction(self) -> Iterator[None]:
+        """Make the changes within the block all at once, or not at all."""
+        with self._lock:
+            self._execute("BEGIN IMMEDIATE")
+            try:
+                yield
+                self._execute("COMMIT")
+            finally:
+                self._database.rollback()
 
     def close(self) -> None:
         """Release the file."""
         with self._lock:
             self._database.close()
 
-    def interval_s(self) -> int | None:
-        """The interval of the readings in it; None if it has none."""
-        with self._transaction() as database:
-            row = database.execute("SELECT interval_s FROM readings LIMIT 1").fetchone()
-        return int(row[0]) if row else None
+    def interval_s(self, destination: str | None = None) -> int | None:
+        """The interval of the readings for a destination; None if it has had none."""
+        query = "SELECT interval_s FROM destinations WHERE name = ?"
+        return cast(int | None, self._value(query, destination or self._destination))
 
-    def add(self, messages: Sequence[tuple[int, bytes]], interval_s: int) -> None:
-        """Queue each time's message; or, for a time that already has one, that one again."""
-        with self._transaction() as database:
-            database.executemany(
-                "INSERT INTO readings (time_s, message, interval_s) VALUES (?, ?, ?) "
-                "ON CONFLICT (time_s) DO UPDATE SET sent = 0",
-                [(*message, interval_s) for message in messages],
-            )
+    def deployment(self) -> bytes | None:
+        """What `set_deployment` last stored."""
+        query = "SELECT deployment FROM destinations WHERE name = ?"
+        return cast(bytes | None, self._value(query, self._destination))
 
-    def unsent(self, limit: int) -> list[tuple[int, bytes]]:
-        """The oldest messages that wait, after their times."""
-        query = "SELECT time_s, message FROM readings WHERE NOT sent ORDER BY time_s LIMIT ?"
-        with self._transaction() as database:
-            return database.execute(query, (limit,)).fetchall()
+    def set_deployment(self, deployment: bytes) -> None:
+        """Remember the destination's settings, so that a restart need not wait for them."""
+        self._describe(self._destination, "deployment", deployment)
+
+    def remember(self, interval_s: int, time_s: int, reading: bytes) -> bytes:
+        """Record a reading as released, and return the first that was for its interval."""
+        key = (interval_s, time_s)
+        self._execute("INSERT OR IGNORE INTO readings VALUES (?, ?, ?)", *key, reading)
+        query = "SELECT message FROM readings WHERE interval_s = ? AND time_s = ?"
+        return bytes(self._value(query, *key))
+
+    def add_reading(
+        self, interval_s: int, time_s: int, reading: bytes, destination: str | None = None
+    ) -> None:
+        """Queue a reading, with the noisy value that was first released for its interval."""
+        destination = destination or self._destination
+        if (first := self.remember(interval_s, time_s, reading)) != reading:
+            # The rest is today's, since another deployment may give the home another feeder.
+            released = {name: json.loads(first)[name] for name in ("watts", "noise_scale_w")}
+            reading = json.dumps(json.loads(reading) | released).encode()
+        self.set_interval(interval_s, destination)
+        self._queue(destination, time_s, reading)
+
+    def set_interval(self, interval_s: int, destination: str) -> None:
+        """Record the interval of a destination's readings."""
+        self._describe(destination, "interval_s", interval_s)
+
+    def latest_s(self, interval_s: int) -> int | None:
+        """The start of the newest reading's interval."""
+        query = "SELECT max(time_s) FROM readings WHERE interval_s = ?"
+        return cast(int | None, self._value(query, interval_s))
+
+    def add_settlement(self, interval_s: int, end_s: int, settlement: bytes) -> None:
+        """Queue the first settlement that was released for the period that ends at `end_s`."""
+        self._execute(
+            "INSERT OR IGNORE INTO settlements VALUES (?, ?, ?)", interval_s, end_s, settlement
+        )
+        self.queue_settlements(interval_s, end_s, end_s)
+
+    def queue_settlements(self, interval_s: int, first_s: int, last_s: int) -> None:
+        """Queue again those of the periods that end from `first_s` to `last_s`."""
+        query = (
+            "SELECT end_s, message FROM settlements WHERE interval_s = ? AND end_s BETWEEN ? AND ?"
+        )
+        for end_s, message in self._execute(query, interval_s, first_s, last_s):
+            self._queue(self._destination, end_s, message)
+
+    def sums(self, interval_s: int) -> bytes | None:
+        """The true sums of the periods that are not yet settled."""
+        query = "SELECT saved FROM sums WHERE interval_s = ?"
+        return cast(bytes | None, self._value(query, interval_s))
+
+    def set_sums(self, interval_s: int, saved: bytes) -> None:
+        """Replace the sums."""
+        self._execute("REPLACE INTO sums VALUES (?, ?, ?)", interval_s, self._destination, saved)
+
+    def drop_sums(self) -> bool:
+        """Erase the sums that were last kept for this destination, and say if there were any."""
+        with self.transaction():
+            found = self._execute("SELECT 1 FROM sums WHERE destination = ?", self._destination)
+            self._execute("DELETE FROM sums WHERE destination = ?", self._destination)
+        return bool(found)
+
+    def unsent(self, limit: int) -> dict[int, bytes]:
+        """The oldest messages that wait, by their ids."""
+        query = "SELECT id, message FROM outbox WHERE destination = ? ORDER BY time_s LIMIT ?"
+        return dict(self._execute(query, self._destination, limit))
 
     def waiting(self) -> int:
         """How many are unsent."""
-        with self._transaction() as database:
-            return int(
-                database.execute("SELECT count(*) FROM readings WHERE NOT sent").fetchone()[0]
-            )
+        query = "SELECT count(*) FROM outbox WHERE destination = ?"
+        return int(self._value(query, self._destination))
 
-    def mark_sent(self, times_s: Sequence[int]) -> None:
-        """Record that these were confirmed, and forget sent ones from long before them."""
-        with self._transaction() as database:
-            database.executemany(
-                "UPDATE readings SET sent = 1 WHERE time_s = ?", [(time_s,) for time_s in times_s]
-            )
-            database.execute(
-                "DELETE FROM readings WHERE sent AND time_s < "
-                "? - ? * (SELECT interval_s FROM readings LIMIT 1)",
-                (min(times_s), KEPT_READINGS),
-            )
+    def mark_sent(self, ids: Iterable[int]) -> None:
+        """Record that these were confirmed."""
+        with self.transaction():
+            for sent in ids:
+                self._execute("DELETE FROM outbox WHERE id = ?", sent)
+
+    def forget_before(self, interval_s: int, time_s: int) -> None:
+        """Forget the readings from long before `time_s`. Unsent ones stay in the outbox."""
+        query = "DELETE FROM readings WHERE interval_s = ? AND time_s < ?"
+        self._execute(query, interval_s, time_s - KEPT_READINGS * interval_s)
+
+    def _queue(self, destination: str, time_s: int, message: bytes) -> None:
+        query = "INSERT OR IGNORE INTO outbox (destination, time_s, message) VALUES (?, ?, ?)"
+        self._execute(query, destination, time_s, message)
+
+    def _describe(self, destination: str, column: str, value: object) -> None:
+        self._execute(
+            f"INSERT INTO destinations (name, {column}) VALUES (?1, ?2) "
+            f"ON CONFLICT (name) DO UPDATE SET {column} = ?2 WHERE {column} IS NOT ?2",
+            *(destination, value),
+        )
+
+    def _value(self, query: str, *values: object) -> Any:
+        rows = self._execute(query, *values)
+        return rows[0][0] if rows else None
+
+    def _execute(self, query: str, *values: object) -> list[Any]:
+        try:
+            with self._lock:
+                return self._database.execute(query, values).fetchall()
+        except sqlite3.Error as error:
+            raise HushmeterError(f"cannot use the spool {self.path}: {error}") from None

@@ -1,57 +1,46 @@
-"""Empties the spool into Kafka from a thread of its own, so that an outage never holds up input."""
+"""Empties the spool from a thread of its own, so that an outage never holds up the input."""
 
 import logging
-import socket
+import random
 import threading
 import time
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Protocol
 
-from kafka import KafkaProducer
-from kafka.errors import KafkaError
-
-from hushmeter.errors import InputError, ServerError
-from hushmeter.kafka.clients import kafka_client
-from hushmeter.kafka.connection import Connection
-from hushmeter.kafka.topics import READINGS_JSON, find_deployment
-from hushmeter.units import format_duration
+from hushmeter.deployment import Deployment
+from hushmeter.errors import ServerError
 from producers.live.spool import Spool
 
 _log = logging.getLogger(__name__)
 
-_BATCH = 1000
-_TIMEOUT_S = 10
+# Few enough that a slow line confirms a batch before it is sent again.
+_BATCH = 200
 _LONGEST_PAUSE_S = 15
 
 
-def listens(connection: Connection) -> bool:
-    """Whether any broker accepts a connection. A Kafka client takes seconds to give up."""
-    for address in connection.kafka.split(","):
-        host, _, port = address.rpartition(":")
-        with suppress(OSError, UnicodeError):
-            socket.create_connection((host.strip("[]"), int(port)), timeout=2).close()
-            return True
-    return False
+class Link(Protocol):
+    """A way to the utility. A `ServerError` from it means that it may work later."""
 
+    name: str
 
-def deployment_interval_s(connection: Connection) -> int | None:
-    """The deployment's interval; None if there is none, or this home may not read it."""
-    try:
-        deployment = find_deployment(connection)
-    except ServerError:
-        return None
-    return deployment.interval_s if deployment else None
+    def deployment(self) -> Deployment | None:
+        """The deployment, if it can be read now."""
+
+    def open(
+        self,
+    ) -> AbstractContextManager[tuple[Deployment | None, Callable[[Sequence[bytes]], None]]]:
+        """The deployment, and a function that returns once Kafka has the messages."""
 
 
 class Uplink:
-    """Sends whatever is unsent, oldest first, and marks it only once Kafka has confirmed it."""
+    """The sender of whatever is unsent, oldest first. `check` may refuse the deployment."""
 
-    def __init__(self, connection: Connection, spool: Spool, meter: str, interval_s: int) -> None:
+    def __init__(self, link: Link, spool: Spool, check: Callable[[Deployment], None]) -> None:
         self.sent = 0
         # Why the last attempt failed; None while readings get through.
         self.trouble: str | None = None
-        self._connection, self._spool = connection, spool
-        self._key, self._interval_s = meter.encode(), interval_s
+        self._link, self._spool, self._check = link, spool, check
         self._failure: Exception | None = None
         self._woken, self._stopped = threading.Event(), threading.Event()
         # A daemon, since it may be waiting on a broker when the process ends.
@@ -65,13 +54,19 @@ class Uplink:
         self._woken.set()
 
     def drain(self, patience_s: float) -> None:
-        """Wait until all is sent, or nothing has been for `patience_s`."""
+        """Wait until all is sent, or raise once nothing has been for `patience_s`."""
         seen, deadline_s = self.sent, time.monotonic() + patience_s
         while self._spool.unsent(1) and time.monotonic() < deadline_s:
             self.send()
             time.sleep(0.02)
             if self.sent != seen:
                 seen, deadline_s = self.sent, time.monotonic() + patience_s
+        if waiting := self._spool.waiting():
+            cause = self.trouble or f"{self._link.name} did not answer"
+            raise ServerError(
+                f"{waiting:,} noisy readings are unsent ({cause}); "
+                f"they wait in {self._spool.path} for the next start"
+            )
 
     def stop(self) -> None:
         """Send no more."""
@@ -83,69 +78,32 @@ class Uplink:
         failures = 0
         while not self._stopped.is_set():
             try:
-                self._session()
+                self._send_until_stopped()
             except ServerError as error:
                 if self.trouble is None:
                     failures = 0
                 if self.trouble != str(error):
                     _log.warning("%s; noisy readings are kept until it can be used", error)
                 self.trouble, failures = str(error), failures + 1
-                self._stopped.wait(min(failures, _LONGEST_PAUSE_S))
+                # At random, so that a fleet does not return to a restarted broker all at once.
+                self._stopped.wait(min(failures, _LONGEST_PAUSE_S) * random.uniform(0.5, 1))
             except Exception as error:
                 self._failure = error
                 return
 
-    def _session(self) -> None:
-        topic = self._connection.topic(READINGS_JSON)
-        with kafka_client(
-            KafkaProducer,
-            self._connection,
-            acks="all",
-            # Repeats are harmless, and without it a home needs no right but to write the topic.
-            enable_idempotence=False,
-            max_in_flight_requests_per_connection=1,
-            allow_auto_create_topics=False,
-            max_block_ms=3000,
-            request_timeout_ms=_TIMEOUT_S * 500,
-            delivery_timeout_ms=_TIMEOUT_S * 1000,
-            metrics_enabled=False,
-        ) as producer:
-            try:
-                self._check(producer, topic)
-                while not self._stopped.is_set():
-                    self._woken.clear()
-                    if not self._send_batch(producer, topic):
-                        self._woken.wait()
-            except KafkaError:
-                # What it still holds is in the spool too.
-                producer.close(timeout=0)
-                raise
-
-    def _check(self, producer: Any, topic: str) -> None:
-        try:
-            producer.partitions_for(topic)
-        except KafkaError as error:
-            raise ServerError(
-                f"Kafka at {self._connection.kafka} has no topic {topic} that this meter may write "
-                f"({type(error).__name__}); check --namespace, and that the deployment is running"
-            ) from None
-        recorded_s = deployment_interval_s(self._connection)
-        if recorded_s not in (None, self._interval_s):
-            raise InputError(
-                f"the deployment's interval is {format_duration(recorded_s or 0)}, and this "
-                f"meter's readings are of {format_duration(self._interval_s)}, so none is sent; "
-                f"move {self._spool.path} away and start again"
-            )
-
-    def _send_batch(self, producer: Any, topic: str) -> bool:
-        batch = self._spool.unsent(_BATCH)
-        if not batch:
-            return False
-        for future in [producer.send(topic, message, key=self._key) for _, message in batch]:
-            future.get(timeout=_TIMEOUT_S)
-        self.sent += len(batch)
-        self._spool.mark_sent([time_s for time_s, _ in batch])
-        if self.trouble:
-            _log.info("Kafka is taking readings again")
-            self.trouble = None
-        return True
+    def _send_until_stopped(self) -> None:
+        with self._link.open() as (deployment, send):
+            if deployment:
+                self._check(deployment)
+            while not self._stopped.is_set():
+                self._woken.clear()
+                batch = self._spool.unsent(_BATCH)
+                send(list(batch.values()))
+                if not batch:
+                    self._woken.wait(timeout=5)
+                    continue
+                self.sent += len(batch)
+                self._spool.mark_sent(batch)
+                if self.trouble:
+                    _log.info("%s is taking readings again", self._link.name)
+                    self.trouble = None

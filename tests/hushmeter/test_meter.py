@@ -10,6 +10,7 @@ import pytest
 from hushmeter import InputError, Meter, Privacy
 from hushmeter.privacy.key_file import load_key
 from hushmeter.wire.json_reading import decode_readings
+from hushmeter.wire.settlement import decode_settlements
 
 TIME, TIME_S = "2024-01-01T00:05:00Z", 1_704_067_500
 
@@ -107,3 +108,26 @@ def test_importing_it_loads_no_server_library():
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "hushmeter.meter" in loaded
     assert not loaded & {"faust", "redis", "kafka", "aiokafka", "scipy", "polars"}
+
+
+def test_it_settles_each_period_once_and_carries_its_sums_over_a_restart(key_file):
+    options = {"key_file": key_file, "settle": "exact", "timezone": "Europe/Paris"}
+    meter, restarted = Meter("A", **options), Meter("A", **options)
+    meter.privatise("2024-01-31T23:50+01:00", 700)
+    assert meter.settlements("2024-01-31T23:55+01:00") == []
+    restarted.restore_sums(meter.save_sums())
+    restarted.privatise("2024-01-31T23:55+01:00", -30)
+    restarted.privatise("2024-02-01T00:00+01:00", 9)
+    (settlement,) = restarted.settlements("2024-02-01T00:05+01:00")
+    assert settlement["sums"] == [{"import_watts": 700, "export_watts": 30}]
+    decoded, errors = decode_settlements([json.dumps(settlement).encode()], 300)
+    assert (len(decoded), errors) == (1, {})
+    assert restarted.settlements("2024-02-01T00:05+01:00") == []
+
+
+def test_a_noisy_settlement_declares_its_scale_and_a_meter_must_be_asked_to_settle(key_file):
+    meter = Meter("A", key_file=key_file, settle=0.1)
+    meter.privatise(TIME, 700)
+    assert meter.settlements(TIME_S + 300, partial=True)[0]["noise_scale_w"] == 10_000
+    with pytest.raises(InputError, match="does not settle"):
+        Meter("A", key_file=key_file).settlements(TIME)

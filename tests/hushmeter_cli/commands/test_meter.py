@@ -36,9 +36,9 @@ def expected(state):
     return [meter.privatise(T + 900 * n, watts) for n, watts in enumerate(TRUE_WATTS)]
 
 
-def waiting(state):
+def waiting(state, namespace):
     for path in state.glob("*.spool"):
-        with closing(Spool(path)) as spool:
+        with closing(Spool(path, namespace)) as spool:
             return spool.waiting()
     return 0
 
@@ -57,7 +57,7 @@ def test_killed_in_an_outage_it_sends_the_same_values_later(connection, dead_kaf
     with start(tmp_path, *offline) as meter:
         meter.stdin.write(LINES)
         meter.stdin.flush()
-        wait_for(lambda: waiting(tmp_path) == 3)
+        wait_for(lambda: waiting(tmp_path, connection.namespace) == 3)
         meter.kill()
     logs = ""
     for lines in ("", LINES):
@@ -79,13 +79,20 @@ def test_it_takes_the_deployments_interval_and_sends_no_other(connection, dead_k
 
     offline = ["--kafka", dead_kafka, "--namespace", connection.namespace, "--wait", "0s"]
     meter = start(tmp_path / "b", *offline, "--interval", "5m")
-    assert "3 noisy readings are unsent" in meter.communicate(LINES)[1]
+    assert "7 noisy readings are unsent" in meter.communicate(LINES)[1]
     assert meter.returncode == 1
     meter = start(tmp_path / "b", **online)
     assert "the deployment's interval is 15m" in meter.communicate("")[1]
-    assert (meter.returncode, waiting(tmp_path / "b")) == (2, 3)
+    assert (meter.returncode, waiting(tmp_path / "b", connection.namespace)) == (2, 7)
     sent = [json.loads(record.value) for record in read_topic(connection, READINGS_JSON)]
     assert sent == expected(tmp_path / "a")
+
+
+def test_printing_leaves_the_unsent_readings_unsent(dead_kafka, tmp_path):
+    start(tmp_path, "--kafka", dead_kafka, "--interval", "15m", "--wait", "0s").communicate(LINES)
+    printed = start(tmp_path, "--stdout").communicate(f"{T},5\n")[0]
+    assert [json.loads(printed)] == expected(tmp_path)[:1]
+    assert waiting(tmp_path, "hushmeter") == 3
 
 
 def test_it_takes_no_seed(tmp_path):

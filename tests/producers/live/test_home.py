@@ -1,119 +1,139 @@
 import json
 import sqlite3
-from contextlib import closing
-from zoneinfo import ZoneInfo
+from contextlib import ExitStack, closing
+from dataclasses import replace
 
 import pytest
 
-from hushmeter import HushmeterError, InputError, Meter
+from hushmeter import HushmeterError, InputError, Meter, Privacy
+from hushmeter.deployment import Deployment
+from hushmeter.privacy.settlement import Settle
 from producers.live import spool as spool_module
-from producers.live.home import Home
-from producers.live.lines import LineParser
+from producers.live.home import Home, HomeSettings
 from producers.live.spool import Spool
+from producers.live.state_folder import open_spool
 
-T = 1_704_067_200
+# The start of February 2024.
+T = 1_706_745_600
 
 
 @pytest.fixture
 def meter(tmp_path):
-    return Meter("A", key_file=tmp_path / "key")
+    return Meter("A", key_file=tmp_path / "meter.key")
 
 
 @pytest.fixture
-def spool(tmp_path):
-    with closing(Spool(tmp_path / "spool")) as spool:
-        yield spool
+def start(tmp_path):
+    """Starts a home as a new process would, and returns it with its spool."""
+    settings = HomeSettings("A", tmp_path / "meter.key", Privacy())
+    with ExitStack() as opened:
+
+        def start(destination="one", folder=tmp_path, **changes):
+            spool = open_spool(folder, settings.key_file, "A", destination)
+            opened.callback(spool.close)
+            return Home(replace(settings, **changes), spool), spool
+
+        yield start
 
 
-@pytest.fixture
-def start(meter, spool):
-    return lambda **options: Home(meter, spool, LineParser(ZoneInfo("UTC")), 300, **options)
+def send(spool):
+    batch = spool.unsent(100)
+    spool.mark_sent(batch)
+    return [json.loads(message) for message in batch.values()]
 
 
-def lines(*samples):
-    return [f"{T + seconds},{watts}".encode() for seconds, watts in samples]
+def settlements(spool):
+    return [message for message in send(spool) if "sums" in message]
 
 
-def queued(spool):
-    return [json.loads(message) for _, message in spool.unsent(100)]
+def test_one_key_releases_one_value_wherever_it_is_sent(start, tmp_path):
+    starts = [("one", tmp_path), ("one", tmp_path), ("two", tmp_path), ("one", tmp_path / "other")]
+    for number, (destination, folder) in enumerate(starts):
+        home, spool = start(destination, folder, feeder=destination, privacy=Privacy(number + 1))
+        home.store([(T, 100 + number)])
+        first = Meter("A", key_file=tmp_path / "meter.key", privacy=Privacy(1)).privatise(T, 100)
+        assert send(spool) == [first | {"feeder": destination}]
 
 
-def test_samples_are_weighted_by_time_and_a_gap_gives_no_reading(start, meter, spool):
-    home = start()
-    home.take(lines((0, 100), (240, 600), (1000.5, 70)), T + 1001)
-    home.finish()
-    assert queued(spool) == [meter.privatise(T, 200), meter.privatise(T + 900, 70)]
+def test_each_destination_has_its_own_queue(start):
+    (one, one_spool), (two, two_spool) = start("one"), start("two")
+    one.store([(T, 1), (T + 300, 2)])
+    two.store([(T, 1)])
+    assert (len(send(two_spool)), one_spool.waiting()) == (1, 2)
 
 
-def test_an_interval_closes_on_its_last_regular_sample_or_after_silence(start, spool):
-    home = start()
-    home.take(lines(*((s, 5) for s in range(0, 240, 60))), T + 200)
-    assert spool.waiting() == 0
-    home.take(lines((240, 5), (310, 5)), T + 310)
-    home.take([], T + 604)
-    assert spool.waiting() == 1
-    home.take([], T + 605)
-    assert spool.waiting() == 2
-
-
-def test_the_first_value_for_an_interval_stands_after_a_restart(start, meter, spool):
-    for samples in ([(0, 100)], [(0, 100), (150, 900)]):
-        home = start()
-        home.take(lines(*samples), T)
-        home.finish()
-        assert queued(spool) == [meter.privatise(T, 100)]
-        spool.mark_sent([T])
-
-
-def test_bad_lines_are_counted_and_never_quoted(start, meter, spool, caplog):
-    bad = [b"7319", b"x,7319", b"\xff,7319,1", *lines((0, "7319W"), (0, "nan"), (0, 7319e9))]
-    bad += lines((10**6, 7319), (-(10**9), 7319))
-    home = start()
-    home.take([b"\xef\xbb\xbftime,watts\r", *bad, b"", b"2024-01-01 00:00;12,4\r"], T)
-    home.finish()
-    assert (home.skipped, queued(spool)) == (len(bad), [meter.privatise(T, 12)])
-    assert "line 9" in caplog.text
-    assert "7319" not in caplog.text
-
-
-def test_a_header_in_another_unit_stops_it(start):
-    with pytest.raises(InputError, match="watts"):
-        start().take([b"time,kWh"], T)
-
-
-def test_coarse_input_is_noticed_or_spread(start, meter, spool, caplog):
-    home = start(input_interval_s=900)
-    home.take(lines((0, 50)), T)
-    home.finish()
-    assert queued(spool) == [meter.privatise(T + seconds, 50) for seconds in (0, 300, 600)]
-    start().take(lines((900, 1), (1800, 1), (2700, 1)), T)
-    assert "--input-interval 15m" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("clocks", "step_s"),
-    [("01:30 02:00 02:30 02:00 02:30 03:00", 1800), ("00:00 01:00 02:00 02:00 03:00", 3600)],
-)
-def test_local_times_through_the_repeated_hour(clocks, step_s):
-    parser = LineParser(ZoneInfo("Europe/Paris"))
-    times = [parser.parse(f"2023-10-29 {clock},1".encode(), T)[0] for clock in clocks.split()]
-    assert times == [times[0] + n * step_s for n in range(len(times))]
-
-
-def test_the_spool_forgets_only_what_is_old_and_sent(spool, monkeypatch):
+def test_the_spool_forgets_only_what_is_old_and_still_sends_it(start, meter, monkeypatch):
     monkeypatch.setattr(spool_module, "KEPT_READINGS", 2)
+    home, spool = start()
     times = [T + 300 * n for n in range(5)]
-    spool.add([(time, b"old") for time in times], 300)
-    for time in times[1:]:
-        spool.mark_sent([time])
-    spool.add([(time, b"new") for time in times], 300)
-    assert [message for _, message in spool.unsent(9)] == [b"old", b"new", b"old", b"old", b"old"]
+    for time in times:
+        home.store([(time, 1)])
+    assert send(spool) == [meter.privatise(time, 1) for time in times]
+    home.store([(time, 2) for time in times])
+    assert send(spool) == list(map(meter.privatise, times, [2, 2, 1, 1, 1]))
+
+
+def test_sums_last_through_restarts_and_a_period_is_settled_once(start):
+    means = [(T - 900, 500), (T - 600, -200), (T - 300, 40.4), (T, 9)]
+    for mean in [means[0], (T - 900, 9999), *means[1:]]:
+        home, spool = start(settle=Settle())
+        home.store([mean])
+    (settlement,) = settlements(spool)
+    assert settlement["sums"] == [{"import_watts": 540, "export_watts": 200}]
+    assert (settlement["readings"], settlement["end"]) == (3, "2024-02-01T00:00:00Z")
+
+    home, spool = start("two", settle=Settle(0.1))
+    home.store([(time, 1) for time, _ in means])
+    assert settlements(spool) == [settlement]
+
+
+def test_a_failure_while_storing_changes_neither_readings_nor_sums(start, monkeypatch):
+    home, spool = start(settle=Settle())
+    home.store([(T - 600, 100)])
+    with monkeypatch.context() as patch:
+        patch.setattr(Spool, "set_sums", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            home.store([(T - 300, 7000)])
+    assert len(send(spool)) == 1
+    home.store([(T - 300, 20)])
+    assert settlements(spool)[0]["sums"][0]["import_watts"] == 120
+
+
+def test_a_home_that_leaves_settles_early(start):
+    start(settle=Settle())[0].store([(T, 100), (T + 300, 50)])
+    home, spool = start(settle=Settle())
+    home.settle_early()
+    assert [(one["end"], one["readings"]) for one in settlements(spool)] == [
+        ("2024-02-01T00:10:00Z", 2)
+    ]
+
+
+def test_running_without_settlement_erases_only_that_destinations_sums(start):
+    home, spool = start(settle=Settle())
+    home.store([(T, 100)])
+    start("two")
+    assert spool.sums(300)
+    start()
+    assert spool.sums(300) is None
+
+
+def test_other_billing_periods_are_refused_and_the_advice_works(start):
+    home, spool = start(settle=Settle())
+    home.store([(T, 100)])
+    london = Deployment(timezone="Europe/London", billing_day=15)
+    with pytest.raises(InputError, match="without --settle"):
+        home.check(london)
+    start()
+    home, spool = start(settle=Settle())
+    home.check(london)
+    home.store([(T + 14 * 86_400 - 300, 5)])
+    assert settlements(spool)[0]["end"] == "2024-02-15T00:00:00Z"
 
 
 def test_a_newer_or_damaged_spool_is_refused(tmp_path):
     with closing(sqlite3.connect(tmp_path / "newer")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     (tmp_path / "damaged").write_text("not a database" * 20)
     for name, cause in (("newer", "upgrade"), ("damaged", "cannot use the spool")):
         with pytest.raises(HushmeterError, match=cause):
-            Spool(tmp_path / name)
+            Spool(tmp_path / name, "one")

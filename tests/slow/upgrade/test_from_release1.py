@@ -17,12 +17,10 @@ from hushmeter.kafka import topics
 from hushmeter.kafka.clients import read_topic
 from hushmeter.kafka.connection import Connection
 from tests.support.commands import hushmeter
-from tests.support.compose import ROOT
 from tests.support.lasting_stack import get, lasting_stack, role_process
 from tests.support.topics import settings_of
 from tests.support.waiting import wait_for
 
-RELEASE_1 = "0ab6c82"
 INTERVAL_S, PARTITIONS, METERS, STEPS, SCALE_W = 1800, 2, 40, 8 * 48, 100
 # The feed starts on 2017-08-28, so its fifth day is the first of September.
 FIRST_STEP, SEPTEMBER_ROW = 1_503_878_400 // INTERVAL_S, 4 * 48
@@ -97,17 +95,6 @@ class UpgradeFeed:
                     cost.quantize(Decimal("0.01"), ROUND_HALF_UP),
                 )
         return bills
-
-
-@pytest.fixture
-def release1(tmp_path):
-    """The environment in which Python imports release 1, taken from the repository's history."""
-    archive = subprocess.run(["git", "archive", RELEASE_1], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs commit {RELEASE_1}, which this clone lacks; try git fetch --unshallow")
-    (tmp_path / "release1").mkdir()
-    subprocess.run(["tar", "-x"], cwd=tmp_path / "release1", input=archive.stdout, check=True)
-    return {"PYTHONPATH": str(tmp_path / "release1")}
 
 
 def bills_at(url):

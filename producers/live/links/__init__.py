@@ -1,0 +1,1 @@
+"""The ways from the spool to the utility."""

@@ -1,0 +1,86 @@
+"""The payloads have the shapes that each maker publishes, with invented values."""
+
+import json
+import math
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from hushmeter import InputError
+from hushmeter.mqtt.client import MqttMessage
+from producers.live.inputs.sensors import Sensor, SensorParser
+from producers.live.means import IntervalMeans
+
+T = 1_704_067_200
+
+
+def parser(names, unit, time_field=None):
+    sensors = [Sensor.parse(name.lstrip("-"), -1 if name[0] == "-" else 1) for name in names]
+    return SensorParser(sensors, unit, 3600, ZoneInfo("Europe/Paris"), time_field)
+
+
+def message(payload, topic="t", retained=False):
+    text = payload if isinstance(payload, str) else json.dumps(payload)
+    return MqttMessage(topic, text.encode(), retained)
+
+
+def values(reader, payload, topic="t", now_s=T):
+    return [sample.value for sample in reader.parse(message(payload, topic), 1, now_s)]
+
+
+@pytest.mark.parametrize(
+    ("names", "unit", "payload", "watts"),
+    [
+        (["t"], "W", "412.5", 412.5),
+        (["t#ENERGY.Power"], "W", {"ENERGY": {"Total": 8.1, "Power": 77}}, 77),
+        (["t#ENERGY.Power"], "W", {"ENERGY": {"Power": [10, 20, -5]}}, 25),
+        (["t#ENERGY.Power.1"], "W", {"ENERGY": {"Power": [10, 20, -5]}}, 20),
+        (["t#params.em:0.total_act_power"], "W", {"params": {"em:0": {"total_act_power": -8}}}, -8),
+        (["t#delivered", "-t#returned"], "kW", {"delivered": "00.250", "returned": "1.000"}, -750),
+    ],
+    ids=["Home Assistant", "Tasmota", "its phases", "one phase", "Shelly", "P1"],
+)
+def test_power(names, unit, payload, watts):
+    assert values(parser(names, unit), payload) == [watts]
+
+
+def test_a_message_about_something_else_is_passed_over_and_silence_is_named(caplog):
+    reader = parser(["t#params.em:0.total_act_power"], "W")
+    assert values(reader, {"params": {"wifi": {"rssi": -60}}}) == []
+    reader.warn_of_silence(T)
+    assert not caplog.text
+    reader.warn_of_silence(T + 600)
+    assert "t#params.em:0.total_act_power" in caplog.text
+
+
+@pytest.mark.parametrize("payload", ["7319 W", {"Power": 7319}, "7319e999", "true"])
+def test_a_payload_that_is_no_number_is_refused_without_being_quoted(payload):
+    with pytest.raises(InputError) as refused:
+        values(parser(["t"], "W"), payload)
+    assert "7319" not in str(refused.value)
+
+
+def test_there_is_no_value_unless_every_sensor_has_one():
+    reader = parser(["a", "b", "-sold"], "W")
+    assert math.isnan(values(reader, "100", "a")[0])
+    values(reader, "0", "sold")
+    assert values(reader, "50", "b") == [150]
+    assert math.isnan(values(reader, "unavailable", "b")[0])
+    # Two hours on, the other phase has gone silent. The zero of export has not expired.
+    assert math.isnan(values(reader, "50", "b", T + 7200)[0])
+    assert values(reader, "10", "a", T + 7200) == [60]
+
+
+def test_a_time_in_the_payload_is_read_in_the_homes_zone():
+    reader = parser(["t#P"], "W", "Time")
+    (sample,) = reader.parse(message({"Time": "2024-01-01T00:59:30", "P": 1}), 1, T)
+    assert sample.time_s == T - 30
+
+
+def test_registers_are_netted_and_a_retained_count_is_not_used():
+    names = ["t#in_1", "t#in_2", "-t#out"]
+    means = IntervalMeans(parser(names, "kWh"), 300, 3600, register=True)
+    means.take([message({"in_1": 90, "in_2": 50, "out": 7}, retained=True)], T)
+    means.take([message({"in_1": 100, "in_2": 50, "out": 7})], T)
+    means.take([message({"in_1": 100.1, "in_2": 50.05, "out": 7.2})], T + 300)
+    assert means.take([], T + 305) == [(T, -600)]
