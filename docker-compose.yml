@@ -131,6 +131,64 @@ services:
       kafka: {condition: service_healthy}
       worker: {condition: service_started}
 
+  # The rest is for homes that send over MQTT: `docker compose --profile mqtt up`. See docs/mqtt.md.
+
+  # Makes the broker's certificate and the bridge's password, the first time only.
+  mqtt-secrets:
+    profiles: [mqtt]
+    build: .
+    network_mode: none
+    volumes: ["mqtt:/secrets"]
+    command:
+      - sh
+      - -ec
+      - |
+        umask 077
+        cd /secrets
+        test -s bridge-password || openssl rand -hex 24 > bridge-password
+        test -s server.crt || openssl req -x509 -newkey rsa:3072 -nodes -days 3650 \
+          -subj /CN=mosquitto -addext subjectAltName=DNS:mosquitto,DNS:localhost,IP:127.0.0.1 \
+          -keyout server.key -out server.crt
+
+  mosquitto:
+    profiles: [mqtt]
+    image: eclipse-mosquitto:2.0
+    user: "10001:10001"
+    restart: unless-stopped
+    ports: ["127.0.0.1:8883:8883"]
+    volumes: ["mqtt:/secrets", "./examples/mosquitto:/example:ro"]
+    depends_on:
+      mqtt-secrets: {condition: service_completed_successfully}
+    command:
+      - sh
+      - -ec
+      - |
+        umask 077
+        cd /secrets
+        cat /example/acl > acl
+        sed 's/^listener .*/listener 8883 0.0.0.0/' /example/mosquitto.conf > mosquitto.conf
+        if ! test -s passwords; then
+          echo "hushmeter-bridge:$$(cat bridge-password)" > passwords.new
+          mosquitto_passwd -U passwords.new
+          mv passwords.new passwords
+        fi
+        exec mosquitto -c mosquitto.conf
+
+  bridge:
+    <<: *role
+    profiles: [mqtt]
+    command: [hushmeter, bridge]
+    volumes: ["mqtt:/secrets:ro"]
+    environment:
+      <<: *kafka-only
+      HUSHMETER_MQTT: mqtts://mosquitto:8883
+      HUSHMETER_MQTT_CA_FILE: /secrets/server.crt
+      HUSHMETER_MQTT_PASSWORD_FILE: /secrets/bridge-password
+    depends_on:
+      kafka: {condition: service_healthy}
+      mosquitto: {condition: service_started}
+
 volumes:
   kafka:
+  mqtt:
   secrets:

@@ -13,7 +13,7 @@ from tests.support.containers import KAFKA_IMAGE, REDIS_IMAGE
 
 @pytest.fixture(scope="module")
 def services():
-    return compose_services()
+    return compose_services("--profile", "mqtt")
 
 
 def test_ports_are_published_on_loopback_only_and_workers_can_be_scaled(services):
@@ -21,6 +21,7 @@ def test_ports_are_published_on_loopback_only_and_workers_can_be_scaled(services
     assert published == {
         "kafka": ["127.0.0.1:9092:9092/tcp"],
         "dashboard": ["127.0.0.1:8470:8470/tcp"],
+        "mosquitto": ["127.0.0.1:8883:8883/tcp"],
     }
     assert "container_name" not in services["worker"]
 
@@ -32,7 +33,7 @@ def test_the_images_are_those_of_the_tests_and_ours_is_not_root(services):
     ]
 
 
-@pytest.mark.parametrize("name", ["worker", "monitor", "dashboard", "simulator"])
+@pytest.mark.parametrize("name", ["worker", "monitor", "dashboard", "simulator", "bridge"])
 def test_each_role_knows_its_flags_and_variables(services, name):
     _, command, *flags = services[name]["command"]
     parser = argparse.ArgumentParser()

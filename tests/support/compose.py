@@ -10,8 +10,8 @@ import yaml
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def compose_services():
+def compose_services(*flags):
     if not shutil.which("docker-compose"):
         pytest.skip("needs docker-compose")
-    config = subprocess.check_output(["docker-compose", "config"], cwd=ROOT, text=True)
+    config = subprocess.check_output(["docker-compose", *flags, "config"], cwd=ROOT, text=True)
     return yaml.safe_load(config.replace("$$", "$"))["services"]
