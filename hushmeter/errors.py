@@ -10,7 +10,7 @@ class InputError(HushmeterError, ValueError):
 
 
 class ServerError(HushmeterError):
-    """Kafka or Redis cannot be reached, refuses us, or did not confirm a write."""
+    """A failure of Kafka or Redis: it cannot be reached, refuses us, or did not confirm a write."""
 
 
 class AccessDenied(ServerError):
@@ -18,7 +18,7 @@ class AccessDenied(ServerError):
 
 
 class DecodeError(InputError):
-    """A record cannot be used. `reason` is a short, stable code such as `bad_json`."""
+    """The error for an unusable record. `reason` is a short, stable code such as `bad_json`."""
 
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)

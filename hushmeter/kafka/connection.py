@@ -17,7 +17,7 @@ _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(?::(?P<port>[0-9]{1
 
 @dataclass(frozen=True)
 class KafkaSecurity:
-    """TLS and SASL for Kafka. A certificate file implies TLS, and a user name implies SASL."""
+    """Kafka's TLS and SASL settings. A certificate implies TLS, and a user name implies SASL."""
 
     tls: bool = False
     ca_file: Path | None = None
@@ -170,7 +170,7 @@ def _system_ca_file() -> str | None:
     return ssl.get_default_verify_paths().cafile
 
 
-# These two never quote their input in an error: a mistyped address may hold a password.
+# The two parsers below never quote their input in an error: a mistyped address may hold a password.
 
 
 def _broker_address(text: str) -> str:

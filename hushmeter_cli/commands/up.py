@@ -9,8 +9,6 @@ import argparse
 import logging
 import shlex
 import signal
-import time
-from collections.abc import Callable
 from contextlib import closing, suppress
 from copy import copy
 from http import HTTPStatus
@@ -34,9 +32,8 @@ from hushmeter_cli.stack.supervisor import Supervisor
 from services.view.reader import View
 from services.web.address import DEFAULT_PORT
 
-_TEND_EVERY_S = 0.2
-_STARTS_TO_TRY = 3
-_BAD_SETTINGS = 2
+EXAMPLE = "hushmeter up --data-dir grid --interval 30m --timezone Europe/London"
+
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="workers to run; with 0, start your own (default: %(default)s)",
     )
+    add_deployment_flags(parser)
+    add_serve_flags(parser)
+    add_monitor_flags(parser)
     add_broker_flag(parser)
     add_server_flags(parser, kafka=True, redis=True, joins_stack=False)
-    add_deployment_flags(parser)
-    add_monitor_flags(parser)
-    add_serve_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -93,15 +90,13 @@ def run(args: argparse.Namespace) -> int:
         url = address_from(args).url
 
         supervisor = Supervisor(stack.children.all)
-        _wait_for(lambda: _answers(url), supervisor)
+        supervisor.run_until(lambda: _answers(url))
         if args.workers:
-            _wait_for(
-                lambda: topic_offsets(stack.connection, STATUS)[0].stop > old_status, supervisor
+            supervisor.run_until(
+                lambda: topic_offsets(stack.connection, STATUS)[0].stop > old_status
             )
         _announce(stack, url)
-        while True:
-            supervisor.tend(time.monotonic())
-            time.sleep(_TEND_EVERY_S)
+        supervisor.run_forever()
     return 0
 
 
@@ -115,16 +110,6 @@ def _stop_on_signals() -> None:
     signal.signal(signal.SIGTERM, stop)
     if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
         signal.signal(signal.SIGHUP, stop)
-
-
-def _wait_for(ready: Callable[[], bool], supervisor: Supervisor) -> None:
-    """Wait with no deadline, since a large restore is slow, but give up on what cannot start."""
-    while not ready():
-        supervisor.tend(time.monotonic())
-        for child, deaths in supervisor.deaths.items():
-            if deaths >= _STARTS_TO_TRY or child.status == _BAD_SETTINGS:
-                raise child.failure()
-        time.sleep(_TEND_EVERY_S)
 
 
 def _answers(url: str) -> bool:

@@ -129,23 +129,23 @@ def stop_together(children: Sequence[Child], timeout_s: float = STOP_TIMEOUT_S) 
 class Children:
     """A process group that ends with this process, even if this process is killed.
 
-    In that case the `litter` is deleted too, and the `held` descriptors stay open until it is.
-    Being a group of its own, it does not get the terminal's Ctrl-C.
+    After such a kill the `temporary` paths are deleted too, and the file descriptors in `locks`
+    stay open until they are. Being a group of its own, it does not get the terminal's Ctrl-C.
     """
 
     def __init__(
-        self, log_dir: Path, litter: Sequence[Path] = (), held: Sequence[int] = ()
+        self, log_dir: Path, temporary: Sequence[Path] = (), locks: Sequence[int] = ()
     ) -> None:
         log_dir.mkdir(mode=0o700, exist_ok=True)
         self.log_dir = log_dir
         self.all: list[Child] = []
         script = Path(__file__).with_name("guardian.py")
         self._guardian = subprocess.Popen(
-            [sys.executable, "-I", "-S", script, str(os.getpid()), *litter],
+            [sys.executable, "-I", "-S", script, str(os.getpid()), *temporary],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            pass_fds=held,
+            pass_fds=locks,
             process_group=0,
         )
 

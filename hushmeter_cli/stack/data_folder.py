@@ -15,12 +15,13 @@ FOLDER_VERSION = 1
 _STATE = "stack.json"
 _ENDPOINTS = "endpoints.json"
 _LOCK = "stack.lock"
-# A killed stack holds the lock until its processes have gone, and a client takes it for an instant.
+# The lock can be held briefly with no stack running: by a killed stack whose processes are still
+# ending, or by a command that is testing it.
 _LOCK_WAIT_S = 2
 
 
 class Endpoints(msgspec.Struct, frozen=True):
-    """Where a running stack is. The Redis URL holds the password."""
+    """The addresses of a running stack. The Redis URL holds the password."""
 
     kafka: str
     redis: str
@@ -29,11 +30,15 @@ class Endpoints(msgspec.Struct, frozen=True):
     version: int = FOLDER_VERSION
 
 
-class _Versioned(msgspec.Struct):
+class _FolderVersion(msgspec.Struct):
+    """The one field of stack.json that every release can read."""
+
     version: int
 
 
-class _State(_Versioned):
+class _FolderState(_FolderVersion):
+    """The content of stack.json."""
+
     redis_password: str
     ports: dict[str, int]
 
@@ -61,12 +66,12 @@ class DataFolder:
         self.redis_password = self._state.redis_password
 
     def subfolder(self, name: str) -> Path:
-        """A folder within that only the owner can enter."""
+        """A subfolder that only the owner can enter, created if need be."""
         (self.path / name).mkdir(mode=0o700, exist_ok=True)
         return self.path / name
 
     def port(self, name: str, preferred: int | None = None) -> int:
-        """The first that is free of: the port that `name` had last time, `preferred`, any."""
+        """A free port: the one that `name` had last time, else `preferred`, else any."""
         ports = self._state.ports
         free = [port for port in (ports.get(name), preferred) if port and is_free(port)]
         ports[name] = free[0] if free else free_port(ports.values())
@@ -74,7 +79,7 @@ class DataFolder:
         return ports[name]
 
     def publish(self, endpoints: Endpoints) -> None:
-        """Say that the stack is ready, and where."""
+        """Write endpoints.json, which tells other commands that the stack is ready."""
         _write_private(self.endpoints_path, endpoints)
 
     def close(self) -> None:
@@ -89,14 +94,14 @@ class DataFolder:
                 raise InputError(f"another hushmeter stack is running in {self.path}")
             time.sleep(0.05)
 
-    def _read_state(self) -> _State:
+    def _read_state(self) -> _FolderState:
         path = self.path / _STATE
         if not path.exists():
-            return _State(FOLDER_VERSION, secrets.token_hex(24), {})
+            return _FolderState(FOLDER_VERSION, secrets.token_hex(24), {})
         try:
-            version = msgspec.json.decode(path.read_bytes(), type=_Versioned).version
+            version = msgspec.json.decode(path.read_bytes(), type=_FolderVersion).version
             if version == FOLDER_VERSION:
-                return msgspec.json.decode(path.read_bytes(), type=_State)
+                return msgspec.json.decode(path.read_bytes(), type=_FolderState)
         except msgspec.DecodeError as error:
             raise InputError(
                 f"{path} is damaged ({error}); delete it, which loses no readings"

@@ -38,7 +38,7 @@ _SETTINGS: dict[str, object] = {
     "transaction.state.log.num.partitions": 1,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 1000,
-    # Heartbeats pace a broker's start, and the session how soon a dead one is replaced.
+    # Frequent heartbeats shorten a broker's start. A short session replaces a dead one sooner.
     "broker.heartbeat.interval.ms": 250,
     "broker.session.timeout.ms": 6000,
     # The default takes 128 MB of heap; this one holds 600,000 keys a pass.
@@ -51,7 +51,7 @@ _SETTINGS: dict[str, object] = {
 
 
 class ApacheKafka:
-    """Nodes that are each a broker and a controller, so three survive the loss of one.
+    """A local Kafka cluster. Each node is a broker and a controller, so three can lose one.
 
     `settings` are added to each node's, and its `listeners` to the two that every node has.
     """
@@ -113,7 +113,7 @@ class ApacheKafka:
 
 
 class LiteKafka:
-    """noida-db: holds everything in memory, and serves one worker."""
+    """The lite broker, noida-db, which holds everything in memory and serves one worker."""
 
     def __init__(self, folder: DataFolder, children: Children) -> None:
         self._port = folder.port("kafka-0")

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 
 class KafkaUnavailable(InputError):
-    """Apache Kafka cannot run on this machine."""
+    """The error that says why Apache Kafka cannot run on this machine."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"Apache Kafka cannot run here, because {cause}; {WHAT_TO_INSTALL}")

@@ -73,8 +73,8 @@ class LocalStack:
             )
             self.folder = DataFolder(path)
             undo.callback(self.folder.close)
-            litter = self.folder.endpoints_path if self._data_dir else self.folder.path
-            self.children = Children(self.folder.subfolder("logs"), [litter], [self.folder.lock])
+            temporary = self.folder.endpoints_path if self._data_dir else self.folder.path
+            self.children = Children(self.folder.subfolder("logs"), [temporary], [self.folder.lock])
             undo.callback(self.children.close)
             self._start_servers()
             if self._data_dir:
@@ -148,7 +148,7 @@ class LocalStack:
         return LiteKafka(self.folder, self.children)
 
     def _stop_in_order(self) -> None:
-        """Roles first, which need the servers for their last checkpoint."""
+        """Stop the roles first, since they need the servers for their last checkpoint."""
         self.folder.endpoints_path.unlink(missing_ok=True)
         stop_together([child for child in self.children.all if child.role not in _SERVERS])
         stop_together([child for child in self.children.all if child.role in _SERVERS])

@@ -3,8 +3,9 @@
 import logging
 import os
 import shutil
+import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hushmeter_cli.stack.children import Child
 
@@ -13,18 +14,36 @@ MAX_DELAY_S = 30.0
 # A process that ran for this long was not failing at its start.
 STEADY_S = 60.0
 MAX_LOG_BYTES = 16 << 20
+_TEND_EVERY_S = 0.2
+_STARTS_TO_TRY = 3
+_BAD_SETTINGS_STATUS = 2
 
 log = logging.getLogger(__name__)
 
 
 class Supervisor:
-    """Starts a dead child again, after a delay that doubles while it keeps dying young."""
+    """A restarter of dead children. Its delay doubles while a child keeps dying early."""
 
     def __init__(self, children: Sequence[Child]) -> None:
         self._children = children
-        self.deaths: Counter[Child] = Counter()
+        self._deaths: Counter[Child] = Counter()
         self._delay_s: dict[Child, float] = {}
         self._due_s: dict[Child, float] = {}
+
+    def run_until(self, ready: Callable[[], bool]) -> None:
+        """Wait with no deadline, as a large restore is slow, but raise if a child cannot start."""
+        while not ready():
+            self.tend(time.monotonic())
+            for child, deaths in self._deaths.items():
+                if deaths >= _STARTS_TO_TRY or child.status == _BAD_SETTINGS_STATUS:
+                    raise child.failure()
+            time.sleep(_TEND_EVERY_S)
+
+    def run_forever(self) -> None:
+        """Keep the children running until interrupted."""
+        while True:
+            self.tend(time.monotonic())
+            time.sleep(_TEND_EVERY_S)
 
     def tend(self, now_s: float) -> None:
         """Look at each child once. `now_s` is on the monotonic clock."""
@@ -40,7 +59,7 @@ class Supervisor:
         if child.running:
             return
         if child not in self._due_s:
-            self.deaths[child] += 1
+            self._deaths[child] += 1
             last_s = self._delay_s.get(child, 0) if now_s - child.started_s < STEADY_S else 0
             self._delay_s[child] = delay_s = min(max(2 * last_s, FIRST_DELAY_S), MAX_DELAY_S)
             self._due_s[child] = now_s + delay_s

@@ -27,29 +27,29 @@ def wait_for_workers(connection: Connection) -> Status:
         if status is None:
             raise HushmeterError(f"{losses[0]['detail']}, and no worker has run since")
         return status
-    # JSON readings become frames first, so the ends of `readings` are taken after they have.
-    for name in (topics.READINGS_JSON, topics.READINGS):
-        ends = {partition: held.stop for partition, held in topic_offsets(connection, name).items()}
-        last_behind, deadline_s = None, 0.0
-        while True:
-            status = topics.latest_status(connection)
-            done = _counted_offsets(connection, name, status)
-            behind = sum(
-                max(ends[partition] - done[partition], 0) for partition in done.keys() & ends
-            )
-            if status and not behind:
-                break
-            if last_behind is None:
-                log.info("waiting for the workers to count %s", connection.topic(name))
-            if behind != last_behind:
-                last_behind, deadline_s = behind, time.monotonic() + PATIENCE_S
-            if time.monotonic() > deadline_s:
-                raise HushmeterError(
-                    f"no reading was counted for {PATIENCE_S} s; is a worker running?"
-                )
-            time.sleep(_POLL_S)
-    assert status
-    return status
+    # JSON readings become frames first, so the end of `readings` is taken after they have.
+    _wait_until_counted(connection, topics.READINGS_JSON)
+    return _wait_until_counted(connection, topics.READINGS)
+
+
+def _wait_until_counted(connection: Connection, name: str) -> Status:
+    ends = {partition: held.stop for partition, held in topic_offsets(connection, name).items()}
+    last_progress, deadline_s = None, 0.0
+    while True:
+        status = topics.latest_status(connection)
+        counted = _counted_offsets(connection, name, status)
+        behind = sum(max(ends.get(partition, 0) - at, 0) for partition, at in counted.items())
+        if status and not behind:
+            return status
+        if last_progress is None:
+            log.info("waiting for the workers to count %s", connection.topic(name))
+        # Checkpoints can be far apart, so what has been read since the last is progress too.
+        progress = (behind, status and sum(shard.offset for shard in status.shards))
+        if progress != last_progress:
+            last_progress, deadline_s = progress, time.monotonic() + PATIENCE_S
+        if time.monotonic() > deadline_s:
+            raise HushmeterError(f"no reading was counted for {PATIENCE_S} s; is a worker running?")
+        time.sleep(_POLL_S)
 
 
 def lost_input(connection: Connection, status: Status | None) -> list[dict[str, Any]]:
