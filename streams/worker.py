@@ -18,6 +18,7 @@ from streams.runtime.faust_patches import App
 from streams.runtime.output_queue import OutputQueue
 from streams.runtime.partition_task import TaskContext
 from streams.runtime.rereader import Rereader
+from streams.runtime.schedule import Save
 from streams.runtime.task_manager import TaskManager
 
 _STUCK_REBALANCE_S = 40
@@ -57,7 +58,7 @@ class Worker:
         # Saving and leaving the groups only spare the next owner some time.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STOP_TIMEOUT_S):
-                await self._tasks.checkpoint()
+                await self._tasks.save(Save.CHECKPOINT)
                 await self._gateway.stop()
                 await self._app.stop()
 

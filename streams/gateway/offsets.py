@@ -60,7 +60,7 @@ class InputOffsets:
             records = encode_gateway_offsets(
                 {tp.partition: at for tp, at in self._unstored.items()}
             )
-            await self._context.outbox.write(topics.GATEWAY_OFFSETS, 0, records)
+            await self._context.output.write(topics.GATEWAY_OFFSETS, 0, records)
             self._unstored, self._stored_s = {}, time.monotonic()
 
     async def resume_uncommitted(self) -> None:
@@ -85,7 +85,7 @@ class InputOffsets:
         # The rejection outlasts the log, and is how an audit learns of the loss.
         error = DecodeError("lost_input", loss)
         rejection = Rejection.of_record(error, tp.topic, tp.partition, offset, b"")
-        await self._context.outbox.append(topics.REJECTED, 0, [msgspec.json.encode(rejection)])
+        await self._context.output.append(topics.REJECTED, 0, [msgspec.json.encode(rejection)])
         self._consumer.seek(tp, first_offset)
 
     async def _resume(self, partitions: list[TopicPartition]) -> None:

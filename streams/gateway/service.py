@@ -54,7 +54,7 @@ class Gateway:
     """One worker's reader of `readings-json`. Create it inside an event loop, then await `run`."""
 
     def __init__(self, context: TaskContext, accept_lost_input: bool = False) -> None:
-        self._deployment, self._output = context.deployment, context.outbox
+        self._deployment, self._output = context.deployment, context.output
         self._topic = context.connection.topic(topics.READINGS_JSON)
         self._consumer = batch_consumer(
             **context.connection.aiokafka_options(),

@@ -15,6 +15,7 @@ from faust.types import TP
 from mode.utils.queues import FlowControlEvent
 
 from hushmeter.kafka.connection import Connection
+from streams.runtime.faust_recovery import WholeRecoveryTables
 
 _log = logging.getLogger(__name__)
 
@@ -109,6 +110,7 @@ class App(faust.App):  # type: ignore[misc]
             topic_allow_declare=False,
             topic_disable_leader=True,
             web_enabled=False,
+            TableManager=WholeRecoveryTables,
         )
 
     def raw_topic(self, name: str, partitions: int) -> Any:

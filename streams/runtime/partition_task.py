@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import MutableMapping
+from collections.abc import Awaitable, Callable, MutableMapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -14,15 +14,13 @@ from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import FleetTime, encode_control
 from hushmeter.wire.energy_page import EnergyPage
-from hushmeter.wire.messages import Windows
-from streams.runtime.energy_topic import KeyedRecords, energy_records
+from hushmeter.wire.messages import ShardStatus, Windows
+from streams.runtime.energy_topic import energy_records
 from streams.runtime.output_queue import OutputQueue
 from streams.shard.state import Shard
-from streams.state.snapshots import Snapshot, SnapshotStore
+from streams.state.blocks import Part
+from streams.state.snapshots import SnapshotStore
 from streams.windows.state import WindowState
-
-# Reports of progress alone change no window, so they are saved only this many records apart.
-_IDLE_RECORDS = 600
 
 
 @dataclass(frozen=True)
@@ -33,35 +31,26 @@ class TaskContext:
     deployment: Deployment
     output: OutputQueue
 
-    @property
-    def outbox(self) -> OutputQueue:
-        """The gateway's name for `output`."""
-        return self.output
-
 
 class PartitionTask(ABC):
-    """One input partition's state, restored from a table and saved to it by checkpoints."""
+    """One input partition's state, restored from a table's pages and saved by checkpoints."""
 
     input: ClassVar[str]
     changelog: ClassVar[str]
     state: Shard | WindowState
-    saved_offset: int
 
     def __init__(
         self, context: TaskContext, table: MutableMapping[bytes, bytes], partition: int
     ) -> None:
-        self.context, self.partition, self._table = context, partition, table
+        self.context, self.partition = context, partition
         self.topic = context.connection.topic(self.input)
-        self._store = SnapshotStore(partition)
         self.end_offset = 0
         # When the task was last found to have nothing left to read.
         self.at_end_ms: int | None = None
-        self._restore(self._store.newest(table) or Snapshot(0, {}, {}))
-
-    def refresh(self) -> None:
-        """After a rebalance: skip ahead if another worker has taken this partition further."""
-        if (snapshot := self._store.newest(self._table, after=self.state.offset)) is not None:
-            self._restore(snapshot)
+        self._store = SnapshotStore(partition)
+        self._checkpoint_offset, parts, self._notes = self._store.take_newest(table)
+        self._restore(parts)
+        self._checkpoint_readings, _ = self._readings_and_meters()
 
     def fold(self, offset: int, timestamp_ms: int, value: bytes) -> None:
         """Take a record, unless the state has it. The caller has left none out before it."""
@@ -71,7 +60,26 @@ class PartitionTask(ABC):
     @property
     def unsaved(self) -> bool:
         """Whether a checkpoint would save anything."""
-        return self.state.offset > self.saved_offset
+        return self.state.offset > self._checkpoint_offset
+
+    @property
+    def has_a_step_unsaved(self) -> bool:
+        """Whether a reading for each meter has come since the last checkpoint."""
+        readings, meters = self._readings_and_meters()
+        return readings - self._checkpoint_readings >= max(meters, 1)
+
+    @property
+    def feed_has_ended(self) -> bool:
+        """Whether the input's last word is that no more readings are coming."""
+        return False
+
+    @property
+    def unpublished_records(self) -> int:
+        """How many input records the energy topic has yet to show."""
+        return 0
+
+    async def publish_energy(self) -> None:  # noqa: B027
+        """Bring the energy topic up to date, if the task has energy sums."""
 
     async def checkpoint(self) -> float:
         """Make the state durable. A crash after any step loses nothing and repeats harmlessly.
@@ -85,41 +93,44 @@ class PartitionTask(ABC):
         """
         output, store = self.context.output, self._store
         started_s = time.thread_time()
-        self.report()
-        energy = self._changed_energy()
-        snapshot = Snapshot(self.state.offset, self.state.parts(), self._notes)
-        spent_s = time.thread_time() - started_s
+        offset, (readings, _) = self.state.offset, self._readings_and_meters()
+        confirm_outputs = self._take_outputs()
+        pages = store.pages_to_write(offset, self.state.parts(), self._notes)
+        packing_s = time.thread_time() - started_s
 
-        await output.flush()
-        for records in energy:
-            await output.write(topics.ENERGY, self.partition, records)
+        await confirm_outputs()
 
-        pages = store.pages_to_write(snapshot)
         await output.write(self.changelog, self.partition, pages)
-        self._table.update(pages)
-        self.saved_offset = max(self.saved_offset, snapshot.offset)
+        self._checkpoint_offset, self._checkpoint_readings = offset, readings
 
-        outdated = store.confirm()
-        await output.write(self.changelog, self.partition, dict.fromkeys(outdated))
-        for key in outdated:
-            self._table.pop(key, None)
-        return spent_s
+        await output.write(self.changelog, self.partition, dict.fromkeys(store.confirm()))
+        return packing_s
 
     @abstractmethod
     def report(self) -> None:
         """Hand the outputs so far to the output queue."""
 
-    @abstractmethod
     def heartbeat(self) -> None:
         """Say, about once a second, where this task stands."""
+        self.report()
 
-    def _changed_energy(self) -> list[KeyedRecords]:
-        """Records for the energy topic, in groups that are each confirmed before the next."""
-        return []
+    def _take_outputs(self) -> Callable[[], Awaitable[None]]:
+        """Take every output as of now. The result sends them, and waits until all are confirmed."""
+        self.report()
+        return self.context.output.flush
 
-    def _restore(self, snapshot: Snapshot) -> None:
-        self.saved_offset = snapshot.offset
-        self._notes: dict[str, Any] = snapshot.notes
+    def _readings_and_meters(self) -> tuple[int, int]:
+        shards = self._shard_statuses()
+        readings = sum(shard.readings + shard.duplicates + shard.rejected for shard in shards)
+        return readings, sum(shard.meters for shard in shards)
+
+    @abstractmethod
+    def _shard_statuses(self) -> list[ShardStatus]:
+        """The counts of the shards whose readings this task takes."""
+
+    @abstractmethod
+    def _restore(self, parts: dict[str, Part]) -> None:
+        """Set `state` from a snapshot's parts, of which there are none at first."""
 
 
 class ShardTask(PartitionTask):
@@ -130,26 +141,50 @@ class ShardTask(PartitionTask):
     state: Shard
     _final_pages: list[EnergyPage]
 
+    @property
+    def feed_has_ended(self) -> bool:
+        return self.state.flushed
+
+    @property
+    def unpublished_records(self) -> int:
+        return self.state.offset - self._published_offset
+
+    async def publish_energy(self) -> None:
+        if self.unpublished_records:
+            await self._take_outputs()()
+
     def report(self) -> None:
         outputs, output = self.state.take_outputs(), self.context.output
         output.put(topics.REJECTED, outputs.rejections)
         self._final_pages += outputs.final_pages
         progress = self.state.progress(self.at_end_ms)
-        progress.status.saved_offset = self.saved_offset
+        progress.status.saved_offset = self._published_offset
         progress.status.lag_records = max(self.end_offset - self.state.offset, 0)
         output.put_partials(outputs.partials, progress)
 
-    def heartbeat(self) -> None:
-        self.report()
-
-    def _changed_energy(self) -> list[KeyedRecords]:
+    def _take_outputs(self) -> Callable[[], Awaitable[None]]:
+        flush, offset = super()._take_outputs(), self.state.offset
         pages, self._final_pages = self._final_pages + self.state.pages(), []
-        return list(energy_records(pages, self._notes.setdefault("published", {})))
+        fresh, outdated = energy_records(pages, self._notes["published"])
 
-    def _restore(self, snapshot: Snapshot) -> None:
-        super()._restore(snapshot)
-        self.state = Shard(self.context.deployment, self.topic, self.partition, snapshot.parts)
+        async def send() -> None:
+            await flush()
+            for records in (fresh, outdated):
+                await self.context.output.write(topics.ENERGY, self.partition, records)
+            self._published_offset = offset
+
+        return send
+
+    def _shard_statuses(self) -> list[ShardStatus]:
+        return [self.state.progress(None).status]
+
+    def _restore(self, parts: dict[str, Part]) -> None:
+        self.state = Shard(self.context.deployment, self.topic, self.partition, parts)
         self._final_pages = []
+        self._published_offset = self.state.offset
+        # The last owner may have published after its checkpoint, so no page counts as unchanged.
+        published: dict[str, list[Any]] = self._notes.get("published", {})
+        self._notes["published"] = {name: entry[:1] for name, entry in published.items()}
 
 
 class WindowTask(PartitionTask):
@@ -158,11 +193,6 @@ class WindowTask(PartitionTask):
     input = topics.PARTIALS
     changelog = topics.WINDOW_TABLE
     state: WindowState
-
-    @property
-    def unsaved(self) -> bool:
-        idle_records = self.state.offset - self.saved_offset
-        return self.state.changed_offset > self.saved_offset or idle_records >= _IDLE_RECORDS
 
     def report(self) -> None:
         if batches := self.state.take_outputs():
@@ -181,6 +211,8 @@ class WindowTask(PartitionTask):
         for partition in clock.lagging_horizons(self.context.deployment):
             output.put(topics.READINGS, [encode_control(FleetTime(clock.step))], partition)
 
-    def _restore(self, snapshot: Snapshot) -> None:
-        super()._restore(snapshot)
-        self.state = WindowState(self.context.deployment, snapshot.parts)
+    def _shard_statuses(self) -> list[ShardStatus]:
+        return [shard.status for shard in self.state.clock.shards]
+
+    def _restore(self, parts: dict[str, Part]) -> None:
+        self.state = WindowState(self.context.deployment, parts)

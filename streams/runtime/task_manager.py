@@ -12,7 +12,7 @@ from hushmeter.errors import HushmeterError
 from streams.runtime.faust_patches import App
 from streams.runtime.partition_task import PartitionTask, ShardTask, TaskContext
 from streams.runtime.rereader import InputLost, Rereader
-from streams.state.snapshots import partition_of_key
+from streams.runtime.schedule import Save, SaveSchedule
 
 _log = logging.getLogger(__name__)
 
@@ -21,9 +21,8 @@ _HEARTBEAT_S = 1.0
 _LINGER_S = 0.01
 # Once the shards hold this much unsent output, their agent waits for it to be sent.
 _UNSENT_BYTES = 4 << 20
-# Checkpoints are spaced to take about this share of the time.
-_CHECKPOINT_SHARE = 0.02
-_CHECKPOINT_GAP_S = (1.0, 30.0)
+# A rebalance waits this long for a checkpoint, which spares the next owner some input.
+_HANDOVER_S = 3
 # On a busy worker a partition may wait this many heartbeats for its turn before it is read again.
 _BUSY_HEARTBEATS = 5
 # Heartbeats wait while a stalled partition is read again, so it is read this much at a time.
@@ -51,9 +50,10 @@ class TaskManager:
         # The tasks that have something to report.
         self._unreported: set[PartitionTask] = set()
         self._has_output, self._has_room = asyncio.Event(), asyncio.Event()
-        self._saving = asyncio.Lock()
+        self._schedule, self._saving = SaveSchedule(time.monotonic()), asyncio.Lock()
         self._stopped = False
         app.resume_offsets = lambda: {tp: task.state.offset for tp, task in self._tasks.items()}
+        app.on_partitions_revoked.connect(self._hand_over)
 
     def restore_from(self, table: Any, kind: type[PartitionTask]) -> None:
         """Whenever Faust has restored `table`, have a task of `kind` for each owned partition."""
@@ -125,45 +125,56 @@ class TaskManager:
             self._has_output.set()
 
     async def save_states(self) -> None:
-        """Take checkpoints, until cancelled."""
-        due_s = 0.0
+        """Publish energy sums and take checkpoints as they fall due, until cancelled."""
         while True:
             await asyncio.sleep(0.1)
-            ended = any(
-                isinstance(task, ShardTask) and task.state.flushed and task.unsaved
-                for task in self._tasks.values()
-            )
-            if ended or time.monotonic() >= due_s:
-                low_s, high_s = _CHECKPOINT_GAP_S
-                gap_s = await self.checkpoint() / _CHECKPOINT_SHARE
-                due_s = time.monotonic() + min(max(gap_s, low_s), high_s)
+            if due := self._schedule.due(self._tasks.values(), time.monotonic()):
+                await self.save(due)
 
-    async def checkpoint(self) -> float:
-        """Save every task that has changed, and return the seconds of packing that it took."""
+    async def save(self, what: Save) -> None:
+        """Save every task that has changed."""
         async with self._saving:
-            spent_s, saved = 0.0, {}
+            packing_s, offsets = 0.0, {}
             for tp, task in list(self._tasks.items()):
-                if task.unsaved and self._tasks.get(tp) is task:
-                    spent_s += await task.checkpoint()
-                    saved[tp] = task.saved_offset
+                if not task.unsaved or self._tasks.get(tp) is not task:
+                    continue
+                offsets[tp] = task.state.offset
+                if what is Save.CHECKPOINT:
+                    packing_s += await task.checkpoint()
+                else:
+                    await task.publish_energy()
+                if self._tasks.get(tp) is task:
                     self._unreported.add(task)
+            self._schedule.done(what, time.monotonic(), packing_s)
             self._has_output.set()
-            if saved and not self._app.rebalancing:
-                await self._app.consumer._commit(saved)
-            return spent_s
+            if offsets and not self._app.rebalancing:
+                await self._app.consumer._commit(offsets)
 
-    def _match_assignment(self, kind: type[PartitionTask], table: dict[bytes, bytes]) -> None:
-        topic, tasks = self._context.connection.topic(kind.input), self._tasks
-        owned = {tp.partition for tp in self._app.assignor.assigned_actives() if tp.topic == topic}
+    async def _hand_over(self, *_: object, **__: object) -> None:
+        async def checkpoint() -> None:
+            try:
+                await self.save(Save.CHECKPOINT)
+            except Exception as error:
+                self._on_error(error)
+
+        # A save must not be cancelled, so one that takes longer goes on beside the rebalance.
+        self._handover = asyncio.create_task(checkpoint())
+        await asyncio.wait([self._handover], timeout=_HANDOVER_S)
+
+    def _match_assignment(self, kind: type[PartitionTask], pages: dict[bytes, bytes]) -> None:
+        app, tasks, recovery = self._app, self._tasks, self._app.tables.recovery
+        topic, changelog = map(self._context.connection.topic, (kind.input, kind.changelog))
+        owned = {tp.partition for tp in app.assignor.assigned_actives() if tp.topic == topic}
         for tp in [tp for tp in tasks if tp.topic == topic and tp.partition not in owned]:
             self._unreported.discard(tasks.pop(tp))
-        for key in [key for key in table if partition_of_key(key) not in owned]:
-            del table[key]
+            recovery.in_memory.discard(TP(changelog, tp.partition))
+        # If another rebalance has cut the restore short, that one starts the missing tasks.
         for partition in owned:
-            if task := tasks.get(TP(topic, partition)):
-                task.refresh()
-            else:
-                tasks[TP(topic, partition)] = kind(self._context, table, partition)
+            tp, table_tp = TP(topic, partition), TP(changelog, partition)
+            if tp not in tasks and recovery.has_restored(table_tp):
+                tasks[tp] = kind(self._context, pages, partition)
+                recovery.in_memory.add(table_tp)
+        pages.clear()
         _log.info("owns partitions %s of %s", sorted(owned), topic)
 
     async def _fold(

@@ -1,42 +1,53 @@
 """The `partials` topic: what shards tell the window agent.
 
-A shard sums its readings by step and feeder into one open partial, and sends it whole whenever it
-has grown. A later version replaces an earlier one, so a repeat changes nothing. At points that
-depend on the input alone, the partial is sealed and the next serial number begins; so every
-worker that folds a partition sends the same partials, and neither side keeps old ones.
+A partial is the sums, by step and feeder, of the readings that one frame added to a shard. Every
+worker that folds that frame sends the same partial under the same position, so the window agent
+needs only each shard's last position to drop repeats.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+import zstandard
+from msgspec.structs import astuple
 
 from hushmeter.errors import DecodeError
 from hushmeter.ids import Ids
 from hushmeter.wire.messages import ShardStatus
-from hushmeter.wire.packing import Arrays, pack, unpack
-from streams.state.sums import ROWS, WindowSums
+from hushmeter.wire.packing import compress, decompress
+from streams.state.sums import ROWS, WindowSums, cell_keys, key_slots, key_steps
 
-# With the longest feeder ids and no compression, this many cells fit a record.
+# With the longest feeder ids and no compression, this many cells fit a record. Frames are cut into
+# pieces of this size, so it is part of the stored format.
 MAX_CELLS = 8000
+_REPORTS_PER_RECORD = 128
+_MAGIC = b"HMP\x02"
+# The last five fields are the rows of `WindowSums.values`. A digest counts only modulo 2³².
+_SUMS = [("meters", "<u4"), ("watts", "<i8"), ("squares", "<i8"), ("digest", "<u4"), ("max", "<u4")]
+_CELL = np.dtype([("step", "<u4"), ("feeder", "<u2"), *_SUMS])
 
 
-@dataclass(frozen=True)
-class Partial:
-    """One shard's sums since its last seal, by step and feeder."""
+class Partial(NamedTuple):
+    """One piece of the sums of the frame at `offset`. Most frames have only piece 0."""
 
     partition: int
-    serial: int
-    # The offset of the last frame in it.
-    version: int
-    # The slot in each cell's key is a place in `feeders`.
+    offset: int
+    piece: int
+    # The offset of the shard's partial before this frame, which shows if Kafka has lost one.
+    previous_offset: int
+    # The slot in each key is a place in `feeders`.
     cells: WindowSums
     feeders: Ids
 
 
 class ShardProgress(msgspec.Struct):
-    """Where a shard stands. It follows, in the topic, every partial that it accounts for."""
+    """A shard's report of where it stands. It follows every partial that it accounts for.
+
+    It travels as a tuple, and so does its status: add new fields at the end, with defaults.
+    """
 
     status: ShardStatus
     # When the broker took the last frame that held something new.
@@ -49,10 +60,26 @@ class ShardProgress(msgspec.Struct):
     flush: int = 0
 
 
-class _Header(msgspec.Struct):
-    # Partition, serial, version, and the numbers of cells and of feeders.
+class _Record(msgspec.Struct, array_like=True):
+    """A record's value, before compression."""
+
+    # Each partial's first four fields, and its number of cells.
     partials: list[tuple[int, int, int, int, int]]
-    progress: list[ShardProgress]
+    progress: list[list[Any]]
+    cells: bytes = b""
+    feeder_width: int = 1
+    feeders: bytes = b""
+
+
+def cut_partials(
+    partition: int, offset: int, previous_offset: int, sums: WindowSums, feeders: Ids
+) -> list[Partial]:
+    """A frame's sums as partials that each fit a record. `feeders` may only ever grow."""
+    pieces = (sums.take(slice(at, at + MAX_CELLS)) for at in range(0, len(sums), MAX_CELLS))
+    return [
+        Partial(partition, offset, number, previous_offset, piece, feeders)
+        for number, piece in enumerate(pieces)
+    ]
 
 
 def encode_partials(
@@ -62,40 +89,71 @@ def encode_partials(
     batch: list[Partial] = []
     cells = 0
     for partial in partials:
-        if cells + len(partial.cells) > MAX_CELLS:
+        # A partial's position takes less room than one more cell would.
+        cells += len(partial.cells) + 1
+        if batch and cells > MAX_CELLS:
             yield _encode(batch, [])
-            batch, cells = [], 0
+            batch, cells = [], len(partial.cells) + 1
         batch.append(partial)
-        cells += len(partial.cells)
-    # Progress for very many shards would not fit beside a full batch.
-    for start in range(0, max(len(progress), bool(batch)), 128):
-        yield _encode(batch, progress[start : start + 128])
+    for start in range(0, max(len(progress), bool(batch)), _REPORTS_PER_RECORD):
+        yield _encode(batch, progress[start : start + _REPORTS_PER_RECORD])
         batch = []
 
 
 def _encode(partials: Sequence[Partial], progress: Sequence[ShardProgress]) -> bytes:
-    sizes = [(p.partition, p.serial, p.version, len(p.cells), len(p.feeders)) for p in partials]
-    arrays: Arrays = {}
+    record = _Record(
+        [(*partial[:4], len(partial.cells)) for partial in partials],
+        [[astuple(report.status), *astuple(report)[1:]] for report in progress],
+    )
     if partials:
-        arrays["keys"] = np.concatenate([partial.cells.keys for partial in partials])
-        arrays["values"] = np.concatenate([partial.cells.values for partial in partials], axis=1)
-        arrays["feeders"] = np.concatenate([partial.feeders for partial in partials])
-    return pack(msgspec.to_builtins(_Header(sizes, list(progress))), arrays)
+        keys = np.concatenate([partial.cells.keys for partial in partials])
+        values = np.concatenate([partial.cells.values for partial in partials], axis=1)
+        cells = np.empty(len(keys), _CELL)
+        cells["step"] = key_steps(keys)
+        cells["feeder"], feeders = _feeders_used(partials)
+        for (name, _), row in zip(_SUMS, values, strict=True):
+            cells[name] = row
+        record.cells = compress(cells)
+        record.feeder_width, record.feeders = feeders.itemsize, feeders.tobytes()
+    return _MAGIC + zstandard.compress(msgspec.msgpack.encode(record), level=1)
+
+
+def _feeders_used(partials: Sequence[Partial]) -> tuple[Any, Ids]:
+    """Each cell's place in a list of the feeders that the cells name, and that list."""
+    places, feeders = [], []
+    listed = 0
+    for _, of_shard in groupby(partials, lambda partial: partial.partition):
+        run = list(of_shard)
+        slots = key_slots(np.concatenate([partial.cells.keys for partial in run]))
+        used = np.zeros(len(run[-1].feeders), dtype=bool)
+        used[slots] = True
+        places.append((np.cumsum(used) + (listed - 1))[slots])
+        feeders.append(run[-1].feeders[used])
+        listed += len(feeders[-1])
+    return np.concatenate(places), np.concatenate(feeders)
 
 
 def decode_partials(data: bytes) -> tuple[list[Partial], list[ShardProgress]]:
-    """What one record holds."""
-    plain, arrays = unpack(data)
+    """What one record holds. Its partials all share one array of `feeders`."""
+    if not data.startswith(_MAGIC):
+        raise DecodeError("bad_record", "this is not a record of partials")
     try:
-        header = msgspec.convert(plain, _Header)
-        partials, rows, names = [], slice(0, 0), slice(0, 0)
-        for partition, serial, version, count, feeders in header.partials:
-            rows, names = (
-                slice(rows.stop, rows.stop + count),
-                slice(names.stop, names.stop + feeders),
-            )
-            cells = WindowSums(arrays["keys"][rows], arrays["values"][:, rows].reshape(ROWS, count))
-            partials.append(Partial(partition, serial, version, cells, arrays["feeders"][names]))
-    except (msgspec.ValidationError, KeyError, IndexError, ValueError) as error:
-        raise DecodeError("bad_record", f"this is not a record of partials: {error}") from None
-    return partials, header.progress
+        record = msgspec.msgpack.decode(zstandard.decompress(data[len(_MAGIC) :]), type=_Record)
+        progress = [ShardProgress(ShardStatus(*row[0]), *row[1:]) for row in record.progress]
+        feeders = np.frombuffer(record.feeders, f"S{record.feeder_width}")
+    except (zstandard.ZstdError, msgspec.DecodeError, TypeError, ValueError, IndexError) as error:
+        raise DecodeError("bad_record", f"a record of partials is damaged: {error}") from None
+    if not record.partials:
+        return [], progress
+    cells = decompress(record.cells, _CELL, sum(count for *_, count in record.partials))
+    values = np.empty((ROWS, len(cells)), np.int64)
+    for row, (name, _) in enumerate(_SUMS):
+        values[row] = cells[name]
+    sums = WindowSums(cell_keys(cells["step"].astype(np.int64), cells["feeder"]), values)
+    partials, rows = [], slice(0, 0)
+    for partition, offset, piece, previous_offset, count in record.partials:
+        rows = slice(rows.stop, rows.stop + count)
+        partials.append(
+            Partial(partition, offset, piece, previous_offset, sums.take(rows), feeders)
+        )
+    return partials, progress

@@ -1,4 +1,7 @@
-"""Sums by (step, feeder): the shape of both a shard's partials and the windows."""
+"""Sums by (step, feeder): the shape of both a shard's partials and the windows.
+
+A cell is one step and feeder with its sums. A feeder is given by its slot, a small whole number.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +10,7 @@ from numpy.typing import NDArray
 
 from hushmeter.wire.messages import Int64s
 
-# Rows of `Cells.values`. All add up, but for the largest scale.
+# Rows of `WindowSums.values`. All add up, but for the largest scale.
 METERS, WATTS, SCALE_SQUARES, DIGEST, MAX_SCALE = range(5)
 ROWS = 5
 ONE_STEP = 1 << 32
@@ -47,7 +50,7 @@ def runs(values: Int64s) -> list[tuple[int, slice]]:
 
 @dataclass(frozen=True)
 class WindowSums:
-    """Sorted, distinct keys, each with a column of sums."""
+    """Cells: sorted, distinct keys, each with a column of sums."""
 
     keys: Int64s
     values: Int64s
@@ -76,14 +79,26 @@ class WindowSums:
 
     @classmethod
     def total(cls, *parts: "WindowSums") -> "WindowSums":
-        """The sum of `parts`."""
-        filled = [part for part in parts if len(part)]
-        if len(filled) <= 1:
-            return filled[0] if filled else cls.empty()
+        """The sum of `parts`, whose own keys may be in any order."""
+        if not (filled := [part for part in parts if len(part)]):
+            return cls.empty()
+        if len(filled) == 1:
+            return cls.summed(filled[0].keys, filled[0].values)
         return cls.summed(
             np.concatenate([part.keys for part in filled]),
             np.concatenate([part.values for part in filled], axis=1),
         )
+
+    def plus(self, other: "WindowSums") -> "WindowSums":
+        """These cells added to others that have the same keys."""
+        values = self.values + other.values
+        np.maximum(self.values[MAX_SCALE], other.values[MAX_SCALE], out=values[MAX_SCALE])
+        return WindowSums(self.keys, values)
+
+    def with_totals(self, slot: int) -> "WindowSums":
+        """These cells, and each step's total under a `slot` that is lower than theirs."""
+        totals = WindowSums.summed(self.keys - key_slots(self.keys) + slot, self.values)
+        return WindowSums.total(totals, self)
 
     def negated(self) -> "WindowSums":
         """What takes these cells back out of a total. The largest scale stays in it."""

@@ -1,12 +1,12 @@
 """The real tasks over logs in memory, with a clock moved by hand and crashes placed at will."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
 from hushmeter.deployment import Deployment
-from hushmeter.ids import decode_ids, encode_ids
+from hushmeter.ids import FLEET, decode_ids, encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import Flush, encode_control
@@ -38,6 +38,28 @@ def readings(rows):
         np.array(watts, np.int32),
         np.array(scales, np.int32),
     )
+
+
+def assert_exact(pipeline, rows):
+    """Every bill and window is the plain sum of `rows`, which are distinct readings."""
+    bills, windows = defaultdict(Counter), defaultdict(lambda: defaultdict(Counter))
+    for meter, step, watts, feeder, _ in rows:
+        for sums in (
+            bills[meter, pipeline.deployment.period_of(step * 300)],
+            windows[feeder][step],
+            windows[FLEET][step],
+        ):
+            sums.update(count=1, watts=watts)
+
+    def pairs(sums):
+        return {key: (value["count"], value["watts"]) for key, value in sums.items()}
+
+    assert pipeline.bills() == pairs(bills)
+    for feeder, expected in windows.items():
+        assert pipeline.windows(feeder) == pairs(expected)
+    # A repeat of a revision never says something else.
+    history = set(pipeline.window_history())
+    assert len({row[:3] for row in history}) == len(history)
 
 
 class Pipeline:
@@ -154,6 +176,10 @@ class Worker:
                 await self.context.output.flush()
 
         asyncio.run(work())
+
+    def publish_energy(self):
+        for task in self.shards:
+            asyncio.run(task.publish_energy())
 
     def save(self):
         async def save():

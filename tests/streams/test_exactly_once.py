@@ -1,22 +1,19 @@
 """Any order, repetition, framing, crash point or stale writer gives the same results."""
 
-from collections import Counter, defaultdict
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hushmeter.ids import FLEET, encode_ids
+from hushmeter.ids import encode_ids
 from hushmeter.kafka import topics
-from hushmeter.periods import period_of
 from producers.publish.framer import Framer
-from streams.shard import open_partial
 from streams.shard import state as shard
-from streams.state import snapshots
-from tests.streams.driver import START, Crash, Pipeline, Worker
+from streams.state import partials, snapshots
+from streams.windows import journal
+from tests.streams.driver import START, Crash, Pipeline, Worker, assert_exact
 
-# Across a month's end, and so across blocks of marks and of windows.
+# Across a month's end, and so across blocks of deduplication state and of windows.
 FIRST = START + 31 * 288 - 70
 METERS = [f"m{number}" for number in range(6)]
 
@@ -28,34 +25,13 @@ unique_readings = st.dictionaries(
 ).map(lambda found: [(*key, *value) for key, value in found.items()])
 
 
-def assert_exact(pipeline, rows):
-    bills, windows = defaultdict(Counter), defaultdict(lambda: defaultdict(Counter))
-    for meter, step, watts, feeder, _ in rows:
-        for sums in (
-            bills[meter, period_of(step * 300, "UTC")],
-            windows[feeder][step],
-            windows[FLEET][step],
-        ):
-            sums.update(count=1, watts=watts)
-
-    def pairs(sums):
-        return {key: (value["count"], value["watts"]) for key, value in sums.items()}
-
-    assert pipeline.bills() == pairs(bills)
-    for feeder, expected in windows.items():
-        assert pipeline.windows(feeder) == pairs(expected)
-    # A repeat of a revision never says something else.
-    history = set(pipeline.window_history())
-    assert len({row[:3] for row in history}) == len(history)
-
-
 @pytest.fixture(scope="module", autouse=True)
 def small_pages_and_partials():
     """So that small inputs meet the edges that large ones do."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(snapshots, "PAGE_BYTES", 400)
-        patch.setattr(open_partial, "MAX_CELLS", 5)
-        patch.setattr(open_partial, "_MAX_FRAMES", 3)
+        patch.setattr(partials, "MAX_CELLS", 5)
+        patch.setattr(journal, "_SEGMENT_WINDOWS", 8)
         yield
 
 
@@ -78,8 +54,8 @@ def test_any_order_repetition_and_crash_point(rows, data):
         worker.writes_left = data.draw(st.none() | st.integers(0, 40))
         try:
             worker.work(most_records=data.draw(st.none() | st.integers(0, 3)))
-            if data.draw(st.booleans()):
-                worker.save()
+            if save := data.draw(st.sampled_from([None, worker.publish_energy, worker.save])):
+                save()
         except Crash:
             workers[workers.index(worker)] = Worker(pipeline)
     pipeline.worker = Worker(pipeline)
@@ -93,13 +69,13 @@ def test_any_order_repetition_and_crash_point(rows, data):
     # What is restored after all that is what one undisturbed worker has, byte for byte.
     restored = Worker(pipeline)
     restored.work()
-    for lane in restored.shards:
-        plain = shard.Shard(pipeline.deployment, lane.topic, lane.partition, {})
+    for task in restored.shards:
+        plain = shard.Shard(pipeline.deployment, task.topic, task.partition, {})
         for offset, (time_ms, _, value) in enumerate(
-            pipeline.logs[topics.READINGS, lane.partition]
+            pipeline.logs[topics.READINGS, task.partition]
         ):
             plain.fold(offset, time_ms, value)
-        assert lane.state.parts() == plain.parts()
+        assert task.state.parts() == plain.parts()
 
 
 def test_a_crash_after_each_write_of_a_checkpoint():
@@ -119,7 +95,7 @@ def test_a_crash_after_each_write_of_a_checkpoint():
         except Crash:
             crashes += 1
         pipeline.worker = Worker(pipeline)
-        assert all(lane.state.offset > 0 for lane in pipeline.worker.shards)
+        assert all(task.state.offset > 0 for task in pipeline.worker.shards)
         pipeline.finish()
         assert_exact(pipeline, rows)
     assert crashes > 20

@@ -11,8 +11,12 @@ import msgspec
 import pytest
 
 from hushmeter.deployment import FORMAT_VERSION, Deployment
+from hushmeter.ids import decode_ids
+from hushmeter.kafka import topics
+from hushmeter.wire.frames import Frame
 from hushmeter.wire.messages import decode_json
-from tests.streams.driver import START, Pipeline, Worker
+from streams.state import partials
+from tests.streams.driver import START, Pipeline, Worker, assert_exact
 
 STORED = Path(__file__).with_name("stored")
 METERS = ["a", "b", "c", "süd"]
@@ -55,6 +59,39 @@ def test_a_stored_deployment_carries_on(version):
         for meter in METERS
         for period, steps in (("2017-08", STEPS[:40]), ("2017-09", STEPS[40:]))
     }
+
+
+def frame_rows(value):
+    found = Frame.decode(value).readings()
+    meters, feeders = decode_ids(found.meters), decode_ids(found.feeders)
+    numbers = (found.steps.tolist(), found.watts.tolist())
+    return list(zip(meters, *numbers, feeders, found.scale_w.tolist(), strict=True))
+
+
+def test_release_1_may_be_killed_at_any_point(monkeypatch):
+    """`version-1-writes.msgpack` is all that commit 0ab6c82 wrote for a short feed, in order.
+
+    Its partials were cut at five cells. It saved its windows between two pieces of one frame, and
+    it revised windows that it had closed by rules that have since changed.
+    """
+    monkeypatch.setattr(partials, "MAX_CELLS", 5)
+    writes = msgspec.msgpack.decode((STORED / "version-1-writes.msgpack").read_bytes())
+    frames = [write for write in writes if write[0] == topics.READINGS]
+    sent = [row for *_, value in frames for row in frame_rows(value)]
+    for count, (topic, _, _, key, _) in enumerate(writes, 1):
+        if topic not in (topics.PARTIALS, topics.AGGREGATES) and b"manifest" not in (key or b""):
+            continue
+        pipeline = Pipeline()
+        unsent = [write for write in writes[count:] if write in frames]
+        for topic, partition, pipeline.now_ms, key, value in writes[:count] + unsent:
+            pipeline.append(topic, partition, value, key)
+        # The second new worker restores what the first has saved.
+        for most_records in (2, None):
+            pipeline.worker = Worker(pipeline)
+            pipeline.worker.work(most_records)
+            pipeline.worker.save()
+        pipeline.finish()
+        assert_exact(pipeline, sent)
 
 
 if __name__ == "__main__":

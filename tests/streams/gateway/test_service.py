@@ -57,7 +57,7 @@ class Rig:
         async with FaustLikeProducer(**self.connection.aiokafka_options()) as producer:
             output = OutputQueue(producer, self.connection)
             context = SimpleNamespace(
-                connection=self.connection, deployment=self.deployment, outbox=output
+                connection=self.connection, deployment=self.deployment, output=output
             )
             gateway = Gateway(context, **options)
             running = asyncio.create_task(gateway.run())

@@ -1,5 +1,8 @@
 """When windows close, and what may not close them."""
 
+import numpy as np
+import pytest
+
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
 from hushmeter.wire.controls import Flush, Hold
 from tests.streams.driver import NOW_MS, START, Pipeline
@@ -203,3 +206,85 @@ def test_neither_a_long_pause_nor_an_old_flush_excuses_a_worker_that_is_behind()
     assert max(pipeline.windows()) == START + 3
     pipeline.run()
     assert pipeline.windows()[START + 4] == (12, 1200)
+
+
+def live(lag_s=0, **settings):
+    """A pipeline that has had whole steps in real time, and the step whose readings come next.
+
+    They come `lag_s` after its interval ends, which is the pipeline's time.
+    """
+    pipeline, first = Pipeline(**settings), NOW_MS // 300_000
+    for step in range(first, first + 5):
+        pipeline.now_ms = ((step + 1) * 300 + lag_s) * 1000
+        pipeline.run()
+        if step < first + 4:
+            pipeline.send(step_of(step))
+            pipeline.run()
+    return pipeline, step
+
+
+@pytest.mark.parametrize("lag_s", [0, 3600])
+def test_a_live_window_waits_for_staggered_concentrators(lag_s):
+    pipeline, step = live(lag_s)
+    for start in (0, 4, 8):
+        assert step not in pipeline.windows()
+        pipeline.send(step_of(step, METERS[start : start + 4]))
+        pipeline.run(seconds=8)
+    assert pipeline.windows()[step] == (12, 1200)
+    assert {row[2] for row in pipeline.window_history()} == {1}
+
+
+@pytest.mark.parametrize(("grace_s", "waits_s"), [(None, 305), (30, 35), (0, 5)])
+def test_a_live_window_with_a_meter_missing_closes_after_the_grace_period(grace_s, waits_s):
+    pipeline, step = live(grace_s=grace_s)
+    pipeline.send(step_of(step, METERS[1:]))
+    pipeline.run(seconds=waits_s - 1)
+    assert step not in pipeline.windows()
+    pipeline.run(seconds=1)
+    assert pipeline.windows()[step] == (11, 1100)
+
+
+def test_a_spread_feed_with_missing_meters_closes_each_window_once_and_in_time():
+    random, meters = np.random.default_rng(0), np.array([f"m{n}" for n in range(200)])
+    pipeline, first = Pipeline(), NOW_MS // 300_000
+    pipeline.now_ms = (first + 1) * 300_000
+    counts = {}
+    for step in range(first, first + 8):
+        reporting = random.permutation(meters[random.random(200) > 0.05])
+        counts[step] = (len(reporting), 100 * len(reporting))
+        for tenth, some in enumerate(np.array_split(reporting, 10)):
+            pipeline.send(step_of(step, some.tolist()))
+            pipeline.run(seconds=30)
+            if tenth == 1:
+                assert pipeline.windows() == {s: counts[s] for s in range(first, step)}
+    assert {row[2] for row in pipeline.window_history()} == {1}
+
+
+def test_a_feed_that_is_never_quiet_closes_a_window_when_its_meters_are_no_longer_due():
+    pipeline, step = live()
+    pipeline.send(step_of(step, METERS[1:]))
+    pipeline.run(seconds=304)
+    pipeline.send(step_of(step + 1, METERS[1:]))
+    pipeline.run()
+    assert step not in pipeline.windows()
+    pipeline.run(seconds=1)
+    assert pipeline.windows()[step] == (11, 1100)
+
+
+def test_as_many_meters_as_before_do_not_close_a_window_if_they_are_others():
+    pipeline = Pipeline()
+    for step in range(START, START + 4):
+        pipeline.send(step_of(step, METERS[1:]))
+    pipeline.send(step_of(START + 4, METERS[:-1]))
+    pipeline.run()
+    assert max(pipeline.windows()) == START + 3
+
+
+@pytest.mark.parametrize("last", [START + 20, NOW_MS // 300_000 - 3, NOW_MS // 300_000 + 100])
+def test_a_replay_that_ends_closes_in_the_quiet_time_whatever_its_dates(last):
+    pipeline = Pipeline()
+    for step in range(last - 5, last + 1):
+        pipeline.send(step_of(step, [m for m in METERS if m != METERS[step % 12]]))
+        pipeline.run()
+    pipeline.run(seconds=5)
+    assert list(pipeline.windows()) == list(range(last - 5, last + 1))
