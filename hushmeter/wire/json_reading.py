@@ -58,6 +58,20 @@ def parse_interval_start_s(text: str, interval_s: int) -> int:
     return int(time_s)
 
 
+def decode_reading(value: bytes) -> Reading:
+    """One record, with its fields' types checked but not yet their values."""
+    if len(value) > MAX_JSON_BYTES:
+        raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
+    start = json_start(value)
+    if start and not value[start:].lstrip().startswith(b"{"):
+        raise DecodeError(
+            "bad_json",
+            "the record has Schema Registry's prefix, but no JSON object follows it; "
+            "use the JSON Schema serialiser, not Avro or Protobuf",
+        )
+    return decode_json(value[start:], Reading)
+
+
 def decode_readings(
     values: Sequence[bytes], interval_s: int
 ) -> tuple[Readings, dict[int, DecodeError]]:
@@ -134,23 +148,10 @@ def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[Re
     records = [_STAND_IN] * len(values)
     for row, value in enumerate(values):
         try:
-            records[row] = _record(value)
+            records[row] = decode_reading(value)
         except DecodeError as error:
             errors[row] = error.with_traceback(None)
     return records
-
-
-def _record(value: bytes) -> Reading:
-    if len(value) > MAX_JSON_BYTES:
-        raise DecodeError("too_large", f"a JSON reading is at most {MAX_JSON_BYTES} bytes")
-    start = json_start(value)
-    if start and not value[start:].lstrip().startswith(b"{"):
-        raise DecodeError(
-            "bad_json",
-            "the record has Schema Registry's prefix, but no JSON object follows it; "
-            "use the JSON Schema serialiser, not Avro or Protobuf",
-        )
-    return decode_json(value[start:], Reading)
 
 
 def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:

@@ -7,7 +7,6 @@ Whatever it is unsure of goes to the general decoder, which alone rejects, and s
 
 import re
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import repeat
@@ -20,13 +19,21 @@ from hushmeter.errors import DecodeError
 from hushmeter.ids import DEFAULT_FEEDER, FLEET, Ids
 from hushmeter.limits import MAX_ID_BYTES, MAX_JSON_BYTES, MAX_LEAD_S, MAX_SCALE_W, MAX_WATTS
 from hushmeter.wire.frames import Readings
-from hushmeter.wire.json_reading import decode_readings, json_start, parse_interval_start_s
+from hushmeter.wire.json_reading import (
+    decode_reading,
+    decode_readings,
+    json_start,
+    parse_interval_start_s,
+)
+from streams.gateway.values import PADDING_BYTES, Values, items_at
 
 # Records to read at once: enough to share NumPy's cost per call, few enough to stay in the cache.
 CHUNK_RECORDS = 8192
 # With fewer records than this, the general decoder is quicker.
 _FEWEST_RECORDS = 400
 _LAYOUTS_PER_CHUNK = 4
+# With no more fields than this, no cursor can run past the padding.
+_MOST_FIELDS = (PADDING_BYTES - MAX_JSON_BYTES) // (MAX_ID_BYTES + 1)
 
 _QUOTE, _BACKSLASH, _MINUS, _ZERO = b'"\\-0'
 # One member of a flat object. A whole number may end in ".0", which then counts as punctuation.
@@ -36,27 +43,24 @@ _MEMBER = re.compile(
 )
 
 
-def decode_chunk(
-    values: Sequence[bytes], interval_s: int
-) -> tuple[Readings, dict[int, DecodeError]]:
+def decode_chunk(values: Values, interval_s: int) -> tuple[Readings, dict[int, DecodeError]]:
     """The same result as `decode_readings`, several times sooner."""
     parts: list[Readings] = []
     rows: list[NDArray[np.intp]] = []
     left = np.arange(len(values))
-    for _ in range(_LAYOUTS_PER_CHUNK):
+    for attempt in range(_LAYOUTS_PER_CHUNK):
         if len(left) < _FEWEST_RECORDS:
             break
         # A different sample each time, in case the last one had no layout.
-        sample = values[len(values) * (len(parts) + 1) // (_LAYOUTS_PER_CHUNK + 1)]
-        readings, accepted = _read_like(sample, values, interval_s)
+        if (layout := _Layout.of(values[len(left) * attempt // _LAYOUTS_PER_CHUNK])) is None:
+            continue
+        readings, accepted = _read(values, layout, interval_s)
         if accepted.all() and not parts:
             return readings, {}
         parts.append(readings)
         rows.append(left[accepted])
-        if len(readings):
-            values = list(map(values.__getitem__, np.flatnonzero(~accepted).tolist()))
-            left = left[~accepted]
-    readings, errors = decode_readings(values, interval_s)
+        values, left = values.take(~accepted), left[~accepted]
+    readings, errors = decode_readings(values.tolist(), interval_s)
     if parts:
         # The first of two readings for one interval stands, so their order must be kept.
         order = np.argsort(np.concatenate([*rows, np.delete(left, list(errors))]), kind="stable")
@@ -75,40 +79,50 @@ class _Field:
     width: int
 
 
-def _layout(sample: bytes) -> tuple[list[_Field], bytes] | None:
-    """A valid reading's fields and its closing bytes, or None if it is not a plain, flat object."""
-    fields, value_end, member_end = [], 0, json_start(sample)
-    while member := _MEMBER.match(sample, member_end):
-        member_end = member.end()
-        if member.lastgroup in ("text", "number"):
-            start, end = member.span(member.lastgroup)
-            is_text = member.lastgroup == "text"
-            fields.append(_Field(sample[value_end:start], member["key"], is_text, end - start))
-            value_end = end
-    is_whole = sample[member_end:].strip() == b"}"
-    # Of two members with one key the last stands, even if it is null.
-    has_repeats = any(sample.count(b'"%b"' % field.key) > 1 for field in fields)
-    return (fields, sample[value_end:]) if is_whole and not has_repeats else None
+@dataclass(frozen=True)
+class _Layout:
+    """The way that one producer writes a reading."""
+
+    fields: list[_Field]
+    closing: bytes
+
+    @classmethod
+    def of(cls, sample: bytes) -> "_Layout | None":
+        """The layout of a record, if that is a plain, flat object with a reading's fields."""
+        try:
+            decode_reading(sample)
+        except DecodeError:
+            return None
+        fields, value_end, member_end = [], 0, json_start(sample)
+        while member := _MEMBER.match(sample, member_end):
+            member_end = member.end()
+            if member.lastgroup in ("text", "number"):
+                start, end = member.span(member.lastgroup)
+                is_text = member.lastgroup == "text"
+                fields.append(_Field(sample[value_end:start], member["key"], is_text, end - start))
+                value_end = end
+        if sample[member_end:].strip() != b"}" or len(fields) > _MOST_FIELDS:
+            return None
+        # Of two members with one key the last stands, even if it is null.
+        if any(sample.count(b'"%b"' % field.key) > 1 for field in fields):
+            return None
+        return cls(fields, sample[value_end:])
 
 
-def _read_like(
-    sample: bytes, values: Sequence[bytes], interval_s: int
-) -> tuple[Readings, NDArray[np.bool_]]:
-    """The usable readings that have the layout of `sample`, and which of `values` those are."""
-    _, errors = decode_readings([sample], interval_s)
-    if errors or (layout := _layout(sample)) is None:
-        return Readings.concatenate([]), np.zeros(len(values), bool)
-    fields, closing = layout
-    scanner = _Scanner(values, overrun=len(sample) + (len(fields) + 1) * (MAX_ID_BYTES + 1))
+def _read(values: Values, layout: _Layout, interval_s: int) -> tuple[Readings, NDArray[np.bool_]]:
+    """The usable readings that have this layout, and which of `values` those are."""
+    scanner = _Scanner(values)
     columns: dict[bytes, NDArray[Any]] = {}
-    for field in fields:
+    for field in layout.fields:
         scanner.expect(field.before)
         columns[field.key] = scanner.text(field.width) if field.is_text else scanner.number()
-    accepted = scanner.finish(closing)
+    accepted = scanner.finish(layout.closing)
+    # Whatever stands there in a record that does not fit is not worth reading as a time.
+    columns[b"time"][~accepted] = b""
 
     meters, watts, scale_w = columns[b"meter"], columns[b"watts"], columns[b"noise_scale_w"]
     feeders = columns.get(b"feeder", np.full(len(values), DEFAULT_FEEDER.encode()))
-    times_s = _times_s(columns[b"time"], accepted, interval_s)
+    times_s = _times_s(columns[b"time"], interval_s)
     accepted &= (times_s > 0) & (times_s <= time.time() + MAX_LEAD_S)
     accepted &= (np.abs(watts) <= MAX_WATTS) & (scale_w >= 1) & (scale_w <= MAX_SCALE_W)
     accepted &= (feeders != FLEET.encode()) & (columns.get(b"interval_s", interval_s) == interval_s)
@@ -116,14 +130,11 @@ def _read_like(
     return readings if accepted.all() else readings.take(accepted), accepted
 
 
-def _times_s(texts: Ids, wanted: NDArray[np.bool_], interval_s: int) -> NDArray[np.int64]:
-    """The `wanted` times in Unix seconds, with 0 for one that is not usable."""
-    # Most of a chunk has one time, even where some readings are late.
-    common = max(some := texts[:: len(texts) // 16].tolist(), key=some.count)
-    times_s = np.full(len(texts), _time_s(common, interval_s))
-    others = np.setdiff1d(_rows_unlike(texts, common), np.flatnonzero(~wanted), assume_unique=True)
-    times_s[others] = list(map(_time_s, texts[others].tolist(), repeat(interval_s)))
-    return times_s
+def _times_s(texts: Ids, interval_s: int) -> NDArray[np.int64]:
+    """Each time in Unix seconds, or 0 if it is not usable. A run of one time is read once."""
+    starts = np.append(0, _differing_rows(texts[1:], texts[:-1]) + 1)
+    times_s = np.array(list(map(_time_s, texts[starts].tolist(), repeat(interval_s))))
+    return np.repeat(times_s, np.diff(starts, append=len(texts)))
 
 
 @lru_cache(maxsize=65_536)
@@ -134,10 +145,9 @@ def _time_s(text: bytes, interval_s: int) -> int:
         return 0
 
 
-def _rows_unlike(texts: Ids, expected: bytes) -> NDArray[np.intp]:
+def _differing_rows(texts: Ids, others: Ids) -> NDArray[np.intp]:
     # Comparing all the bytes in one run is far quicker than comparing text by text.
-    alike = expected.ljust(texts.itemsize, b"\0") * len(texts)
-    differs = texts.view(np.uint8) != np.frombuffer(alike, np.uint8)
+    differs = texts.view(np.uint8) != others.view(np.uint8)
     if not differs.any():
         return np.empty(0, np.intp)
     return np.flatnonzero(differs.view(texts.dtype) != b"")
@@ -146,20 +156,17 @@ def _rows_unlike(texts: Ids, expected: bytes) -> NDArray[np.intp]:
 class _Scanner:
     """A cursor in each of many records, all moved together.
 
-    A record that does not fit is marked, and its cursor goes on through whatever follows it, by at
-    most `overrun` bytes.
+    A record that does not fit is marked, and its cursor goes on through whatever follows it.
     """
 
-    def __init__(self, values: Sequence[bytes], overrun: int) -> None:
-        self._data = b"".join([*values, bytes(overrun)])
-        lengths = np.fromiter(map(len, values), np.intp, len(values))
-        self._ends = np.cumsum(lengths)
-        self._cursors = self._ends - lengths
-        self._fits = lengths <= MAX_JSON_BYTES
+    def __init__(self, values: Values) -> None:
+        self._data, self._cursors, self._ends = values.data, values.starts.copy(), values.ends
+        self._fits = values.ends - values.starts <= MAX_JSON_BYTES
 
     def expect(self, literal: bytes) -> None:
         """Pass bytes that every record must have."""
-        self._fits[_rows_unlike(self._peek(f"S{len(literal)}"), literal)] = False
+        found = self._peek(f"S{len(literal)}")
+        self._fits[_differing_rows(found, np.frombuffer(literal * len(found), found.dtype))] = False
         self._cursors += len(literal)
 
     def text(self, likely_width: int) -> Ids:
@@ -207,11 +214,7 @@ class _Scanner:
         return fits
 
     def _peek(self, dtype: str, ahead: int = 0) -> NDArray[Any]:
-        """One item at each cursor, through a view in which an item starts at every byte."""
-        count = len(self._data) - ahead - np.dtype(dtype).itemsize + 1
-        everywhere = np.ndarray(count, dtype, self._data, ahead, strides=(1,))
-        items: NDArray[Any] = everywhere[self._cursors]
-        return items
+        return items_at(self._data, dtype, self._cursors + ahead if ahead else self._cursors)
 
 
 def _unprintable(texts: Ids) -> NDArray[np.bool_]:

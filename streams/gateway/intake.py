@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -10,28 +11,40 @@ from hushmeter.deployment import Deployment
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.messages import Rejection
+from hushmeter.wire.settlement import Settlements, decode_settlements, is_settlement
 from streams.gateway.columnar import decode_chunk
+from streams.gateway.values import Values
 
 
 class Intake:
-    """Records of `readings-json`, decoded and sorted into readings and rejections."""
+    """Records of `readings-json`, decoded and sorted into readings, settlements and rejections."""
 
     def __init__(self, deployment: Deployment, topic: str) -> None:
         self._deployment, self._topic = deployment, topic
         self._readings: list[Readings] = []
+        self._settlements: list[Settlements] = []
         self.records = 0
         self.rejections: list[bytes] = []
         # By JSON partition: the step that it has reached. Late readings do not move a median.
         self.steps: dict[int, int] = {}
 
-    def add(self, partition: int, values: Sequence[bytes], offsets: Sequence[int]) -> None:
-        """Take the next records of one partition."""
+    def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
+        """Take the next records of one partition, with the ranges of their offsets."""
         self.records += len(values)
-        readings, errors = decode_chunk(values, self._deployment.interval_s)
+        interval_s = self._deployment.interval_s
+        readings, errors = decode_chunk(values, interval_s)
         if len(readings):
             self._readings.append(readings)
             self.steps[partition] = int(np.median(readings.steps[:: len(readings) // 256 + 1]))
-        for row, error in errors.items():
+        # Only a record that is not a reading can be a settlement, so readings pay nothing for this.
+        if rows := [row for row in errors if is_settlement(values[row])]:
+            found, refused = decode_settlements([values[row] for row in rows], interval_s)
+            self._settlements += found
+            for row in rows:
+                del errors[row]
+            errors |= {rows[index]: error for index, error in refused.items()}
+        offsets = list(chain(*ranges)) if errors else []
+        for row, error in sorted(errors.items()):
             rejection = Rejection.of_record(
                 error, self._topic, partition, offsets[row], values[row]
             )
@@ -44,4 +57,8 @@ class Intake:
             readings, deployment = Readings.concatenate(self._readings), self._deployment
             for shard, frame in frames_of(readings, deployment.interval_s, deployment.partitions):
                 records[shard].append(frame.encode())
+        # A settlement must not overtake the readings that it sums.
+        for settlements in self._settlements:
+            for shard, record in settlements.records(self._deployment.partitions):
+                records[shard].append(record)
         return records

@@ -8,7 +8,7 @@ import pytest
 from hushmeter.units import format_time
 from hushmeter.wire.json_reading import decode_readings
 from streams.gateway import columnar
-from streams.gateway.columnar import decode_chunk
+from streams.gateway.values import Values
 
 START_S = 1_501_545_600
 REGISTRY_PREFIX = b"\0\0\0\0\x07"
@@ -44,6 +44,10 @@ def field_readings(count, draw):
     ]
 
 
+def decode_chunk(values, interval_s):
+    return columnar.decode_chunk(Values.of(values), interval_s)
+
+
 def plain(decoded):
     readings, errors = decoded
     columns = {name: column.tolist() for name, column in vars(readings).items()}
@@ -51,7 +55,7 @@ def plain(decoded):
 
 
 def decode_and_count(values, monkeypatch):
-    """The chunk's result, and how many records were left to the general decoder at the end."""
+    """The chunk's result, and how many records were left to the general decoder."""
     counts = []
 
     def counting(some, interval_s):
@@ -59,7 +63,7 @@ def decode_and_count(values, monkeypatch):
         return decode_readings(some, interval_s)
 
     monkeypatch.setattr(columnar, "decode_readings", counting)
-    return plain(decode_chunk(values, 300)), max(counts)
+    return plain(decode_chunk(values, 300)), sum(counts)
 
 
 @pytest.mark.parametrize("writer", WRITERS)
@@ -67,8 +71,7 @@ def test_common_layouts_are_read_as_columns(writer, monkeypatch):
     values = list(map(WRITERS[writer], field_readings(1000, random.Random(1))))
     found, left = decode_and_count(values, monkeypatch)
     assert found == plain(decode_readings(values, 300))
-    # Only the sample goes through the general decoder.
-    assert (found[1], left) == ([], 1)
+    assert (found[1], left) == ([], 0)
 
 
 def test_records_of_several_producers_keep_their_order(monkeypatch):

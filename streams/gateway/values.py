@@ -1,0 +1,93 @@
+"""The values of many Kafka records, left where they lie in one buffer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Places = NDArray[np.intp]
+
+# Zeros after the last value, so that a reader may run this far past the end of any value.
+PADDING_BYTES = 8192
+_TOP_BITS = 0x8080808080808080
+
+
+@dataclass(frozen=True)
+class Values:
+    """A list of byte strings with no object for each: row k is `data[starts[k] : ends[k]]`."""
+
+    data: bytes
+    starts: Places
+    ends: Places
+
+    @classmethod
+    def of(cls, values: Sequence[bytes]) -> "Values":
+        """The same values, copied into one buffer."""
+        lengths = np.fromiter(map(len, values), np.intp, len(values))
+        ends = np.cumsum(lengths)
+        return cls(b"".join([*values, bytes(PADDING_BYTES)]), ends - lengths, ends)
+
+    @classmethod
+    def in_records(cls, bodies: Sequence[memoryview], count: int) -> "Values | None":
+        """The values in the bodies of uncompressed record batches, if all are of the usual kind.
+
+        A record is its length, a byte of flags, a timestamp, an offset, the key's length and the
+        key, the value's length and the value, and a count of headers. Numbers are varints, so only
+        a loop could follow the lengths from record to record. Instead this guesses that each ends
+        with a brace and no headers, and then checks every length against the guess.
+        """
+        data = b"".join([*bodies, bytes(PADDING_BYTES)])
+        size, octets = len(data) - PADDING_BYTES, np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero(octets[:size] == ord("}")) + 1
+        ends = ends[octets[ends] == 0]
+        if not 0 < len(ends) == count or ends[-1] + 1 != size:
+            return None
+        lengths, at = _short_varints(data, np.append(0, ends[:-1] + 1))
+        fits = at + lengths == ends + 1
+        # A varint ends at a byte with no top bit. Pass the flags, and then two varints.
+        last_bytes = ~items_at(data, "<u8", at + 1) & _TOP_BITS
+        last_bytes &= last_bytes - 1
+        fits &= last_bytes != 0
+        at += 1 + (np.bitwise_count(last_bytes ^ (last_bytes - 1)) >> 3)
+        lengths, at = _short_varints(data, at)
+        # A length of -1 stands for no key.
+        lengths, starts = _short_varints(data, np.minimum(at + np.maximum(lengths, 0), size))
+        fits &= (starts + lengths == ends) & (lengths > 0)
+        return cls(data, starts, ends) if fits.all() else None
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, row: int) -> bytes:
+        return self.data[self.starts[row] : self.ends[row]]
+
+    def take(self, rows: NDArray[Any] | slice) -> "Values":
+        """The chosen rows."""
+        return Values(self.data, self.starts[rows], self.ends[rows])
+
+    def tolist(self) -> list[bytes]:
+        """Each value as an object of its own."""
+        spans = map(slice, self.starts.tolist(), self.ends.tolist())
+        return list(map(self.data.__getitem__, spans))
+
+
+def items_at(data: bytes, dtype: str, places: Places) -> NDArray[Any]:
+    """The item at each of `places`, through a view in which an item starts at every byte."""
+    everywhere = np.ndarray(len(data) - np.dtype(dtype).itemsize + 1, dtype, data, strides=(1,))
+    items: NDArray[Any] = everywhere[places]
+    return items
+
+
+def _short_varints(data: bytes, at: Places) -> tuple[Places, Places]:
+    """Kafka's signed varints of one or two bytes, and where each ends.
+
+    A longer one is given as more than any buffer holds, so that it fits nothing.
+    """
+    pair = items_at(data, "<u2", at).astype(np.intp)
+    is_pair = (pair >> 7) & 1
+    zigzag = (pair & 0x7F) | ((pair >> 8 << 7) * is_pair)
+    numbers = (zigzag >> 1) ^ -(zigzag & 1)
+    numbers[zigzag >= 1 << 14] = len(data)
+    return numbers, at + 1 + is_pair
