@@ -8,9 +8,10 @@ import numpy as np
 from hushmeter.deployment import Deployment
 from hushmeter.ids import decode_ids
 from hushmeter.kafka.connection import Connection
-from hushmeter.kafka.topics import open_deployment
+from hushmeter.kafka.topics import delete_deployment, open_deployment
 from hushmeter.privacy.mechanism import Privacy, simulation_key
 from producers.publish.producer import ConfirmingProducer
+from producers.simulation.field import FieldTraits
 from producers.simulation.fleet import SyntheticFleet
 from producers.simulation.load import Load
 
@@ -18,36 +19,72 @@ PARTITIONS = 4
 
 
 @dataclass
+class Sums:
+    """Watts summed for each meter and for each step."""
+
+    by_meter: np.ndarray
+    by_step: np.ndarray
+
+
+@dataclass
 class Backlog:
+    """A feed in a namespace of its own, which is deleted at the end of a `with` block."""
+
     connection: Connection
     deployment: Deployment
     load: Load
     feeders: int
+    # Of JSON records, with every repeat counted, as an engine that drops none will have them.
+    with_repeats: Sums
 
     @classmethod
-    def fill(cls, servers, meters, feeders, steps, *, as_json=False, **settings):
+    def fill(cls, servers, meters, feeders, steps, *, as_json=False, field=False, **settings):
         connection = replace(servers, namespace=f"bench-{secrets.token_hex(4)}")
         deployment = open_deployment(connection, {"partitions": PARTITIONS, **settings})
-        fleet = SyntheticFleet(meters, feeders, deployment.interval_s, seed=1)
-        with ConfirmingProducer(connection) as sender:
+        fleet = SyntheticFleet(meters, feeders, deployment.interval_s, seed=1, scattered=field)
+        options = {"as_json": as_json, "traits": FieldTraits() if field else None, "seed": 1}
+        sums = Sums(np.zeros(meters, np.int64), np.zeros(steps, np.int64))
+        with ConfirmingProducer(connection) as producer:
             key = simulation_key(1)
-            load = Load(connection, sender, deployment, fleet, Privacy(), key, as_json=as_json)
+            load = Load(connection, producer, deployment, fleet, Privacy(), key, **options)
+            if as_json:
+                _tally(load, sums)
             if steps:
                 load.send(steps, None)
-        return cls(connection, deployment, load, feeders)
+        return cls(connection, deployment, load, feeders, sums)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        delete_deployment(self.connection)
 
     @property
     def readings(self):
-        return len(self.load.meters) * len(self.load.step_watts)
+        """How many distinct readings it holds."""
+        return self.load.readings
 
-    def check(self, meter_watts, window_watts):
+    def check(self, meter_watts, window_watts, *, repeats_count=False):
         """Sums by meter id, and by (feeder, time in seconds), must be exactly what was sent."""
-        expected = dict(
-            zip(decode_ids(self.load.meters), self.load.meter_watts.tolist(), strict=True)
-        )
-        assert meter_watts == expected, "the engine's sums by meter are wrong"
-        step_watts = np.zeros(len(self.load.step_watts), np.int64)
+        load = self.load
+        due = self.with_repeats if repeats_count else Sums(load.meter_watts, load.step_watts)
+        found = [meter_watts.get(meter, 0) for meter in decode_ids(load.meters)]
+        assert np.array_equal(found, due.by_meter), "the engine's sums by meter are wrong"
+        step_watts = np.zeros(len(due.by_step), np.int64)
         for (_, time_s), watts in window_watts.items():
-            step_watts[time_s // self.deployment.interval_s - self.load.first_step] += watts
+            step_watts[time_s // self.deployment.interval_s - load.first_step] += watts
         assert len(window_watts) == self.feeders * len(step_watts), "windows are missing"
-        assert step_watts.tolist() == self.load.step_watts, "the engine's windows are wrong"
+        assert np.array_equal(step_watts, due.by_step), "the engine's windows are wrong"
+
+
+def _tally(load, sums):
+    """Add to `sums` whatever passes through the load's JSON sink."""
+    send = load.sink.send_loose
+
+    def tally_and_send(loose):
+        watts = loose.watts.astype(np.int64)
+        np.add.at(sums.by_meter, loose.columns, watts)
+        np.add.at(sums.by_step, loose.steps - load.first_step, watts)
+        send(loose)
+
+    load.sink.send_loose = tally_and_send

@@ -7,29 +7,32 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import closing, suppress
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
 
 from hushmeter.ids import FLEET, decode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, read_topic, topic_offsets
-from hushmeter.kafka.connection import Connection
 from hushmeter.units import parse_time_s
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Windows
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.loadtest.probe import peak_memory_mb
+from hushmeter_cli.run.waiting import end_feed
 
 PEERS = Path(__file__).resolve().parent / "peers"
 PEER_PYTHON = PEERS.parents[1] / ".venv-peers/bin/python"
 _JAVA = PEERS / "kafka_streams"
+KAFKA_STREAMS = "Kafka Streams"
 _COMMANDS = {
-    "Kafka Streams": [
-        *("java", "-XX:+UseParallelGC", "-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"),
+    KAFKA_STREAMS: [
+        *("java", "-XX:+UseParallelGC", "-Xmx4g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"),
         *("-cp", f"{_JAVA}/target/classes:{_JAVA}/target/dependency/*", "Peer"),
     ],
     "Quix Streams": [str(PEER_PYTHON), str(PEERS / "quix_peer.py")],
@@ -38,18 +41,25 @@ _COMMANDS = {
 
 
 class Drained(NamedTuple):
+    """What one engine took to drain one backlog. `cpu_s` includes its start."""
+
     readings_per_s: float
     seconds: float
     peak_mb: float
+    cpu_s: float
 
 
-def install_peers():
+def install_python_peers():
     """Peers get an environment of their own, so that they are no dependency of the product."""
     if not PEER_PYTHON.exists():
         subprocess.run([sys.executable, "-m", "venv", PEER_PYTHON.parents[1]], check=True)
     subprocess.run(
         [PEER_PYTHON, "-m", "pip", "install", "-qr", PEERS / "requirements.txt"], check=True
     )
+
+
+@cache
+def build_kafka_streams():
     maven = [shutil.which("mvn") or "mvn", "-q", "-B", "compile", "dependency:copy-dependencies"]
     subprocess.run(maven, cwd=_JAVA, check=True, stdout=sys.stderr)
 
@@ -65,31 +75,69 @@ def wait_for(condition, child, every_s=1.0):
 
 
 def run_peer(stack, backlog, name):
-    connection, prefix = backlog.connection, backlog.connection.namespace
+    """One of the other engines, on a backlog of JSON. Only Kafka Streams takes a field feed."""
+    connection, deployment = backlog.connection, backlog.deployment
     stamped = {"message.timestamp.type": "LogAppendTime"}
     with admin_client(connection) as admin:
-        admin.create_topics({f"{prefix}.windows": {"num_partitions": 1, "configs": stamped}})
-    arguments = [connection.kafka, prefix, str(len(backlog.load.meters) // backlog.feeders)]
-    peer = stack.children.start(name.split()[0], [*_COMMANDS[name], *arguments], {})
-    due = backlog.feeders * len(backlog.load.step_watts)
-    wait_for(lambda: len(topic_offsets(connection, "windows")[0]) >= due, peer)
-    peak_mb = peak_memory_mb(psutil.Process(peer.pid))
-    # Long enough for each engine's next commit, which writes the last sums to its changelog.
-    time.sleep(6)
+        admin.create_topics(
+            {connection.topic("windows"): {"num_partitions": 1, "configs": stamped}}
+        )
+    if name == KAFKA_STREAMS:
+        records = sum(map(len, topic_offsets(connection, topics.READINGS_JSON).values()))
+        # Its grace period is our horizon, so that both count the same late readings.
+        arguments = [records, deployment.interval_s, deployment.horizon_s]
+    else:
+        arguments = [len(backlog.load.meters) // backlog.feeders]
+    command = [*_COMMANDS[name], connection.kafka, connection.namespace, *map(str, arguments)]
+    peer = stack.children.start(name.split()[0], command, {})
+    if name == KAFKA_STREAMS:
+        wait_for(lambda: "finished" in peer.log_path.read_text(), peer)
+    else:
+        due = backlog.feeders * len(backlog.load.step_watts)
+        wait_for(lambda: len(topic_offsets(connection, "windows")[0]) >= due, peer)
+        # Long enough for its next commit, which writes the last sums to its changelog.
+        time.sleep(6)
+    peak_mb, cpu_s = _costs(peer)
     peer.stop()
-    records = list(read_topic(connection, "windows"))
+
     windows = {}
-    for record in records:
-        feeder, when = record.key.decode().split("|")
-        windows[feeder, parse_time_s(when)] = int(record.value)
-    backlog.check(_peer_sums(connection, name), windows)
+    for key, value in _last_values(connection, connection.topic("windows")).items():
+        feeder, when = key.decode().split("|")
+        windows[feeder, parse_time_s(when)] = int(value)
+    backlog.check(_peer_sums(connection, name), windows, repeats_count=True)
     started_ms = int(re.search(r"started (\d+)", peer.log_path.read_text())[1])
-    seconds = (records[-1].timestamp_ms - started_ms) / 1000
-    return Drained(backlog.readings / seconds, seconds, peak_mb)
+    seconds = (_last_written_ms(connection, "windows") - started_ms) / 1000
+    return Drained(backlog.readings / seconds, seconds, peak_mb, cpu_s)
+
+
+def _costs(child):
+    process = psutil.Process(child.pid)
+    return peak_memory_mb(process), sum(process.cpu_times()[:2])
+
+
+def _last_written_ms(connection, name):
+    last = {0: topic_offsets(connection, name)[0][-1:]}
+    return next(read_topic(connection, name, last)).timestamp_ms
+
+
+def _last_values(connection, topic):
+    """Each key's last value. A changelog can hold millions, which kafka-python reads too slowly."""
+    options = {"group.id": "check", "enable.partition.eof": True, "fetch.queue.backoff.ms": 1}
+    values = {}
+    with closing(Consumer(connection.confluent_options() | options)) as consumer:
+        unread = set(consumer.list_topics(topic, 30).topics[topic].partitions)
+        consumer.assign([TopicPartition(topic, p, OFFSET_BEGINNING) for p in unread])
+        while unread:
+            for message in consumer.consume(10_000, 0.1):
+                if message.error():
+                    unread.discard(message.partition())
+                else:
+                    values[message.key()] = message.value()
+    return values
 
 
 def _peer_sums(connection, name):
-    """The sums as the peer made them durable: the last value of each key in its changelog."""
+    """The sums by meter as the peer made them durable, in its changelog."""
     with admin_client(connection) as admin:
         (topic,) = (
             topic
@@ -97,20 +145,10 @@ def _peer_sums(connection, name):
             if connection.namespace in topic
             and re.search(r"sums-changelog$|^changelog__.*readings-json--default$", topic)
         )
-
-    class Named(Connection):
-        def topic(self, name):
-            return name
-
-    decode = (
-        (lambda value: int.from_bytes(value, signed=True))
-        if name == "Kafka Streams"
-        else json.loads
-    )
-    return {
-        re.search(rb"home-\d+", record.key)[0].decode(): decode(record.value)
-        for record in read_topic(Named(connection.kafka), topic)
-    }
+    values = _last_values(connection, topic)
+    if name == KAFKA_STREAMS:
+        return {key.decode(): int.from_bytes(value, signed=True) for key, value in values.items()}
+    return {re.search(rb"home-\d+", k)[0].decode(): json.loads(v) for k, v in values.items()}
 
 
 def start_worker(stack, backlog):
@@ -128,16 +166,21 @@ def saved_readings(backlog):
     return sum(shard.readings for shard in status.shards) if saved else 0
 
 
-def run_worker(stack, backlog, *, as_json=False):
+def run_worker(stack, backlog):
     """One `hushmeter worker`, as deployed. The backlog is left for whoever wants to restore it."""
     connection, worker = backlog.connection, start_worker(stack, backlog)
+    as_json = backlog.load.sink.one_to_a_record
+    if as_json:
+        _wait_for_gateway(connection, worker)
+    # A field feed's last windows are never complete, and would wait for the quiet time.
+    end_feed(connection, backlog.deployment)
     wait_for(lambda: saved_readings(backlog) == backlog.readings, worker)
-    peak_mb = peak_memory_mb(psutil.Process(worker.pid))
+    peak_mb, cpu_s = _costs(worker)
     worker.stop()
 
-    windows, ended_ms = {}, 0
+    windows = {}
     for record in read_topic(connection, topics.AGGREGATES):
-        batch, ended_ms = Windows.decode(record.value), record.timestamp_ms
+        batch = Windows.decode(record.value)
         keys = zip(batch.feeder, batch.time_s.tolist(), strict=True)
         windows |= zip(keys, batch.watts.tolist(), strict=True)
     pages = (EnergyPage.decode(r.value) for r in read_topic(connection, topics.ENERGY) if r.value)
@@ -150,8 +193,25 @@ def run_worker(stack, backlog, *, as_json=False):
         started_ms = next(read_topic(connection, topics.READINGS, {0: range(1)})).timestamp_ms
     else:
         started_ms = assigned_ms(worker)
-    seconds = (ended_ms - started_ms) / 1000
-    return Drained(backlog.readings / seconds, seconds, peak_mb)
+    seconds = (_last_written_ms(connection, topics.AGGREGATES) - started_ms) / 1000
+    return Drained(backlog.readings / seconds, seconds, peak_mb, cpu_s)
+
+
+def _wait_for_gateway(connection, worker):
+    """Return within a moment of the gateway's having forwarded the last record."""
+    held = topic_offsets(connection, topics.READINGS_JSON)
+    partitions = [TopicPartition(connection.topic(topics.READINGS_JSON), p) for p in held]
+    group = {"group.id": connection.topic("gateways")}
+    with closing(Consumer(connection.confluent_options() | group)) as consumer:
+
+        def is_done():
+            # A new broker has no coordinator for the group at first.
+            with suppress(KafkaException):
+                committed = consumer.committed(partitions, 30)
+                return all(at.offset == held[at.partition].stop for at in committed)
+            return False
+
+        wait_for(is_done, worker, 0.05)
 
 
 def assigned_ms(worker):
