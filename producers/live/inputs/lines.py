@@ -1,5 +1,6 @@
 """`time,value` lines from standard input."""
 
+import codecs
 import os
 import re
 import select
@@ -57,7 +58,9 @@ class LineParser:
 
     def parse(self, line: bytes, number: int, now_s: float) -> list[Sample]:
         """The line's sample; none for a blank line, a comment or a header."""
-        text = line.decode("utf-8-sig", "replace").strip()
+        if number == 1 and line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            raise UnusableInput("the input is UTF-16; convert it, as with `iconv -f utf-16`")
+        text = line.decode("utf-8-sig", "replace").strip().replace("\N{MINUS SIGN}", "-")
         if not text or text.startswith("#"):
             return []
         separator = next((mark for mark in ";\t" if mark in text), ",")

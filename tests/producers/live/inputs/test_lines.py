@@ -41,6 +41,12 @@ def test_a_header_that_agrees_is_passed_over(header, unit, watts):
     assert [sample.value for sample in parse([header, f"{T},2.5"], unit)] == [watts]
 
 
+def test_a_typeset_minus_is_read_and_utf_16_is_named():
+    assert parse([f"{T},−38"])[0].value == -38
+    with pytest.raises(UnusableInput, match="UTF-16"):
+        LineParser(ZoneInfo("UTC")).parse(f"{T},38".encode("utf-16"), 1, T)
+
+
 def test_a_register_with_no_header_is_noticed_but_a_steady_load_is_not():
     creeping = [f"{T + n},{4020.13 + n / 20}" for n in range(20)]
     with pytest.raises(UnusableInput, match="--register"):
