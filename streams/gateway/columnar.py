@@ -103,6 +103,9 @@ class _Layout:
                 value_end = end
         if sample[member_end:].strip() != b"}" or len(fields) > _MOST_FIELDS:
             return None
+        # The scanner reads only ASCII, and would refuse every record like this one.
+        if not sample[json_start(sample) :].isascii():
+            return None
         # Of two members with one key the last stands, even if it is null.
         if any(sample.count(b'"%b"' % field.key) > 1 for field in fields):
             return None

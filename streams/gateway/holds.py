@@ -13,7 +13,7 @@ _RENEW_S = 5
 
 
 class Holds:
-    """What one gateway has told the shards about its partitions."""
+    """A record of what one gateway has told the shards about its partitions."""
 
     def __init__(self) -> None:
         # By partition: the step that its forwarded readings have reached.

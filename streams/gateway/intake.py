@@ -17,7 +17,7 @@ from streams.gateway.values import Values
 
 
 class Intake:
-    """Records of `readings-json`, decoded and sorted into readings, settlements and rejections."""
+    """A buffer of `readings-json` records, decoded into readings, settlements and rejections."""
 
     def __init__(self, deployment: Deployment, topic: str) -> None:
         self._deployment, self._topic = deployment, topic

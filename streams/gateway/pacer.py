@@ -10,8 +10,11 @@ _LONGEST_WAIT_S = 2.0
 
 
 class Pacer:
-    """A token bucket: each record read earns a token, and each send spends a frame's worth for
-    every shard. With too few tokens, records wait, but never long."""
+    """A token bucket for sends.
+
+    Each record read earns a token, and each send spends a frame's worth for every shard. With too
+    few tokens, records wait, but never long.
+    """
 
     def __init__(self, deployment: Deployment) -> None:
         self._cost = _READINGS_PER_FRAME * deployment.partitions

@@ -28,6 +28,8 @@ _log = logging.getLogger(__name__)
 # With no backlog, fetches are this far apart, so that each brings several records.
 _PAUSE_S = 0.05
 _RETRY_S = 1.0
+# With a backlog, this many records are sent on together, since large frames cost less a reading.
+_BACKLOG_RECORDS = 200_000
 
 
 class _Place(NamedTuple):
@@ -69,8 +71,9 @@ class Gateway:
             # This is how soon an added partition is noticed.
             metadata_max_age_ms=5000,
             fetch_max_wait_ms=100,
-            fetch_max_bytes=16 << 20,
-            max_partition_fetch_bytes=4 << 20,
+            # Larger fetches are slower: their buffers come fresh from the system each time.
+            fetch_max_bytes=8 << 20,
+            max_partition_fetch_bytes=2 << 20,
         )
         self._offsets = InputOffsets(self._consumer, context, accept_lost_input)
         self._group, self._holds, self._pacer = _OnAssign(), Holds(), Pacer(self._deployment)
@@ -92,18 +95,21 @@ class Gateway:
         await self._consumer.stop()
 
     async def _read(self) -> tuple[Intake, _Place]:
-        """Fetch and decode until there is a backlog, enough to send, or nothing at all."""
+        """Fetch and decode until there is enough to send, or it has waited long enough."""
         intake, started_s = Intake(self._deployment, self._topic), time.monotonic()
         while True:
             fetched = await self._fetch()
             place = _Place(positions(self._consumer), lags(self._consumer), self._group.is_assigned)
             for tp, batches in fetched.items():
-                for values, offsets in chunks(tp, batches, CHUNK_RECORDS):
-                    intake.add(tp.partition, values, offsets)
+                for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
+                    intake.add(tp.partition, values, ranges)
                     # The shards and the group's heartbeats share this thread.
                     await asyncio.sleep(0)
-            if not intake.records or (fetched and any(place.lags.values())):
+            # The shards must hear of a backlog as soon as the gateway has joined its group.
+            if not intake.records or not self.joined:
                 return intake, place
+            if fetched and any(place.lags.values()) and intake.records < _BACKLOG_RECORDS:
+                continue
             if self._pacer.admits(intake.records, time.monotonic() - started_s):
                 return intake, place
 
