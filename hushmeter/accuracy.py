@@ -49,6 +49,11 @@ def bill_sd_kwh(scale_kw: ArrayLike, steps: ArrayLike, interval_s: ArrayLike) ->
     return noise_sd(_bill_squares(scale_kw, steps, interval_s))
 
 
+def settled_bill_sd_kwh(scale_kw: ArrayLike, interval_s: int, bands: int = 1) -> Floats:
+    """The s.d. of a bill from a noisy settlement of scale b/εₛ: two sums for each band."""
+    return bill_sd_kwh(scale_kw, 2 * bands, interval_s)
+
+
 def worst_bill_bounds_kwh(
     scale_kw: ArrayLike, steps: ArrayLike, interval_s: ArrayLike, meters: ArrayLike
 ) -> Bounds:

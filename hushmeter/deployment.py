@@ -117,9 +117,7 @@ def _has_only_grown(recorded: Tariff | None, now: Tariff | None) -> bool:
     """
     if recorded is None or now is None or recorded.undated() != now.undated():
         return False
-    times_s = np.array([*recorded.dated_starts_s, *now.dated_starts_s], np.int64)
-    if prices := recorded.interval_prices:
-        times_s = np.append(times_s, prices.first_s + prices.step_s * np.arange(len(prices.units)))
+    times_s = np.append(recorded.dated_changes_s(), now.dated_changes_s())
     times_s = times_s[recorded.is_dated(times_s) & now.is_dated(times_s)]
     same = recorded.band_of(times_s, "UTC") == now.band_of(times_s, "UTC")
     return bool(np.all(same & (recorded.price_units_at(times_s) == now.price_units_at(times_s))))

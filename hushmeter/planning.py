@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from hushmeter import accuracy
 from hushmeter.errors import InputError
 from hushmeter.privacy.mechanism import Privacy
+from hushmeter.privacy.settlement import Settle, guarantee
 from hushmeter.tails import laplace_sum_quantile, laplace_sum_tail
 from hushmeter.units import parse_duration_s
 
@@ -98,6 +99,17 @@ class Protection:
 
 
 @dataclass(frozen=True)
+class BillingMode:
+    """One way to bill: its guarantee, and the error of a bill with one band."""
+
+    # `off`, `exact`, or the settlement's ε, as `--settle` takes them.
+    settle: str
+    guarantee: str
+    bill_sd_kwh: float
+    bill_95_kwh: float
+
+
+@dataclass(frozen=True)
 class Plan:
     """A roll-out: so many meters, each with `steps` readings on a bill."""
 
@@ -126,7 +138,7 @@ class Plan:
         peak_bounds = accuracy.max_error_bounds_kw(c, meters, steps)
         return Cost(
             bill_sd_kwh=worst.error_sd,
-            bill_95_kwh=c * self.interval_s / 3600 * float(laplace_sum_quantile(_TAIL, steps)),
+            bill_95_kwh=self.billing_mode(None).bill_95_kwh,
             worst_bill_mean_kwh=worst.mean,
             worst_bill_sd_kwh=worst.sd,
             worst_bill_95_kwh=float(worst_size.quantile(CONFIDENCE)),
@@ -141,6 +153,21 @@ class Plan:
             max_error_lower_kw=float(peak_bounds.lower),
             max_error_upper_kw=float(peak_bounds.upper),
             max_error_sd_upper_kw=float(peak_bounds.sd_upper),
+        )
+
+    def billing_mode(self, settle: Settle | None) -> BillingMode:
+        """What billing from the readings, or from such a settlement, promises and costs."""
+        name, scale_kw, terms = "off", self.scale_kw, self.steps
+        if settle is not None:
+            name = "exact" if settle.epsilon is None else f"{settle.epsilon:.3g}"
+            # One sum for import and one for export.
+            scale_kw, terms = self.privacy.adjacency_kw / (settle.epsilon or math.inf), 2
+        scale_kwh = scale_kw * self.interval_s / 3600
+        return BillingMode(
+            settle=name,
+            guarantee=guarantee(self.privacy, settle),
+            bill_sd_kwh=float(accuracy.noise_sd(terms * scale_kwh**2)),
+            bill_95_kwh=scale_kwh * float(laplace_sum_quantile(_TAIL, terms)),
         )
 
     def strongest_privacy(self, limit_kwh: float) -> Strongest:

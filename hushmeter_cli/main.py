@@ -28,6 +28,8 @@ COMMANDS = {
     "monitor": "track the error, raise alerts and keep Redis up to date",
     "serve": "serve the HTTP API and the dashboard",
     "bills": "print each customer's bill for a month",
+    "tariff": "add tariff terms or tomorrow's prices to a running deployment",
+    "retire": "take meters out of service, or erase them",
     "audit": "recompute bills and windows from the readings and report differences",
     "inspect": "show how a file is read",
     "plan": "work out what privacy costs, with no data",
@@ -79,8 +81,8 @@ def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
     command.add_arguments(parser)
     parser.add_argument("--verbose", action="store_true", help="log the client libraries too")
     # The full usage runs to twenty lines, and would bury an error's one.
-    files = {"*": " [FILE ...]", "+": " FILE [FILE ...]"}
-    takes = "".join(files[str(action.nargs)] for action in parser._get_positional_actions())
+    forms = {"?": " [{0}]", "*": " [{0} ...]", "+": " {0} [{0} ...]"}
+    takes = "".join(forms[str(a.nargs)].format(a.metavar) for a in parser._get_positional_actions())
     parser.usage = f"%(prog)s [options]{takes}"
     return command, parser
 

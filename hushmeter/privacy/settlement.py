@@ -58,6 +58,11 @@ class Settle:
             raise InputError(f"with this b, a settlement's ε must be at least {least:g}") from None
 
 
+def noisy_epsilon(privacy: Privacy, settle: Settle | None) -> float:
+    """The εₛ at which to show noisy settlement beside the other modes: that chosen, else ε/10."""
+    return (settle.epsilon if settle else None) or privacy.epsilon / 10
+
+
 def guarantee(privacy: Privacy, settle: Settle | None) -> str:
     """One sentence that states what a home with these choices is promised."""
     epsilon = privacy.epsilon

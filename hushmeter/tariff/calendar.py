@@ -6,7 +6,7 @@ under, and needs nothing but the page.
 
 from collections.abc import Sequence
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import msgspec
 import numpy as np
@@ -89,3 +89,9 @@ class RateCalendar(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         counts: NDArray[np.int64] = lengths.cumsum(axis=1)[:, change]
         counts[rows[change], np.arange(len(steps))] += steps - starts[change]
         return counts
+
+
+@lru_cache(maxsize=256)
+def own_calendar(deployment: Deployment, period: str) -> RateCalendar:
+    """A period's calendar if no terms have been added to the deployment's own tariff."""
+    return RateCalendar.of(TariffHistory(deployment.tariff), deployment, period)

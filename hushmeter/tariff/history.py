@@ -21,6 +21,8 @@ class TariffTerms(msgspec.Struct, frozen=True, tag="terms"):
     serial: Annotated[int, msgspec.Meta(ge=1, lt=2**50)]
     from_s: Annotated[int, msgspec.Meta(ge=0, le=MAX_TIME_S)]
     tariff: Tariff
+    # They only carry on the schedule or the prices of the terms before them.
+    extends: bool = False
 
 
 class Rate(msgspec.Struct, frozen=True, array_like=True):

@@ -26,17 +26,19 @@ WEEKLY = -1
 # A worker keeps 24 bytes for each band, meter and open period.
 MAX_BANDS = 32
 MAX_BAND_CHARACTERS = 64
-MAX_AMOUNT = 1_000_000
-AMOUNT_DECIMALS = 12
-# A price for one interval is a whole number of 10⁻⁵ of the currency's smallest unit, so that the
-# workers can sum price × watts exactly. It fits in 32 bits, and the lowest value means "none".
-PRICE_EXTRA_DECIMALS = 5
+# A price for one interval is a whole number of units (see `price_decimals`), so that the workers
+# can sum price × watts exactly. It fits in 32 bits, and the lowest value means "none".
 MAX_PRICE_UNITS = 2**31 - 1
 NO_PRICE = -(2**31)
 
 _FIRST_MONDAY_S = 4 * DAY_S
 _Seconds = Annotated[int, msgspec.Meta(ge=0, le=2 * MAX_TIME_S)]
 _PriceUnits = Annotated[int, msgspec.Meta(ge=-MAX_PRICE_UNITS, le=MAX_PRICE_UNITS)]
+
+
+def price_decimals(currency_decimals: int) -> int:
+    """The decimals of an interval price: 7, or fewer for a currency whose unit is worth little."""
+    return min(currency_decimals, 2) + 5
 
 
 class Tier(msgspec.Struct, frozen=True):
@@ -172,6 +174,15 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         has_price = self.price_units_at(time_s) != NO_PRICE
         dated: NDArray[np.bool_] = has_price | (self._dated.at(time_s) != WEEKLY)
         return dated
+
+    def dated_changes_s(self) -> NDArray[np.int64]:
+        """The times at which a dated band or an interval price may begin or end."""
+        times_s = np.array(self.dated_starts_s, np.int64)
+        if prices := self.interval_prices:
+            return np.append(
+                times_s, prices.first_s + prices.step_s * np.arange(len(prices.units) + 1)
+            )
+        return times_s
 
     def undated(self) -> "Tariff":
         """What stays the same while a schedule or a price file grows."""

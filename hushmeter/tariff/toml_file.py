@@ -1,8 +1,8 @@
 """Reads a tariff's TOML file."""
 
-import re
+import logging
 import tomllib
-from datetime import date, datetime, time
+from datetime import date, datetime
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
@@ -11,27 +11,29 @@ from typing import Any
 import msgspec
 
 from hushmeter.errors import InputError
-from hushmeter.tariff.model import UNSCHEDULED, WEEK_S, WEEKLY, Tariff
-from hushmeter.tariff.schedule_csv import Span, band_index, read_schedule, read_text, unix_s
-from hushmeter.units import DAY_S, format_time
+from hushmeter.tariff.dated_csv import Span, read_text, unix_s
+from hushmeter.tariff.model import MAX_BAND_CHARACTERS, UNSCHEDULED, WEEKLY, Tariff, Tier
+from hushmeter.tariff.price_file import read_prices
+from hushmeter.tariff.schedule_file import band_changes, band_index, read_schedule
+from hushmeter.tariff.weekly_rules import WeeklyRule, weekly_changes
+from hushmeter.units import format_time, parse_zone
 
-_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_DAY_GROUPS = {"weekdays": "mon-fri", "weekends": "sat-sun", "weekend": "sat-sun"}
+log = logging.getLogger(__name__)
+
 _MAX_AMOUNT = 1_000_000
 _AMOUNT_DECIMALS = 12
-
-
-class _Weekly(msgspec.Struct, forbid_unknown_fields=True):
-    band: str
-    days: str | list[str] = "mon-sun"
-    start: Any = "00:00"
-    end: Any = "24:00"
 
 
 class _Dated(msgspec.Struct, forbid_unknown_fields=True):
     band: str
     start: Any
     end: Any
+
+
+class _Tier(msgspec.Struct, forbid_unknown_fields=True):
+    above_kwh: Any
+    price_per_kwh: Any = None
+    extra_per_kwh: Any = None
 
 
 class _File(msgspec.Struct, forbid_unknown_fields=True):
@@ -42,19 +44,33 @@ class _File(msgspec.Struct, forbid_unknown_fields=True):
     price_per_kwh: Any = None
     prices_per_kwh: dict[str, Any] = {}
     default_band: str | None = None
-    weekly: list[_Weekly] = []
+    weekly: list[WeeklyRule] = []
+    weekly_timezone: str | None = None
     dated: list[_Dated] = []
     schedule_file: str | None = None
     schedule_timezone: str | None = None
+    price_file: str | None = None
+    price_file_factor: Any = 1
+    export_price_per_kwh: Any = None
+    tiers: list[_Tier] = []
 
 
 def load_tariff(path: str | PathLike[str]) -> Tariff:
     """The tariff in a TOML file, or an `InputError` that names the file and the fault."""
     path = Path(path)
     try:
-        return _build(_parse(read_text(path)), path.parent)
+        file = _parse(read_text(path))
+        tariff = _build(file, path.parent)
     except InputError as error:
         raise InputError(f"tariff {path}: {error}") from None
+    has_dates = file.dated or file.schedule_file
+    if file.weekly and file.schedule_timezone and not (file.weekly_timezone or has_dates):
+        log.warning(
+            "tariff %s: schedule_timezone is for dated times, and has no effect here; the weekly "
+            'bands follow the deployment\'s clock unless you set weekly_timezone = "%s"',
+            *(path, file.schedule_timezone),
+        )
+    return tariff
 
 
 def _parse(text: str) -> _File:
@@ -80,56 +96,96 @@ def _parse(text: str) -> _File:
         raise InputError("currency_decimals must be from 0 to 4")
     if len(file.currency) > 8 or not file.currency.isprintable():
         raise InputError("currency must be a short code such as GBP")
+    for zone in filter(None, (file.weekly_timezone, file.schedule_timezone)):
+        parse_zone(zone)
     return file
 
 
 def _build(file: _File, folder: Path) -> Tariff:
-    common: dict[str, Any] = {
-        "currency": file.currency,
-        "currency_decimals": file.currency_decimals,
-        "standing_charge_per_day": _amount(file.standing_charge_per_day, "standing_charge_per_day"),
-    }
-    if (file.price_per_kwh is None) == (not file.prices_per_kwh):
-        raise InputError("give either price_per_kwh, or a [prices_per_kwh] table of bands")
-    if file.price_per_kwh is not None:
-        if file.weekly or file.dated or file.schedule_file or file.default_band:
-            raise InputError("bands need a [prices_per_kwh] table in place of price_per_kwh")
-        return Tariff(prices_per_kwh=(_amount(file.price_per_kwh, "price_per_kwh"),), **common)
+    if bool(file.prices_per_kwh) == (file.price_per_kwh is not None or bool(file.price_file)):
+        raise InputError(
+            "give either price_per_kwh or a price_file, or else a [prices_per_kwh] table of bands"
+        )
+    return Tariff(
+        currency=file.currency,
+        currency_decimals=file.currency_decimals,
+        standing_charge_per_day=_amount(file.standing_charge_per_day, "standing_charge_per_day"),
+        export_price_per_kwh=_optional_amount(file.export_price_per_kwh, "export_price_per_kwh"),
+        tiers=_tiers(file),
+        **(_banded_prices if file.prices_per_kwh else _unbanded_prices)(file, folder),
+    )
 
+
+def _unbanded_prices(file: _File, folder: Path) -> dict[str, Any]:
+    if file.weekly or file.dated or file.schedule_file or file.default_band:
+        raise InputError(
+            "bands need a [prices_per_kwh] table in place of one price or a price_file"
+        )
+    fields: dict[str, Any] = {
+        "prices_per_kwh": (_optional_amount(file.price_per_kwh, "price_per_kwh"),)
+    }
+    if file.price_file:
+        factor = _amount(file.price_file_factor, "price_file_factor")
+        fields["interval_prices"] = read_prices(
+            folder / file.price_file, factor, file.currency_decimals, file.schedule_timezone
+        )
+    return fields
+
+
+def _banded_prices(file: _File, folder: Path) -> dict[str, Any]:
     # Sorted, so that the order of a file's lines does not make it another tariff.
     bands = sorted(file.prices_per_kwh)
     folded = {band.strip().casefold() for band in bands}
-    if len(folded) < len(bands) or folded & {UNSCHEDULED, ""} or max(map(len, bands)) > 64:
+    too_long = max(map(len, bands)) > MAX_BAND_CHARACTERS
+    if len(folded) < len(bands) or folded & {UNSCHEDULED, ""} or too_long:
         raise InputError(
-            f"band names must differ by more than case, have 1 to 64 characters, "
-            f"and not be {UNSCHEDULED!r}"
+            f"band names must differ by more than case, have 1 to {MAX_BAND_CHARACTERS} "
+            f"characters, and not be {UNSCHEDULED!r}"
         )
     prices: list[Decimal | None] = [
         _amount(file.prices_per_kwh[band], f"the price of {band}") for band in bands
     ]
     dated = _dated_spans(file, bands, folder)
-    weekly = [span for rule in file.weekly for span in _weekly_spans(rule, bands)]
-    rest = len(bands) if file.default_band is None else band_index(file.default_band, bands)
-    week = _changes(weekly, rest, in_week=True)
-    week = {start: band for start, band in ({0: rest} | week).items() if start < WEEK_S}
-    if not (weekly or dated) and (len(bands) > 1 or file.default_band is None):
+    if not (file.weekly or dated) and (len(bands) > 1 or file.default_band is None):
         raise InputError("say when the bands apply, with [[weekly]], [[dated]] or schedule_file")
+    rest = len(bands) if file.default_band is None else band_index(file.default_band, bands)
+    week = weekly_changes(file.weekly, bands, rest, gaps_allowed=bool(dated))
     if len(bands) in week.values():
-        if not dated:
-            gap = next(start for start, band in week.items() if band == len(bands))
-            raise InputError(f"no band covers {_week_time(gap)}; add one, or set default_band")
         bands.append(UNSCHEDULED)
         prices.append(None)
-    changes = _changes(dated, WEEKLY, in_week=False)
-    return Tariff(
-        bands=tuple(bands),
-        prices_per_kwh=tuple(prices),
-        weekly_starts_s=tuple(week),
-        weekly_bands=tuple(week.values()),
-        dated_starts_s=tuple(changes),
-        dated_bands=tuple(changes.values()),
-        **common,
-    )
+    changes = band_changes(dated, WEEKLY, format_time)
+    return {
+        "bands": tuple(bands),
+        "prices_per_kwh": tuple(prices),
+        "weekly_starts_s": tuple(week),
+        "weekly_bands": tuple(week.values()),
+        "weekly_by_month": any(rule.months is not None for rule in file.weekly),
+        "weekly_timezone": file.weekly_timezone,
+        "dated_starts_s": tuple(changes),
+        "dated_bands": tuple(changes.values()),
+    }
+
+
+def _tiers(file: _File) -> tuple[Tier, ...]:
+    flat = None if file.price_file else _optional_amount(file.price_per_kwh, "price_per_kwh")
+    extras = {}
+    for tier in file.tiers:
+        above_kwh = _amount(tier.above_kwh, "above_kwh")
+        if above_kwh <= 0 or above_kwh in extras:
+            raise InputError("each tier needs its own above_kwh, above zero")
+        if (tier.price_per_kwh is None) == (tier.extra_per_kwh is None):
+            raise InputError("give each tier either price_per_kwh or extra_per_kwh")
+        if tier.extra_per_kwh is not None:
+            extras[above_kwh] = _amount(tier.extra_per_kwh, "extra_per_kwh")
+        elif flat is None:
+            raise InputError("where the price changes with time, a tier takes extra_per_kwh")
+        else:
+            extras[above_kwh] = _amount(tier.price_per_kwh, "a tier's price_per_kwh") - flat
+    return tuple(Tier(*pair) for pair in sorted(extras.items()))
+
+
+def _optional_amount(value: object, name: str) -> Decimal | None:
+    return None if value is None else _amount(value, name)
 
 
 def _amount(value: object, name: str) -> Decimal:
@@ -142,73 +198,6 @@ def _amount(value: object, name: str) -> Decimal:
     if amount != round(amount, _AMOUNT_DECIMALS):
         raise InputError(f"{name} may have at most {_AMOUNT_DECIMALS} decimals")
     return amount
-
-
-def _changes(spans: list[Span], rest: int, *, in_week: bool) -> dict[int, int]:
-    """Each time at which the band changes, in order. Between spans the band is `rest`."""
-    merged: list[Span] = []
-    for span in sorted(spans):
-        if merged and span.start_s <= merged[-1].end_s and span.band == merged[-1].band:
-            merged[-1] = merged[-1]._replace(end_s=max(span.end_s, merged[-1].end_s))
-        elif merged and span.start_s < merged[-1].end_s:
-            when = _week_time(span.start_s) if in_week else format_time(span.start_s)
-            raise InputError(f"two bands cover {when}")
-        else:
-            merged.append(span)
-    edges: dict[int, int] = {}
-    for span in merged:
-        edges |= {span.start_s: span.band, span.end_s: rest}
-    before = [rest, *edges.values()]
-    return {
-        start: band
-        for (start, band), previous in zip(edges.items(), before, strict=False)
-        if band != previous
-    }
-
-
-def _weekly_spans(rule: _Weekly, bands: list[str]) -> list[Span]:
-    band = band_index(rule.band, bands)
-    start_s, end_s = _clock_s(rule.start), _clock_s(rule.end)
-    if start_s == DAY_S or start_s == end_s != 0:
-        raise InputError(f"a weekly rule for {rule.band} is empty; a whole day is 00:00 to 24:00")
-    # A rule that passes midnight belongs to the day on which it starts.
-    length_s = (end_s - start_s) % DAY_S or DAY_S
-    spans = []
-    for day in _days(rule.days):
-        first = day * DAY_S + start_s
-        spans.append(Span(first, min(first + length_s, WEEK_S), band))
-        if first + length_s > WEEK_S:
-            spans.append(Span(0, first + length_s - WEEK_S, band))
-    return spans
-
-
-def _clock_s(value: object) -> int:
-    text = value.isoformat() if isinstance(value, time) else str(value).strip()
-    match = re.fullmatch(r"(\d\d?):([0-5]\d)(?::00)?", text)
-    if not match or (seconds := int(match[1]) * 3600 + int(match[2]) * 60) > DAY_S:
-        raise InputError(f'{text!r} is not a time of day; write it like "16:30"')
-    return seconds
-
-
-def _days(value: str | list[str]) -> set[int]:
-    days: set[int] = set()
-    for part in (value if isinstance(value, str) else ",".join(value)).lower().split(","):
-        ends = [_day(name) for name in _DAY_GROUPS.get(part.strip(), part).split("-", 1)]
-        days |= {(ends[0] + later) % 7 for later in range((ends[-1] - ends[0]) % 7 + 1)}
-    return days
-
-
-def _day(name: str) -> int:
-    name = name.strip()
-    for index, day in enumerate(_DAYS):
-        if len(name) >= 3 and day.startswith(name):
-            return index
-    raise InputError(f'{name!r} is not a day; write days like "mon-fri" or "sat, sun"')
-
-
-def _week_time(seconds: int) -> str:
-    day, minutes = divmod(seconds // 60, 24 * 60)
-    return f"{_DAYS[day].title()} {minutes // 60:02}:{minutes % 60:02}"
 
 
 def _dated_spans(file: _File, bands: list[str], folder: Path) -> list[Span]:

@@ -47,15 +47,15 @@ class Retire(msgspec.Struct, tag="retire"):
     sums and ids are dropped at once.
     """
 
-    meters: list[str]
+    meters: Annotated[list[str], msgspec.Meta(min_length=1)]
     time_s: Annotated[int, msgspec.Meta(ge=0, le=MAX_TIME_S)]
     erase: bool = False
 
 
-Control = Hold | FleetTime | Flush
+Control = Hold | FleetTime | Flush | TariffTerms | Retire
 
 
-def encode_control(control: Control | TariffTerms | Retire) -> bytes:
+def encode_control(control: Control) -> bytes:
     """The record's value."""
     return MAGIC + msgspec.json.encode(control)
 

@@ -1,5 +1,6 @@
 """The `energy` topic's record: all that the bills of some meters need for one period."""
 
+import math
 import zlib
 from dataclasses import dataclass, replace
 from typing import Any
@@ -66,9 +67,12 @@ class EnergyPage:
     settled: Int64s | None = None
     import_watts: Int64s | None = None
     export_watts: Int64s | None = None
-    # An entry for each meter that was retired in this period, erased or not. The ids are feeders'.
+    # An entry for each retirement that this period announces, of an erased meter too.
     retired_feeders: Ids | None = None
     retired_times_s: Int64s | None = None
+    # Only on a simulation's pages of true sums: by rate, the export that has a price of its own.
+    # `watts` and `priced` then leave it out.
+    exported_watts: Int64s | None = None
 
     @property
     def key(self) -> bytes:
@@ -83,9 +87,18 @@ class EnergyPage:
         feeders, times_s = decode_ids(self.retired_feeders), self.retired_times_s.tolist()
         return list(zip(feeders, times_s, strict=True))
 
+    @property
+    def numbers_per_meter(self) -> int:
+        """How many numbers the page holds for each meter."""
+        return sum(math.prod(a.shape[:-1]) for a in self.by_meter().values() if a.dtype.kind == "i")
+
+    def by_meter(self) -> dict[str, NDArray[Any]]:
+        """The arrays whose last axis is the meter, by name."""
+        return {name: a for name, a in self._arrays().items() if name not in _NOT_BY_METER}
+
     def take(self, columns: NDArray[np.intp] | NDArray[np.bool_] | slice) -> "EnergyPage":
         """The same page with only the chosen meters."""
-        arrays = {k: v[..., columns] for k, v in self._arrays().items() if k not in _NOT_BY_METER}
+        arrays = {name: array[..., columns] for name, array in self.by_meter().items()}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
     def checksum(self) -> int:
@@ -114,3 +127,9 @@ class EnergyPage:
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+
+def price_layers(price_units: Int64s) -> Int64s:
+    """What a reading at each price adds to the layers of `priced`; the first two for each watt."""
+    high, low = np.divmod(price_units, 1 << PRICE_SPLIT_BITS)
+    return np.stack([high, low, price_units, price_units**2 >> PRICE_SQUARE_SHIFT])

@@ -6,7 +6,7 @@ new one, and need only keep the newest.
 
 import base64
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import msgspec
 import numpy as np
@@ -14,24 +14,12 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
 
-if TYPE_CHECKING:
-    from hushmeter.wire.energy_page import EnergyPage as EnergyPage
-
 Int64s = NDArray[np.int64]
 T = TypeVar("T")
 
 # With the longest ids and numbers, this many rows stay under the broker's 1 MB.
 ROWS_PER_RECORD = 4096
 _EXCERPT_BYTES = 16_384
-
-
-def __getattr__(name: str) -> object:
-    """`EnergyPage` has moved to its own file, which imports this one."""
-    if name != "EnergyPage":
-        raise AttributeError(name)
-    from hushmeter.wire.energy_page import EnergyPage
-
-    return EnergyPage
 
 
 def decode_json(data: bytes, kind: type[T]) -> T:

@@ -1,7 +1,7 @@
 """Print each customer's bill from a running stack, found by --redis or --data-dir.
 
-A bill covers a calendar month in the deployment's time zone. It gives energy and cost with 95%
-intervals, the readings received and expected, and whether it can still change.
+A bill covers one billing period. It gives energy and cost with 95% intervals, whether they come
+from a settlement or from the readings, what is missing, and whether it can still change.
 """
 
 import argparse
@@ -24,13 +24,15 @@ from services.web.pipeline import fleet_clock_s, pipeline_of
 
 log = logging.getLogger(__name__)
 
+EXAMPLE = "hushmeter bills --data-dir stack --period 2024-05 --format csv"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--period",
         type=checked(_period),
         metavar="YYYY-MM",
-        help="the month to bill (default: every month that has readings)",
+        help="the period to bill, by the month in which it starts (default: all)",
     )
     parser.add_argument("--meter", metavar="ID", help="only this meter's bills")
     parser.add_argument(

@@ -12,10 +12,19 @@ from hushmeter.accuracy import MIN_BOUND_COUNT
 from hushmeter.limits import MAX_SCALE_W
 from hushmeter.planning import Event, Plan
 from hushmeter.privacy.mechanism import Privacy
+from hushmeter.privacy.settlement import Settle, noisy_epsilon
 from hushmeter.units import DAY_S, format_duration
-from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, checked, positive_number
+from hushmeter_cli.flags.shared import (
+    PAPER_INTERVAL_S,
+    add_shared,
+    checked,
+    positive_number,
+    reword,
+)
 
-_EXAMPLES = {
+EXAMPLE = "hushmeter plan --meters 5000 --interval 30m --steps 1440 --adjacency-kw 8"
+
+_EVERYDAY_EVENTS = {
     Event(2, 120): "a kettle",
     Event(2, 1800): "an oven",
     Event(0.3, 7 * DAY_S): "a week away",
@@ -27,7 +36,8 @@ Report = dict[str, Any]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_shared(parser, "meters", "steps", "interval", "epsilon", "adjacency-kw", "json")
+    add_shared(parser, "meters", "steps", "interval", "epsilon", "adjacency-kw", "settle", "json")
+    reword(parser, settle="the ε of the noisy settlement that is shown (default: a tenth of ε)")
     parser.add_argument(
         "--price-per-kwh",
         type=_modest_number,
@@ -80,6 +90,10 @@ def _report(args: argparse.Namespace) -> Report:
     privacy = Privacy(args.epsilon, args.adjacency_kw)
     plan = Plan(args.meters, args.steps, args.interval_s or PAPER_INTERVAL_S, privacy)
     cost = asdict(plan.cost())
+    if args.settle:
+        # Refuses more noise than a meter can add.
+        args.settle.scale_w(privacy)
+    modes = (None, Settle(noisy_epsilon(privacy, args.settle)), Settle())
     report: Report = {
         "meters": plan.meters,
         "steps": plan.steps,
@@ -94,7 +108,8 @@ def _report(args: argparse.Namespace) -> Report:
             for name, kwh in cost.items()
             if name.endswith("_kwh")
         },
-        "events": [asdict(plan.protection(event)) for event in args.hide or _EXAMPLES],
+        "billing_modes": [asdict(plan.billing_mode(settle)) for settle in modes],
+        "events": [asdict(plan.protection(event)) for event in args.hide or _EVERYDAY_EVENTS],
     }
     if args.max_bill_error:
         strongest = plan.strongest_privacy(args.max_bill_error / args.price_per_kwh)
@@ -146,6 +161,7 @@ def _lines(r: Report) -> Iterator[str]:
     yield power("In 19 periods of 20, every step is within", "max_error_95")
     for title, paragraphs in (
         ("To meet your limits", _answers(r)),
+        ("Three ways to bill, and the guarantee of each", _modes(r)),
         ("What is hidden, and what is not", _hidden(r)),
         ("Notes", r["notes"]),
     ):
@@ -171,6 +187,17 @@ def _answers(r: Report) -> Iterator[str]:
         )
 
 
+def _modes(r: Report) -> Iterator[str]:
+    for mode in r["billing_modes"]:
+        kwh = mode["bill_95_kwh"]
+        error = f"19 bills in 20 are within {kwh:,.2f} kWh, or {kwh * r['price_per_kwh']:,.2f}"
+        if mode["settle"] == "off":
+            yield f"From the readings, the default: {error}. {mode['guarantee']}"
+        else:
+            error = f"{error}, times the root of the number of bands" if kwh else "bills are exact"
+            yield f"With --settle {mode['settle']}: {error}. {mode['guarantee']}"
+
+
 def _hidden(r: Report) -> Iterator[str]:
     yield (
         f"ε = {r['epsilon']:.3g} covers a change of up to "
@@ -178,7 +205,7 @@ def _hidden(r: Report) -> Iterator[str]:
         "protected less, and so is the same event at a shorter interval."
     )
     for event in r["events"]:
-        name = _EXAMPLES.get(Event(event["power_kw"], event["duration_s"]))
+        name = _EVERYDAY_EVENTS.get(Event(event["power_kw"], event["duration_s"]))
         verdict = next(words for limit, words in _VERDICTS if event["epsilon"] <= limit)
         text = (
             f"{event['power_kw']:g} kW for {format_duration(event['duration_s'])}"

@@ -2,6 +2,7 @@
 
 Each has a PNG and a CSV file in the --out folder: one home's day, the worst bill error against
 the number of homes, the aggregate over four days, and the largest aggregate error against time.
+A fifth helps to choose b: how well it hides near-empty days, and a bill's error in each mode.
 The folder holds one home's true readings, so keep it as private as the files themselves.
 """
 
@@ -18,11 +19,13 @@ from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
 from hushmeter_cli.flags.feed import PAPER_START
 from hushmeter_cli.flags.files import add_file_flags, read_recording
-from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, whole_number
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword, whole_number
 from hushmeter_cli.progress import ProgressLine
 from producers.publish.feed import Feed
 from producers.simulation.fleet import SyntheticFleet
 from producers.study.experiments import Table, run_study
+
+EXAMPLE = "hushmeter study readings.csv --out study"
 
 _PROGRESS_UNITS = 1000
 
@@ -45,7 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="times to add fresh noise to every reading (default: %(default)s)",
     )
     add_shared(parser, "meters", "steps", "interval", "epsilon", "adjacency-kw", "seed")
-    add_shared(parser, "timezone", "json")
+    add_shared(parser, "settle", "timezone", "json")
+    reword(parser, settle="the ε of the noisy settlement in the plot (default: a tenth of ε)")
     add_file_flags(parser)
 
 
@@ -65,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
             trial = math.ceil(share * args.trials)
             line.show(int(share * _PROGRESS_UNITS), f"trial {trial} of {args.trials}")
 
-        study = run_study(feed, privacy, args.trials, args.seed, show)
+        study = run_study(feed, privacy, args.trials, args.seed, show, args.settle)
     summary = {
         "version": 1,
         "meters": study.meters,
@@ -74,8 +78,13 @@ def run(args: argparse.Namespace) -> int:
         "interval_s": feed.interval_s,
         **asdict(privacy),
         "trials": args.trials,
-        "worst_bill": _last_row(study.worst_bill),
-        "max_error": _last_row(study.max_error),
+        "worst_bill": _row(study.worst_bill, -1),
+        "max_error": _row(study.max_error, -1),
+        "settlement_epsilon": study.settlement_epsilon,
+        "near_empty_days_made_up": study.near_empty_days_made_up,
+        "choosing_b": [
+            _row(study.choosing_b, row) for row in range(len(study.choosing_b["adjacency_kw"]))
+        ],
         "files": write_study(study, args.out),
     }
     text = json.dumps(summary, indent=2)
@@ -95,9 +104,9 @@ def _feed(args: argparse.Namespace) -> Feed:
     return Feed.synthetic(fleet, -(-start_s // interval_s), args.steps)
 
 
-def _last_row(table: Table) -> dict[str, float | None]:
+def _row(table: Table, row: int) -> dict[str, float | None]:
     return {
-        name: None if math.isnan(column[-1]) else round(column[-1].item(), 4)
+        name: None if math.isnan(column[row]) else round(column[row].item(), 4)
         for name, column in table.items()
     }
 
@@ -118,4 +127,15 @@ def _describe(summary: dict[str, Any], folder: Path) -> str:
             f"  {label:<36}{measured:>18}{row[f'predicted_mean_{unit}']:>12,.2f}   "
             f"{lower} to {row[f'upper_{unit}']:,.2f}"
         )
+    days = "made-up near-empty days" if summary["near_empty_days_made_up"] else "near-empty days"
+    lines += ["", f"{'b, kW':>7}{f'AUC of {days}':>32}{'Bill s.d., kWh':>17}{'If settled':>13}"]
+    for row in summary["choosing_b"]:
+        auc = "-" if row["near_empty_auc"] is None else f"{row['near_empty_auc']:.2f}"
+        lines.append(
+            f"{row['adjacency_kw']:>7g}{auc:>32}{row['bill_sd_kwh']:>17,.1f}"
+            f"{row['settled_bill_sd_kwh']:>13,.1f}"
+        )
+    lines.append(
+        f"That settlement has ε = {summary['settlement_epsilon']:.2g}; exact has no error."
+    )
     return "\n".join([*lines, "", f"Plots and their numbers are in {folder}"])

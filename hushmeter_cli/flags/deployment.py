@@ -3,7 +3,10 @@
 import argparse
 from typing import Any
 
-from hushmeter.deployment import MAX_PARTITIONS
+from hushmeter.deployment import MAX_PARTITIONS, Deployment
+from hushmeter.errors import InputError
+from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.topics import find_deployment
 from hushmeter.tariff import load_tariff
 from hushmeter_cli.flags.shared import SHARED, duration_s, whole_number
 
@@ -37,3 +40,10 @@ def wanted_deployment(args: argparse.Namespace) -> dict[str, Any]:
     if given.get("tariff"):
         wanted["tariff"] = load_tariff(args.tariff)
     return wanted
+
+
+def existing_deployment(connection: Connection) -> Deployment:
+    """The recorded deployment, for a command that must not create one."""
+    if (deployment := find_deployment(connection)) is None:
+        raise InputError(f"Kafka has no deployment called {connection.namespace}; see --namespace")
+    return deployment

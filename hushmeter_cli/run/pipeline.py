@@ -15,6 +15,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.ids import FLEET
 from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.tariff_log import read_history
 from hushmeter.kafka.topics import find_deployment, open_deployment
 from hushmeter.privacy.mechanism import simulation_key
 from hushmeter.units import format_time
@@ -39,7 +40,7 @@ from hushmeter_cli.stack.local import LocalStack, add_broker_flag
 from producers.publish.feed import Feed
 from producers.publish.producer import ConfirmingProducer
 from producers.publish.sending import Sending
-from producers.publish.totals import TrueBills
+from producers.publish.true_bills import TrueBills
 from services.view.reader import View
 
 # With this few, a step of a partition is one frame, so no window can close between its frames.
@@ -138,7 +139,7 @@ def _feed_through(
     stack: LocalStack, view: View, deployment: Deployment, sending: Sending
 ) -> RunResults:
     feed = sending.feed
-    true_bills = TrueBills(feed.meters, deployment)
+    true_bills = TrueBills(feed.meters, deployment, read_history(stack.connection, deployment))
     with ProgressLine(len(feed.steps)) as line:
         show = _watcher(stack, view, feed, line)
         with ConfirmingProducer(stack.connection) as producer:

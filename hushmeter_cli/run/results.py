@@ -105,7 +105,7 @@ class RunResults:
             "typical_bill_error_kwh": round(float(np.median(np.abs(self.bill_errors_kwh))), 6),
             "worst_bill_error_kwh": round(float(np.abs(self.bill_errors_kwh).max()), 6),
         }
-        if self.bills.tariff:
+        if self.bills.currency is not None:
             costs = {"cost": self.bills.total_cost(), "true_cost": self.bills.total_cost(true=True)}
             summary |= msgspec.to_builtins(costs)
         return summary | {"alerts": msgspec.to_builtins(self.alerts)}

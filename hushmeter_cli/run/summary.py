@@ -95,12 +95,9 @@ def _bills(results: RunResults) -> str:
         f"A typical bill of {typical_kwh:,.0f} kWh is off by {np.median(errors_kwh):,.1f} kWh, and "
         f"the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
     )
-    tariff, cost, true_cost = (
-        results.bills.tariff,
-        *(results.bills.total_cost(true=t) for t in (False, True)),
-    )
-    if tariff and cost is not None:
-        text += f" Together they come to {cost:,} {tariff.currency}".rstrip()
+    cost, true_cost = (results.bills.total_cost(true=true) for true in (False, True))
+    if cost is not None and true_cost is not None:
+        text += f" Together they come to {cost:,} {results.bills.currency}".rstrip()
         text += f", against a true {true_cost:,}."
     return text
 

@@ -17,8 +17,9 @@ from producers.publish.framer import Noisy, Present
 from producers.publish.producer import ConfirmingProducer
 from producers.publish.settler import Settler
 from producers.publish.sinks import Sink
-from producers.publish.totals import FeederTotals, TrueBills
+from producers.publish.totals import FeederTotals
 from producers.publish.transit import InTransit, LooseReadings
+from producers.publish.true_bills import TrueBills
 from producers.recording import Block
 from producers.simulation.faults import PlacedFault, touching
 from producers.simulation.field import NEVER, FieldNetwork

@@ -17,7 +17,7 @@ from producers.publish.producer import ConfirmingProducer
 from producers.publish.publisher import Homes, Publisher, Scenario
 from producers.publish.settler import Settler
 from producers.publish.sinks import FrameSink, Sink
-from producers.publish.totals import TrueBills
+from producers.publish.true_bills import TrueBills
 from producers.simulation.faults import Fault, place_faults
 from producers.simulation.field import FieldNetwork, FieldTraits
 

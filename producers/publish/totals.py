@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
 from hushmeter.limits import MIN_REFERENCE_METERS
-from hushmeter.periods import period_of
-from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.reference import UNKNOWN, References
 from producers.recording import Block
@@ -69,33 +66,3 @@ class FeederTotals:
     def _sum(self, values: NDArray[Any]) -> Int64s:
         grouped = values if self._order is None else values.take(self._order, axis=1)
         return np.add.reduceat(grouped, self._starts, axis=1, dtype=np.int64)
-
-
-class TrueBills:
-    """Each home's true sums by period and band. They stay in this process."""
-
-    def __init__(self, meters: Ids, deployment: Deployment) -> None:
-        self._meters, self._deployment = meters, deployment
-        self._sums: dict[str, Int64s] = {}
-
-    def add(self, block: Block) -> None:
-        """Count a block's readings."""
-        tariff, zone = self._deployment.tariff, self._deployment.timezone
-        times_s = (block.first_step + np.arange(len(block.watts))) * self._deployment.interval_s
-        periods = np.array([period_of(time_s, zone) for time_s in times_s.tolist()])
-        bands = tariff.band_of(times_s, zone) if tariff else np.zeros(len(times_s), int)
-        shape = (2, len(tariff.bands) if tariff else 1, len(self._meters))
-        for period, band in set(zip(periods.tolist(), bands.tolist(), strict=True)):
-            rows = (periods == period) & (bands == band)
-            counts = rows.sum() if block.present is None else block.present[rows].sum(axis=0)
-            readings, watts = self._sums.setdefault(period, np.zeros(shape, np.int64))
-            readings[band] += counts
-            watts[band] += block.watts[rows].sum(axis=0, dtype=np.int64)
-
-    def pages(self) -> list[EnergyPage]:
-        """The sums in the shape of the stream's, with no noise declared."""
-        return [
-            EnergyPage(0, 0, period, 0, False, self._meters, readings, watts, np.zeros_like(watts))
-            for period, (readings, watts) in self._sums.items()
-            if readings.any()
-        ]

@@ -1,4 +1,4 @@
-"""The paper's four experiments, on true readings and the product's own mechanism."""
+"""The paper's four experiments and the choice of b, with the product's own mechanism."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from hushmeter import accuracy
 from hushmeter.errors import InputError
 from hushmeter.privacy.mechanism import Mechanism, Privacy, simulation_key
+from hushmeter.privacy.settlement import Settle, noisy_epsilon
 from hushmeter.tails import Floats, Maximum
 from hushmeter.units import DAY_S
 from producers.publish.feed import Feed
 from producers.recording import Block
+from producers.study.choosing_b import choosing_b
 
 Table = dict[str, NDArray[Any]]
 
@@ -23,6 +25,8 @@ _PAPER_WORST_OF = 250
 _POINTS = 30
 # Orders of the homes in each trial. Each gives one random set of every size.
 _SHUFFLES = 20
+# Trials for the choice of b, which has many days in each.
+_OCCUPANCY_TRIALS = 10
 # Up to this many readings are kept between trials, and more are made again for each.
 _KEPT_READINGS = 30_000_000
 _BLOCK_READINGS = 500_000
@@ -39,6 +43,10 @@ class Study:
     worst_bill: Table
     aggregate: Table = field(repr=False)
     max_error: Table
+    choosing_b: Table
+    settlement_epsilon: float
+    # The data had too few near-empty days of its own.
+    near_empty_days_made_up: bool
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,7 @@ def run_study(
     trials: int,
     seed: int | None,
     on_progress: Callable[[float], None] = lambda share: None,
+    settle: Settle | None = None,
 ) -> Study:
     """Add fresh noise to every reading `trials` times. `on_progress` gets the share done."""
     if trials < 2:
@@ -67,9 +76,9 @@ def run_study(
     random = np.random.default_rng(seed)
     traces = _Traces(int(coverage.of_meter.argmax()))
     worst, peaks, resampled, done = [], [], [], 0
-    for trial in range(trials):
-        # The first trial has the noise of `run` with this seed; no other is any seed's.
-        key = simulation_key(None if seed is None else seed + (trial << 64))
+    # The first trial has the noise of `run` with this seed; no other is any seed's.
+    keys = [simulation_key(None if seed is None else seed + (n << 64)) for n in range(trials)]
+    for trial, key in enumerate(keys):
         mechanism = Mechanism(key, feed.meters, privacy.scale_w, feed.interval_s)
         of_meter, of_step = np.zeros(len(feed.meters), dtype=np.int64), []
         for block in kept or _blocks(feed):
@@ -91,6 +100,10 @@ def run_study(
     scale_kw = privacy.scale_w / 1000
     bill_scale_kwh = scale_kw * feed.interval_s / 3600
     means, sds = np.array(resampled).transpose(1, 0, 2)
+    epsilon = noisy_epsilon(privacy, settle)
+    choices, is_made_up = choosing_b(
+        feed, kept or _blocks(feed), privacy, epsilon, keys[:_OCCUPANCY_TRIALS]
+    )
     return Study(
         meters=len(reporting),
         steps=len(coverage.of_step),
@@ -110,6 +123,9 @@ def run_study(
             **_measured(np.array(peaks), "kw"),
             **_predicted(lengths, [coverage.of_step[:k] for k in lengths], scale_kw, "kw"),
         },
+        choosing_b=choices,
+        settlement_epsilon=epsilon,
+        near_empty_days_made_up=is_made_up,
     )
 
 

@@ -34,6 +34,7 @@ def write_study(study: Study, folder: Path) -> list[str]:
             f"Largest error in the aggregate of {homes}, over K steps",
             "Steps, K",
         ),
+        "choosing_b": _choosing_b(study),
     }
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=100)
@@ -95,6 +96,35 @@ def _maximum(table: Table, unit: str, title: str, count_label: str) -> Figure:
         _label(axes, count_label, f"{label} ({unit})")
     spread.set_ylim(0, 1.1 * max(column["sd_upper"].max(), column["sd"].max()))
     return _finish(figure, mean, title)
+
+
+def _choosing_b(study: Study) -> Figure:
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
+    hiding, bill = figure.subplots(1, 2, sharex=True)
+    table, b_kw = study.choosing_b, study.choosing_b["adjacency_kw"]
+    hiding.plot(b_kw, table["near_empty_auc"], "o-", color=_TRUE, markersize=4)
+    hiding.set_ylim(0.5, 1)
+    days = "Made-up near-empty days" if study.near_empty_days_made_up else "Near-empty days"
+    hiding.set_title(f"{days} told from the others", fontsize=10)
+    if np.isnan(table["near_empty_auc"]).all():
+        hiding.text(0.5, 0.5, "Too few whole days", ha="center", transform=hiding.transAxes)
+    # A fleet that exports as much as it imports has no bill to take a share of.
+    unit = "kwh" if np.isnan(table["bill_sd_percent"]).all() else "percent"
+    settled = f"Noisy settlement, ε = {study.settlement_epsilon:.2g}"
+    bill.plot(b_kw, table[f"bill_sd_{unit}"], "o-", color=_PRIVATE, markersize=4, label="Readings")
+    bill.plot(
+        b_kw, table[f"settled_bill_sd_{unit}"], "s-", color=_TRUE, markersize=4, label=settled
+    )
+    if unit == "percent":
+        bill.axhline(2, linestyle="--", color=_BOUND, label="A meter's own tolerance, 2%")
+    bill.set_title("A bill's error; exact settlement has none", fontsize=10)
+    bill.set_xscale("log", base=2)
+    bill.set_yscale("log")
+    for axis in (bill.xaxis, bill.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    _label(hiding, "b (kW)", "AUC (0.5 is a coin)")
+    _label(bill, "b (kW)", "S.d. (% of the median bill)" if unit == "percent" else "S.d. (kWh)")
+    return _finish(figure, bill, "Choosing b: what it hides, and what it does to a bill")
 
 
 def _label(axes: Axes, x: str, y: str) -> None:

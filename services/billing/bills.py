@@ -1,131 +1,203 @@
 """Bills from the stream's energy sums, each with its uncertainty and its coverage."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import chain
-from typing import Any
+from fractions import Fraction
+from typing import Any, Literal, get_args
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
-from hushmeter.ids import Ids, decode_ids
-from hushmeter.periods import period_bounds_s, period_of, period_steps
+from hushmeter.ids import decode_ids
+from hushmeter.periods import day_starts_s
 from hushmeter.tails import Floats
 from hushmeter.tariff.model import Tariff
-from hushmeter.units import parse_zone
-from hushmeter.wire.energy_page import EnergyPage
+from hushmeter.wire.energy_page import (
+    FIRST_STEP,
+    LAST_STEP,
+    LATE_TERMS,
+    NOT_RETIRED,
+    RETIRED_STEP,
+    EnergyPage,
+)
 from hushmeter.wire.messages import Int64s
-from services.billing.amounts import JOULES_PER_KWH, Prices, Sums, margin, money
+from services.billing.amounts import JOULES_PER_KWH, Prices, money
+from services.billing.merging import PeriodSums, merge_periods, newest_pages
+from services.billing.repricing import repriced, warn_of_split_intervals
+from services.billing.settled import SettledMeters
+from services.billing.usage import RatePrices, Usage
+
+Basis = Literal["readings", "exact_settlement", "noisy_settlement"]
+Flag = Literal[
+    "disagrees", "partial_settlement", "export_unsettled", "late_terms", "read_after_retirement"
+]
 
 _ROWS_AT_ONCE = 16_384
+_BASES = np.array(get_args(Basis), object)
+# The flags for each number whose bits stand for them.
+_FLAG_SETS = [
+    tuple(flag for bit, flag in enumerate(get_args(Flag)) if number >> bit & 1)
+    for number in range(1 << len(get_args(Flag)))
+]
 
 
 class Bill(msgspec.Struct, gc=False):
-    """One meter's bill for one period. Amounts cover the readings received, and are None if none.
+    """One meter's bill for one period, with 95% intervals.
 
-    `low` and `high` bound a 95% interval. Cost is also None with no tariff, or if any reading is
-    unpriced. The true amounts are known only to a simulation.
+    Amounts come from the meter's settlement, or else cover the readings received, and are null if
+    there is neither. Cost is also null with no tariff, or if any reading is unpriced.
     """
 
     meter: str
     period: str
     readings: int
     readings_expected: int
+    # Intervals in service that the amounts leave out.
+    readings_missing: int
+    # Readings at times for which the tariff has no price.
+    readings_unpriced: int
     final: bool
+    basis: Basis
+    flags: tuple[Flag, ...]
     energy_kwh: float | None
     energy_low_kwh: float | None
     energy_high_kwh: float | None
+    # The sum of the noisy readings, whatever the basis.
+    noisy_energy_kwh: float | None
+    # Known only from a settlement.
+    import_kwh: float | None
+    export_kwh: float | None
+    # Those that the standing charge counts.
+    days: int
     currency: str | None
     cost: Decimal | None
     cost_low: Decimal | None
     cost_high: Decimal | None
-    # Readings at times that the tariff's schedule leaves out.
-    readings_unpriced: int
+
+
+class BillWithTruth(Bill, gc=False):
+    """A bill with the true amounts, which are None unless a simulation gave them."""
+
     true_energy_kwh: float | None
     true_cost: Decimal | None
 
 
-@dataclass(frozen=True)
 class PeriodBills:
-    """One period's bills as columns, sorted by meter."""
+    """One period's bills, sorted by meter, worked out a batch at a time."""
 
-    period: str
-    interval_s: int
-    meters: Ids
-    # The intervals that the fleet's clock has reached.
-    steps_due: int
-    final: NDArray[np.bool_]
-    sums: Sums
-    true_sums: Sums | None
-    prices: Prices | None
+    def __init__(self, sums: PeriodSums, deployment: Deployment, clock_s: int | None) -> None:
+        self.sums, self.meters, calendar = sums, sums.page.meters, sums.calendar
+        interval_s, period = deployment.interval_s, sums.page.period
+        self._kwh_per_watt = interval_s / JOULES_PER_KWH
+        self._prices = None if calendar.currency is None else Prices(calendar, interval_s)
+        # With no clock the whole period is due, so that no gap is hidden.
+        due_stop = sums.steps.stop if clock_s is None else clock_s // interval_s + 1
+        self._due_stop = min(max(due_stop, sums.steps.start), sums.steps.stop)
+        starts_s = np.array(day_starts_s(period, deployment.timezone, deployment.billing_day))
+        # The first step of each day, and of the next period.
+        self._day_steps = np.append(-(-starts_s // interval_s), sums.steps.stop)
 
-    def energy_kwh(self, sums: Sums) -> Floats:
-        """Each meter's energy in `sums`, or NaN where it has no readings."""
-        kwh = sums.watts.sum(axis=0) * float(self.interval_s) / JOULES_PER_KWH
-        return np.where(sums.readings.any(axis=0), kwh, np.nan)
+    def batches(self) -> Iterator[PeriodSums]:
+        """The sums, a few thousand meters at a time."""
+        for row in range(0, len(self.meters), _ROWS_AT_ONCE):
+            yield self.sums.take(slice(row, row + _ROWS_AT_ONCE))
 
-    def columns(self, rows: slice) -> dict[str, list[Any]]:
-        """A list for each field of `Bill`."""
-        sums = self.sums.take(rows)
-        readings = sums.readings.sum(axis=0)
-        energy = self.energy_kwh(sums)
-        spread = margin(sums, np.full(len(sums.watts), self.interval_s / JOULES_PER_KWH))
+    def energy_kwh(self, sums: PeriodSums, true: bool) -> Floats:
+        """Each meter's energy, or its true energy; NaN where it has none."""
+        usage = _true_usage(sums) if true else _usage(sums)[0]
+        return self._kwh(usage.net_watts, usage.readings > 0)
+
+    def total_cost(self, sums: PeriodSums, true: bool) -> Fraction | None:
+        """The unrounded sum of the costs, or of the true costs, if all are known."""
+        usage = _true_usage(sums) if true else _usage(sums)[0]
+        return self._prices.total(usage, self._days(sums)) if self._prices else None
+
+    def columns(self, sums: PeriodSums) -> dict[str, list[Any]]:
+        """A list for each field of `BillWithTruth`."""
+        page, count = sums.page, len(sums.page.meters)
+        (usage, settled), days = _usage(sums), self._days(sums)
+        readings = page.readings.sum(axis=0)
+        energy = self._kwh(usage.net_watts, usage.readings > 0)
+        spread = usage.energy_error.margin() * self._kwh_per_watt
+        due_stop = np.minimum(self._due_stop, sums.service[RETIRED_STEP])
         columns: dict[str, list[Any]] = dict.fromkeys(
-            Bill.__struct_fields__, [None] * len(readings)
+            BillWithTruth.__struct_fields__, [None] * count
         ) | {
-            "meter": decode_ids(self.meters[rows]),
-            "period": [self.period] * len(readings),
+            "meter": decode_ids(page.meters),
+            "period": [page.period] * count,
             "readings": readings.tolist(),
             # A meter may be a little ahead of the fleet.
-            "readings_expected": np.maximum(readings, self.steps_due).tolist(),
-            "final": self.final[rows].tolist(),
+            "readings_expected": np.maximum(readings, due_stop - sums.steps.start).tolist(),
+            "readings_missing": (due_stop - self._day_steps[days[0]] - usage.readings)
+            .clip(min=0)
+            .tolist(),
+            "readings_unpriced": [0] * count,
+            "final": sums.final.tolist(),
+            "basis": _BASES[settled.is_used * (2 - settled.is_exact)].tolist(),
+            "flags": _flags(sums, settled),
             "energy_kwh": _kwh_list(energy),
             "energy_low_kwh": _kwh_list(energy - spread),
             "energy_high_kwh": _kwh_list(energy + spread),
-            "readings_unpriced": [0] * len(readings),
+            "noisy_energy_kwh": _kwh_list(self._kwh(page.watts.sum(axis=0), readings > 0)),
+            "import_kwh": _kwh_list(self._kwh(settled.import_watts, settled.is_used)),
+            "export_kwh": _kwh_list(self._kwh(settled.export_watts, settled.is_used)),
+            "days": (days[1] - days[0]).tolist(),
         }
-        if self.true_sums:
-            columns["true_energy_kwh"] = _kwh_list(self.energy_kwh(self.true_sums.take(rows)))
-        if prices := self.prices:
-            columns["currency"] = [prices.tariff.currency or None] * len(readings)
-            columns["readings_unpriced"] = prices.unpriced(sums).tolist()
-            columns["cost"] = prices.costs(sums)
-            columns["cost_low"], columns["cost_high"] = prices.intervals(sums)
-            if self.true_sums:
-                columns["true_cost"] = prices.costs(self.true_sums.take(rows))
+        if sums.truth:
+            columns["true_energy_kwh"] = _kwh_list(self.energy_kwh(sums, true=True))
+        if prices := self._prices:
+            columns["currency"] = [sums.calendar.currency or None] * count
+            columns["readings_unpriced"] = usage.readings_unpriced.tolist()
+            costs = prices.costs_with_intervals(usage, days)
+            columns["cost"], columns["cost_low"], columns["cost_high"] = costs
+            if sums.truth:
+                columns["true_cost"] = prices.costs(_true_usage(sums), days)
         return columns
+
+    def _days(self, sums: PeriodSums) -> Int64s:
+        """Each meter's first day in the period, and the first that it is not charged for.
+
+        The day of a retirement is not charged, so that a swap's is charged once, to the new meter.
+        """
+        service, days = sums.service, len(self._day_steps) - 1
+        first, last, retired, due = (
+            self._day_steps.searchsorted(steps, side="right") - 1
+            for steps in (*service[[FIRST_STEP, LAST_STEP, RETIRED_STEP]], self._due_stop - 1)
+        )
+        stop = np.where(service[RETIRED_STEP] == NOT_RETIRED, last + 1, retired)
+        first = first.clip(0, days)
+        return np.stack([first, np.maximum(first, stop.clip(max=due + 1))])
+
+    def _kwh(self, watts: Int64s, is_known: Any) -> Floats:
+        return np.where(is_known, watts * self._kwh_per_watt, np.nan)
 
 
 @dataclass(frozen=True)
 class Bills:
-    """Bills in order of period, then meter. Iterating gives each as a `Bill`."""
+    """Bills in order of period, then meter. Iterating gives each as a `BillWithTruth`."""
 
     periods: list[PeriodBills]
-    tariff: Tariff | None
+    # None if no period has a tariff. It is empty where the tariff names no currency.
+    currency: str | None
     has_truth: bool
 
     def __len__(self) -> int:
         return sum(len(period.meters) for period in self.periods)
 
-    def __iter__(self) -> Iterator[Bill]:
+    def __iter__(self) -> Iterator[BillWithTruth]:
         for columns in self.batches():
-            yield from map(Bill, *columns.values())
+            yield from map(BillWithTruth, *columns.values())
 
     def batches(self) -> Iterator[dict[str, list[Any]]]:
-        """A few thousand bills at a time, as a list for each field of `Bill`."""
-        for period in self.periods:
-            for row in range(0, len(period.meters), _ROWS_AT_ONCE):
-                yield period.columns(slice(row, row + _ROWS_AT_ONCE))
+        """A few thousand bills at a time, as a list for each field of `BillWithTruth`."""
+        return (period.columns(sums) for period in self.periods for sums in period.batches())
 
     def energy_kwh(self, *, true: bool = False) -> Floats:
-        """Each bill's energy, or its true energy. NaN where there are no readings."""
-        parts = [period.energy_kwh(self._sums(period, true)) for period in self.periods]
+        """Each bill's energy, or its true energy. NaN where there is none."""
+        parts = (p.energy_kwh(sums, true) for p in self.periods for sums in p.batches())
         return np.concatenate([np.empty(0), *parts])
 
     def total_cost(self, *, true: bool = False) -> Decimal | None:
@@ -133,20 +205,11 @@ class Bills:
 
         None with no tariff, or if any reading is unpriced.
         """
-        totals = [
-            period.prices.total(self._sums(period, true)) if period.prices else None
-            for period in self.periods
-        ]
-        if self.tariff is None or None in totals:
+        totals = [p.total_cost(sums, true) for p in self.periods for sums in p.batches()]
+        if self.currency is None or None in totals:
             return None
-        return money(sum(filter(None, totals)), self.tariff.currency_decimals)
-
-    @staticmethod
-    def _sums(period: PeriodBills, true: bool) -> Sums:
-        sums = period.true_sums if true else period.sums
-        if sums is None:
-            raise HushmeterError("these bills were made without the truth")
-        return sums
+        decimals = self.periods[-1].sums.calendar.currency_decimals if self.periods else 2
+        return money(sum(filter(None, totals)), decimals)
 
 
 def compute_bills(
@@ -161,108 +224,55 @@ def compute_bills(
 ) -> Bills:
     """Bills for `period`, or for every period of the pages and the one that `clock_s` is in.
 
-    Give the pages of all periods, in any order and with any old versions: a meter is billed from
-    the period of its first reading on, so that one that falls silent shows as a gap. `meter` keeps
-    one meter alone. `tariff` reprices the sums, in place of the deployment's. `truth` holds true
-    sums, with a row for each band as in `pages`, but paged in any way.
+    Give the pages of all periods, in any order and with any old versions. `meter` keeps one meter
+    alone. `tariff` reprices the sums. `truth` holds true sums, paged in any way.
     """
-    noisy, true = _by_period(pages, meter), _by_period(truth or (), meter)
-    tariff = tariff or deployment.tariff
-    bands = len(deployment.tariff.bands) if deployment.tariff else 1
-    meters, since = _roster(list(chain(*noisy.values(), *true.values())))
-    names = {*noisy, *true}
-    if clock_s is not None:
-        names.add(period_of(clock_s, deployment.timezone))
-    periods = []
-    for name in sorted(names) if period is None else [period]:
-        steps_due, days, is_past = _progress(name, deployment, clock_s)
-        billed = np.flatnonzero(since <= _ordinal(name))
-        final = np.full(len(meters), is_past)
-        for page in noisy[name]:
-            final[page.places] = page.final
-        true_sums = None if truth is None else _gather(true[name], bands, len(meters)).take(billed)
-        periods.append(
-            PeriodBills(
-                period=name,
-                interval_s=deployment.interval_s,
-                meters=meters[billed],
-                steps_due=steps_due,
-                final=final[billed],
-                sums=_gather(noisy[name], bands, len(meters)).take(billed),
-                true_sums=true_sums,
-                prices=Prices.of(tariff, deployment, name, days) if tariff else None,
-            )
-        )
-    return Bills(periods, tariff, truth is not None)
+    noisy, true = _of_meter(pages, meter), None if truth is None else _of_meter(truth, meter)
+    in_use, periods = tariff or deployment.tariff, []
+    currency = in_use.currency if in_use else None
+    for sums in merge_periods(noisy, true, deployment, clock_s, period):
+        name = sums.page.period
+        if tariff:
+            sums = replace(sums, calendar=repriced(sums.calendar, tariff, deployment, name))
+        if in_use and (tariff or not sums.calendar.serial):
+            warn_of_split_intervals(in_use, deployment, name)
+        currency = sums.calendar.currency if currency is None else currency
+        periods.append(PeriodBills(sums, deployment, clock_s))
+    return Bills(periods, currency, truth is not None)
 
 
-@dataclass
-class _Page:
-    period: str
-    meters: Ids
-    sums: Sums
-    final: bool
-    # Where each of the meters stands in the roster.
-    places: NDArray[np.intp] = field(init=False)
+def _of_meter(pages: Iterable[EnergyPage], meter: str | None) -> list[EnergyPage]:
+    if meter is None:
+        return newest_pages(pages)
+    wanted = meter.encode(errors="surrogatepass")
+    return [page.take(page.meters == wanted) for page in newest_pages(pages)]
 
 
-def _by_period(pages: Iterable[EnergyPage], meter: str | None) -> defaultdict[str, list[_Page]]:
-    """The newest version of each page, cut down to `meter` if one is given."""
-    newest: dict[tuple[str, int, int], EnergyPage] = {}
-    for page in pages:
-        key = page.period, page.partition, page.page
-        if key not in newest or page.version > newest[key].version:
-            newest[key] = page
-    wanted = meter and meter.encode(errors="surrogatepass")
-    grouped = defaultdict(list)
-    for page in newest.values():
-        kept = slice(None) if meter is None else np.flatnonzero(page.meters == wanted)
-        sums = Sums(page.readings, page.watts, page.scale_squares_w2).take(kept)
-        grouped[page.period].append(_Page(page.period, page.meters[kept], sums, page.final))
-    return grouped
+def _usage(sums: PeriodSums) -> tuple[Usage, SettledMeters]:
+    prices, settled = RatePrices(sums.page, sums.calendar), SettledMeters(sums)
+    usage = Usage.of_readings(sums.page, prices, settled.is_used)
+    settled.apply(usage, prices)
+    return usage, settled
 
 
-def _roster(pages: list[_Page]) -> tuple[Ids, Int64s]:
-    """Every known meter, sorted, and the period of its first reading; 0 if none is in sight."""
-    every = np.concatenate([np.empty(0, dtype="S1"), *(page.meters for page in pages)])
-    meters, places = np.unique(every, return_inverse=True)
-    since = np.zeros(len(meters), dtype=np.int64)
-    for page in pages:
-        page.places, places = np.split(places, [len(page.meters)])
-    for page in sorted(pages, key=lambda page: page.period, reverse=True):
-        since[page.places[page.sums.readings.any(axis=0)]] = _ordinal(page.period)
-    return meters, since
+def _true_usage(sums: PeriodSums) -> Usage:
+    if sums.truth is None:
+        raise HushmeterError("these bills were made without the truth")
+    return Usage.of_readings(sums.truth, RatePrices(sums.truth, sums.calendar))
 
 
-def _ordinal(period: str) -> int:
-    return int(period.replace("-", ""))
-
-
-def _gather(pages: list[_Page], bands: int, meters: int) -> Sums:
-    """One period's sums for the whole roster."""
-    sums = Sums(*np.zeros((3, bands, meters), dtype=np.int64))
-    for page in pages:
-        if len(page.sums.watts) != bands:
-            raise HushmeterError("an energy page does not have the bands of this deployment")
-        for total, part in zip(sums, page.sums, strict=True):
-            total[:, page.places] += part
-    return sums
-
-
-def _progress(period: str, deployment: Deployment, clock_s: int | None) -> tuple[int, int, bool]:
-    """The period's intervals and local days that have begun, and whether it is past the horizon.
-
-    With no clock, all of them are due, so that no gap is hidden.
-    """
-    start_s, end_s = period_bounds_s(period, deployment.timezone)
-    steps = period_steps(period, deployment.timezone, deployment.interval_s)
-    now_s = end_s - 1 if clock_s is None else min(clock_s, end_s - 1)
-    if now_s < start_s:
-        return 0, 0, False
-    days = datetime.fromtimestamp(now_s, parse_zone(deployment.timezone)).day
-    last_chance_s = (steps.stop + deployment.horizon_steps) * deployment.interval_s
-    is_past = clock_s is not None and clock_s >= last_chance_s
-    return now_s // deployment.interval_s + 1 - steps.start, days, is_past
+def _flags(sums: PeriodSums, settled: SettledMeters) -> list[tuple[Flag, ...]]:
+    has_export_price = [rate.export_price_per_kwh is not None for rate in sums.calendar.rates]
+    last = np.minimum(sums.service[LAST_STEP], sums.steps.stop - 1)
+    raised = (
+        settled.disagrees,
+        settled.is_partial,
+        ~settled.is_used & sums.page.readings[has_export_price].any(axis=0),
+        sums.service[LATE_TERMS] > 0,
+        last >= sums.service[RETIRED_STEP],
+    )
+    numbers = (1 << np.arange(len(raised))) @ np.stack(raised)
+    return list(map(_FLAG_SETS.__getitem__, numbers.tolist()))
 
 
 def _kwh_list(kwh: Floats) -> list[float | None]:

@@ -36,7 +36,7 @@ def write_bills(bills: Bills, out: TextIO, format: str = "csv") -> None:
 
 def bill_fields(bills: Bills) -> list[str]:
     """The fields of `Bill` that these bills have, in the order of the CSV columns."""
-    priced = bills.tariff is not None
+    priced = bills.currency is not None
     return [
         *("meter", "period", "readings", *_ENERGY),
         *(["true_energy_kwh"] if bills.has_truth else []),
@@ -44,6 +44,8 @@ def bill_fields(bills: Bills) -> list[str]:
         *(["true_cost"] if priced and bills.has_truth else []),
         *("readings_expected", "final"),
         *(["currency", "readings_unpriced"] if priced else []),
+        *("basis", "noisy_energy_kwh", "import_kwh", "export_kwh"),
+        *("readings_missing", "days", "flags"),
     ]
 
 
@@ -61,6 +63,8 @@ def _csv_cells(name: str, values: list[Any]) -> list[str]:
         show = _csv_text
     elif name == "final":
         show = ("false", "true").__getitem__
+    elif name == "flags":
+        show = " ".join
     elif name.endswith("_kwh"):
         show = "{:.9f}".format
     return ["" if value is None else show(value) for value in values]
@@ -89,8 +93,8 @@ def _table(bills: Bills) -> Iterator[str]:
     width = max([5, *(period.meters.dtype.itemsize for period in bills.periods)])
     titles = ["Period", "Readings", "kWh", "95% interval"]
     widths = [7, 11, 10, 21]
-    if bills.tariff:
-        titles += [f"Cost {bills.tariff.currency}".strip(), "95% interval"]
+    if bills.currency is not None:
+        titles += [f"Cost {bills.currency}".strip(), "95% interval"]
         widths += [9, 18]
 
     def line(meter: str, cells: list[str], status: str) -> str:
@@ -101,7 +105,7 @@ def _table(bills: Bills) -> Iterator[str]:
     for bill in bills:
         cells = [bill.period, f"{bill.readings}/{bill.readings_expected}"]
         cells += _amount_cells(bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh, ".3f")
-        if bills.tariff:
+        if bills.currency is not None:
             cells += _amount_cells(bill.cost, bill.cost_low, bill.cost_high, "")
         yield line(_printable(bill.meter), cells, _status(bill))
 
@@ -119,10 +123,12 @@ def _amount_cells(amount: object, low: object, high: object, style: str) -> list
 
 def _status(bill: Bill) -> str:
     notes = ["final" if bill.final else "open"]
-    if not bill.readings:
+    if bill.basis != "readings":
+        notes.append("settled")
+    if bill.energy_kwh is None:
         notes.append("no readings")
-    elif bill.readings < bill.readings_expected:
-        notes.append(f"{bill.readings_expected - bill.readings} missing")
+    elif bill.readings_missing:
+        notes.append(f"{bill.readings_missing} missing")
     if bill.readings_unpriced:
         notes.append(f"{bill.readings_unpriced} unpriced")
-    return ", ".join(notes)
+    return ", ".join([*notes, *(flag.replace("_", " ") for flag in bill.flags)])

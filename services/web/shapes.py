@@ -1,11 +1,11 @@
 """What the API takes and gives. The OpenAPI description is made from these."""
 
-from decimal import Decimal
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
 from hushmeter.wire.alert import Alert, AlertState
+from services.billing.bills import Bill
 from services.view.results import DailyPeak, FeederSummary, MonitoredWindow
 
 _MOST = 2**31 - 1
@@ -72,22 +72,8 @@ class Feeder(FeederSummary, frozen=True, kw_only=True):
 
 
 # Not `Bill` itself, whose fields for a simulation's true amounts have no place in the API.
-class MeterBill(Struct, kw_only=True):
-    """One month's bill, with 95% intervals. Amounts cover the readings received."""
-
-    meter: str
-    period: str
-    readings: int
-    readings_expected: int
-    readings_unpriced: int
-    final: bool
-    energy_kwh: float | None
-    energy_low_kwh: float | None
-    energy_high_kwh: float | None
-    currency: str | None
-    cost: Decimal | None
-    cost_low: Decimal | None
-    cost_high: Decimal | None
+class MeterBill(Bill):
+    """One period's bill, with 95% intervals: from the meter's settlement, else its readings."""
 
 
 class Paged(Struct, kw_only=True):

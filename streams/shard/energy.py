@@ -1,46 +1,42 @@
-"""Each meter's energy sums, by billing period and tariff band."""
+"""Each meter's energy sums, by billing period and rate, and the step of its first reading."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
-from hushmeter.ids import Ids
-from hushmeter.limits import MAX_ID_BYTES
-from hushmeter.periods import period_of, period_steps
-from hushmeter.units import DAY_S
+from hushmeter.wire.energy_page import PRICES, price_layers
 from hushmeter.wire.frames import Watts
-from hushmeter.wire.messages import EnergyPage, Int64s
+from hushmeter.wire.messages import Int64s
+from streams.shard.billing.rates import OpenPeriod, ShardRates
 from streams.state.blocks import Blocks, with_room
 from streams.state.sums import run_starts, runs
 
 _PREFIX = "energy/"
-_READINGS, _WATTS, _SCALE_SQUARES = range(3)
-# Before compression, which can only help.
-_PAGE_BYTES = 720_000
+_FIRST_STEPS = "first-steps"
+# The layers of a block. One for interval prices has those of `EnergyPage.priced` after them.
+_READINGS, _WATTS, _SCALE_SQUARES, _PRICED = range(4)
+_PRICED_LAYERS = 4
+# First steps are stored as this less the step, so that a new slot's 0 is later than any step.
+_NO_STEP = 2**32 - 1
+# Beside the sums, a record may work on a few blocks such as the settlements and first steps.
+_OTHER_BLOCKS = 4
 
 
 class Energy:
     """The sums of one shard's meters, for the periods that can still change."""
 
-    def __init__(self, blocks: Blocks, deployment: Deployment, partition: int) -> None:
+    def __init__(self, blocks: Blocks, deployment: Deployment) -> None:
         self._blocks = blocks
-        self._deployment = deployment
-        self._partition = partition
-        self._bands = len(deployment.tariff.bands) if deployment.tariff else 1
-        self._page_meters = _PAGE_BYTES // (MAX_ID_BYTES + 24 * self._bands)
-        # Late readings reach every band of every period in the horizon, so all stay unpacked.
-        blocks.fewest_unpacked = self._bands * (deployment.horizon_s // (28 * DAY_S) + 3)
-        self._periods = {
-            period: self._steps_of(period)
-            for period in {name.split("/")[1] for name in blocks.names(_PREFIX)}
-        }
-
-    @property
-    def periods(self) -> list[str]:
-        """The periods that have sums."""
-        return sorted(self._periods)
+        periods = {name.split("/")[1] for name in blocks.names(_PREFIX)}
+        self.rates = ShardRates(blocks, deployment, periods)
+        self._keep_unpacked()
+        held = blocks.get(_FIRST_STEPS)
+        self._first = np.zeros(0, np.uint32) if held is None else held["first"]
+        if held is None:
+            self._guess_first_steps()
 
     def add_grid(
         self,
@@ -55,8 +51,8 @@ class Energy:
 
         `present` says which cells hold a reading, unless all do. The others hold 0 watts.
         """
-        for name, rows in self._accounts(first_step + np.arange(len(watts))):
-            chosen, sums = watts[rows], self._sums(name, meters)
+        for name, rows, prices in self._by_rate(first_step + np.arange(len(watts))):
+            chosen, sums = watts[rows], self._sums(name, meters, prices is not None)
             alone = len(chosen) == 1
             counts = len(chosen) if present is None else present[rows].sum(axis=0, dtype=np.int32)
             sums[_READINGS][slots] += counts
@@ -66,77 +62,118 @@ class Energy:
             sums[_SCALE_SQUARES][slots] += (
                 squares if alone and present is None else squares * counts
             )
+            if prices is not None:
+                seen = np.ones((len(chosen), 1), bool) if present is None else present[rows]
+                sums[_PRICED : _PRICED + PRICES, slots] += prices[:PRICES] @ chosen
+                sums[_PRICED + PRICES :, slots] += prices[PRICES:] @ seen
             self._blocks.put(name, {"sums": sums})
+        self._first = with_room(self._first, meters)
+        if self._first[slots].min() < _NO_STEP - first_step:
+            steps: Any = first_step
+            if present is not None:
+                steps = np.where(present.any(axis=0), first_step + present.argmax(axis=0), _NO_STEP)
+            self._note_first(slots, steps)
 
     def add(
         self, steps: Int64s, slots: Int64s, watts: Int64s, squares: Int64s, meters: int
     ) -> None:
         """Add readings that are sorted by step."""
-        for name, rows in self._accounts(steps):
-            sums = self._sums(name, meters)
-            np.add.at(sums[_READINGS], slots[rows], 1)
-            np.add.at(sums[_WATTS], slots[rows], watts[rows])
-            np.add.at(sums[_SCALE_SQUARES], slots[rows], squares[rows])
+        for name, rows, prices in self._by_rate(steps):
+            sums, some = self._sums(name, meters, prices is not None), slots[rows]
+            np.add.at(sums[_READINGS], some, 1)
+            np.add.at(sums[_WATTS], some, watts[rows])
+            np.add.at(sums[_SCALE_SQUARES], some, squares[rows])
+            if prices is not None:
+                prices[:PRICES] *= watts[rows]
+                for layer, terms in zip(sums[_PRICED:], prices, strict=True):
+                    np.add.at(layer, some, terms)
             self._blocks.put(name, {"sums": sums})
+        self._first = with_room(self._first, meters)
+        if len(earlier := np.flatnonzero(self._first.take(slots) + steps < _NO_STEP)):
+            distinct, oldest = np.unique(slots[earlier], return_index=True)
+            self._note_first(distinct, steps[earlier[oldest]])
+
+    def open(self, step: int) -> OpenPeriod:
+        """The period of a step. It has pages from now on, even with no reading."""
+        period = self.rates.period_at(step)
+        if not self._blocks.names(f"{_PREFIX}{period.name}/"):
+            sums = self._sums(name := f"{_PREFIX}{period.name}/0", 1, False)
+            self._blocks.put(name, {"sums": sums})
+        return period
+
+    def first_steps(self, meters: int) -> Int64s:
+        """The step of each slot's first reading; past any real step if it has had none."""
+        return _NO_STEP - with_room(self._first, meters)[:meters].astype(np.int64)
+
+    def sums(self, period: OpenPeriod, meters: int) -> tuple[Int64s, Int64s | None]:
+        """A copy of a period's readings, watts and squared scales by rate, and of its `priced`."""
+        layers = _PRICED + (_PRICED_LAYERS if period.price_units is not None else 0)
+        sums = np.zeros((layers, len(period.calendar.rates), meters), np.int64)
+        for row in range(sums.shape[1]):
+            if (held := self._blocks.get(f"{_PREFIX}{period.name}/{row}")) is not None:
+                used = held["sums"][:, :meters]
+                sums[: len(used), row, : used.shape[1]] = used
+        return sums[:_PRICED], sums[_PRICED:] if layers > _PRICED else None
 
     def clear(self, slots: Int64s) -> None:
         """Zero the sums of meters that are removed, since others will take their slots."""
         for name in self._blocks.names(_PREFIX):
-            sums = self._sums(name, int(slots.max()) + 1)
+            sums = self._sums(name, int(slots.max()) + 1, False)
             if sums[:, slots].any():
                 sums[:, slots] = 0
                 self._blocks.put(name, {"sums": sums})
+        self._first[slots[slots < len(self._first)]] = 0
+        self._blocks.put(_FIRST_STEPS, {"first": self._first})
 
-    def pages(self, period: str, ids: Ids, version: int, final: bool) -> Iterator[EnergyPage]:
-        """A copy of a period's sums, as they stand."""
-        names = (f"{_PREFIX}{period}/{band}" for band in range(self._bands))
-        sums = np.stack([self._sums(name, len(ids))[:, : len(ids)] for name in names], axis=1)
-        for page, start in enumerate(range(0, len(ids), self._page_meters)):
-            columns = slice(start, start + self._page_meters)
-            yield EnergyPage(
-                self._partition, page, period, version, final, ids[columns], *sums[:, :, columns]
-            )
+    def close(self, period: OpenPeriod) -> None:
+        """Drop the sums of a period that is final."""
+        for name in self._blocks.names(f"{_PREFIX}{period.name}/"):
+            self._blocks.drop(name)
+        self.rates.close(period)
+        self._keep_unpacked()
 
-    def finish(self, floor: int, ids: Ids, version: int) -> list[EnergyPage]:
-        """The final pages of the periods that lie wholly before `floor`, which are then dropped."""
-        pages: list[EnergyPage] = []
-        for period in self.periods:
-            if self._periods[period].stop <= floor:
-                pages += self.pages(period, ids, version, final=True)
-                del self._periods[period]
-                for name in self._blocks.names(f"{_PREFIX}{period}/"):
-                    self._blocks.drop(name)
-        return pages
-
-    def _accounts(self, steps: Int64s) -> Iterator[tuple[str, slice | Int64s]]:
-        """The block that each of these sorted steps is billed in, with its rows."""
-        zone, interval_s = self._deployment.timezone, self._deployment.interval_s
+    def _by_rate(self, steps: Int64s) -> Iterator[tuple[str, slice | Int64s, Int64s | None]]:
+        """Each block that these sorted steps are billed in, its rows, and their `price_layers`."""
         start = 0
         while start < len(steps):
-            period = self._open_period(int(steps[start]))
-            end = int(np.searchsorted(steps, self._periods[period].stop))
-            if self._deployment.tariff is None or self._bands == 1:
-                yield f"{_PREFIX}{period}/0", slice(start, end)
-            else:
+            period = self.rates.period_at(int(steps[start]))
+            end = int(steps.searchsorted(period.steps.stop))
+            calendar = period.calendar
+            groups: list[tuple[int, Any]] = [(calendar.change_rates[0], slice(start, end))]
+            if len(calendar.change_rates) > 1:
                 firsts = run_starts(steps[start:end])
-                bands = self._deployment.tariff.band_of(steps[start + firsts] * interval_s, zone)
-                bands = np.repeat(bands.astype(np.int64), np.diff(firsts, append=end - start))
-                order = np.argsort(bands, kind="stable")
-                for band, rows in runs(bands[order]):
-                    yield f"{_PREFIX}{period}/{band}", start + order[rows]
+                rates = calendar.rows_at(steps[start + firsts])
+                rates = np.repeat(rates, np.diff(firsts, append=end - start))
+                order = np.argsort(rates, kind="stable")
+                groups = [(rate, start + order[rows]) for rate, rows in runs(rates[order])]
+            for rate, rows in groups:
+                prices = None
+                if period.price_units is not None and calendar.rates[rate].by_interval:
+                    prices = price_layers(period.price_units[steps[rows] - period.steps.start])
+                yield f"{_PREFIX}{period.name}/{rate}", rows, prices
             start = end
 
-    def _open_period(self, step: int) -> str:
-        for period, steps in self._periods.items():
-            if step in steps:
-                return period
-        period = period_of(step * self._deployment.interval_s, self._deployment.timezone)
-        self._periods[period] = self._steps_of(period)
-        return period
+    def _sums(self, name: str, meters: int, by_interval: bool) -> Int64s:
+        if (held := self._blocks.get(name)) is not None:
+            return with_room(held["sums"], meters)
+        self._keep_unpacked()
+        layers = _PRICED + (_PRICED_LAYERS if by_interval else 0)
+        return with_room(np.zeros((layers, 0), np.int64), meters)
 
-    def _steps_of(self, period: str) -> range:
-        return period_steps(period, self._deployment.timezone, self._deployment.interval_s)
+    def _keep_unpacked(self) -> None:
+        """Late readings reach every rate of every open period, so their blocks stay unpacked."""
+        self._blocks.fewest_unpacked = len(self._blocks.names(_PREFIX)) + _OTHER_BLOCKS
 
-    def _sums(self, name: str, meters: int) -> Int64s:
-        held = self._blocks.get(name)
-        return with_room(np.zeros((3, 0), np.int64) if held is None else held["sums"], meters)
+    def _note_first(self, slots: Int64s | slice, steps: Int64s | int) -> None:
+        earliest = np.maximum(self._first[slots], _NO_STEP - steps)
+        if (earliest != self._first[slots]).any():
+            self._first[slots] = earliest
+            self._blocks.put(_FIRST_STEPS, {"first": self._first})
+
+    def _guess_first_steps(self) -> None:
+        """Release 1 kept no first steps, and charged from the start of a meter's first period."""
+        for period in self.rates.periods:
+            for name in self._blocks.names(f"{_PREFIX}{period.name}/"):
+                readings = self._sums(name, 0, False)[_READINGS]
+                self._first = with_room(self._first, len(readings))
+                self._note_first(np.flatnonzero(readings), period.steps.start)

@@ -29,9 +29,10 @@ def refused_readings(
     topic: str,
     partition: int,
     offset: int,
+    first_part: int = 0,
 ) -> Iterator[Rejection]:
     """The records of the `rejected` topic that hold the refused readings."""
-    part = 0
+    part = first_part
     for refused, reason, detail in refusals:
         found = frame.readings().take(refused)
         for start in range(0, len(found), _READINGS_PER_REJECTION):

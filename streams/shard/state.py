@@ -15,21 +15,24 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.ids import Ids
 from hushmeter.limits import MAX_LEAD_S
-from hushmeter.wire import controls
+from hushmeter.tariff.history import TariffTerms
+from hushmeter.wire import controls, settlement
+from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.frames import Frame
-from hushmeter.wire.messages import EnergyPage, Rejection, ShardStatus
+from hushmeter.wire.messages import Rejection, ShardStatus
 from hushmeter.wire.packing import pack, unpack
+from streams.shard.billing.accounts import Accounts
 from streams.shard.clock import ClockState, ShardClock
 from streams.shard.counting import FrameCounter
-from streams.shard.energy import Energy
 from streams.shard.members import Members
 from streams.shard.open_partial import OpenPartial
-from streams.shard.rejections import refused_readings
+from streams.shard.rejections import Refusal, refused_readings
 from streams.shard.seen import SeenReadings
 from streams.state.blocks import Blocks, Part
 from streams.state.partials import Partial, ShardProgress
 
 _UNPACKED_BYTES = 12 << 20
+_RETIRED = "the meter is retired or erased"
 
 
 class _Head(msgspec.Struct):
@@ -69,8 +72,10 @@ class Shard:
         self._members = Members(partition, deployment.partitions, parts.pop("members", None))
         self._seen = SeenReadings(parts)
         self._blocks = Blocks(parts, _UNPACKED_BYTES)
-        self._energy = Energy(self._blocks, deployment, partition)
-        self._counter = FrameCounter(deployment, self._clock, self._seen, self._energy)
+        self._accounts = Accounts(
+            self._blocks, deployment, partition, self._members, self._clock, self.remove_meters
+        )
+        self._counter = FrameCounter(deployment, self._clock, self._seen, self._accounts.energy)
         self._partial = OpenPartial(partition, self._members.feeders, header, arrays)
         self._outputs = Outputs()
 
@@ -99,6 +104,9 @@ class Shard:
         try:
             if value.startswith(controls.MAGIC):
                 self._obey(controls.decode_control(value), timestamp_ms)
+            elif value.startswith(settlement.MAGIC):
+                newest = self._newest_allowed(timestamp_ms)
+                self._accounts.settle(settlement.Settlements.decode(value), newest)
             else:
                 self._fold_frame(Frame.decode(value, self._members.decode_roster), timestamp_ms)
         except DecodeError as error:
@@ -108,8 +116,7 @@ class Shard:
             head.read_to_ms = max(head.read_to_ms, timestamp_ms)
         if (floor := head.clock.floor) > old_floor:
             self._seen.forget(old_floor, floor)
-            ids = self._members.meters.ids
-            self._outputs.final_pages += self._energy.finish(floor, ids, head.offset)
+            self._outputs.final_pages += self._accounts.finish(floor, head.offset)
 
     def remove_meters(self, meters: Ids) -> None:
         """Free all that is kept of these meters, as a part of folding a record.
@@ -119,7 +126,7 @@ class Shard:
         if len(slots := self._members.remove(meters, self._blocks.version)):
             self._seen.clear(slots)
             self._clock.clear(slots)
-            self._energy.clear(slots)
+            self._accounts.clear(slots)
 
     def pass_to(self, offset: int) -> None:
         """Note that the partition has no record before `offset` left to take."""
@@ -152,12 +159,7 @@ class Shard:
 
     def pages(self) -> list[EnergyPage]:
         """The sums of every period that can still change."""
-        ids = self._members.meters.ids
-        return [
-            page
-            for period in self._energy.periods
-            for page in self._energy.pages(period, ids, self.offset, final=False)
-        ]
+        return self._accounts.pages(self.offset)
 
     def parts(self) -> dict[str, Part]:
         """The whole state, packed."""
@@ -177,6 +179,10 @@ class Shard:
             self._clock.hold(control, timestamp_ms)
         elif isinstance(control, controls.FleetTime):
             self._clock.raise_floor(min(control.step, self._newest_allowed(timestamp_ms)))
+        elif isinstance(control, TariffTerms):
+            self._accounts.add_terms(control)
+        elif isinstance(control, controls.Retire):
+            self._accounts.retire(control)
         else:
             self._head.flush = control.id
 
@@ -190,15 +196,20 @@ class Shard:
                 f"the frame's interval is {frame.interval_s} s, and the deployment's "
                 f"{self._deployment.interval_s} s",
             )
-        head = self._head
-        columns = self._members.columns(frame.roster, self._blocks.version)
-        newest = self._newest_allowed(timestamp_ms)
-        counted = self._counter.count(frame, columns, newest, len(self._members.meters))
+        head, newest = self._head, self._newest_allowed(timestamp_ms)
+        source = (self._topic, self.partition, self.offset - 1)
+        in_service, retired = self._accounts.retired.screen(frame, newest)
+        rejections: list[Rejection] = []
+        if retired is not None:
+            rejections += refused_readings(frame, [Refusal(retired, "retired", _RETIRED)], *source)
+            self._reject(rejections)
+        if in_service is None:
+            return
+        columns = self._members.columns(in_service.roster, self._blocks.version)
+        counted = self._counter.count(in_service, columns, newest, len(self._members.meters))
         head.readings += counted.readings
         head.duplicates += counted.duplicates
-        self._reject(
-            refused_readings(frame, counted.refusals, self._topic, self.partition, self.offset - 1)
-        )
+        self._reject(refused_readings(in_service, counted.refusals, *source, len(rejections)))
         if counted.readings:
             head.data_ms, head.flush = timestamp_ms, 0
             self._outputs.partials += self._partial.add(counted.cells, self.offset - 1)

@@ -157,21 +157,30 @@ function showFeeders(page, chosen, canOpen) {
   find("#feeders .more").hidden = !hasMore(page);
 }
 
-function showBills(bills, settled) {
+const BILL_FLAGS = {
+  disagrees: "The readings and the settlement differ by more than noise and gaps explain.",
+  partial_settlement: "The settlement does not match the time in service, so it is not used.",
+  export_unsettled: "Until the meter settles, any export is credited at the import price.",
+  late_terms: "Some readings came before new tariff terms, and keep their old price.",
+  read_after_retirement: "The meter has reported since it was retired.",
+};
+
+function showBills(bills, upToDate) {
   const amount = (text, low, high) =>
-    el("p", "figure", text, el("small", "", `95% interval ${low} to ${high}`));
+    el("p", "figure", text, el("small", "", low === high ? "" : `95% interval ${low} to ${high}`));
   const articles = [...bills].reverse().map((bill) => {
-    const missing = bill.readings_expected - bill.readings;
+    const missing = bill.readings_missing;
     const kwh = [bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh];
     const [energy, low, high] = kwh.map((value) => value !== null && number(value, 1));
     const cost = bill.cost !== null && `${bill.cost} ${bill.currency ?? ""}`;
     const gap =
-      settled || bill.final
+      upToDate || bill.final
         ? el("p", "warning", `Not billed: ${counted(missing, "missing reading")}.`)
         : el("p", "note", `Not billed yet: ${counted(missing, "reading")} on the way or missing.`);
     const facts = [
       dateText(`${bill.period}-01`, "{MMMM} {YYYY}"),
       `${number(bill.readings)} of ${counted(bill.readings_expected, "reading")}`,
+      `from ${bill.basis.replace("_", " ")}`,
       bill.final ? "final" : "can still change",
     ];
     return el(
@@ -181,6 +190,7 @@ function showBills(bills, settled) {
       energy && amount(`${energy} kWh`, low, high),
       cost && amount(cost, bill.cost_low, bill.cost_high),
       missing > 0 && gap,
+      ...bill.flags.map((flag) => el("p", "warning", BILL_FLAGS[flag] ?? flag)),
       bill.readings_unpriced > 0 &&
         el(
           "p",

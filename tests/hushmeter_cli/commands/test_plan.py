@@ -75,3 +75,13 @@ def test_the_text_says_what_is_hidden_and_where_the_bound_fails(capsys):
 def test_bad_flags_are_usage_errors(flag):
     with pytest.raises(SystemExit, match="2"):
         main(["plan", flag])
+
+
+def test_each_way_to_bill_has_its_error_and_its_guarantee(plan):
+    readings, noisy, exact = plan("--settle", 0.1, "--interval", "30m")["billing_modes"]
+    assert [mode["settle"] for mode in (readings, noisy, exact)] == ["off", "0.1", "exact"]
+    # Two sums, each with a scale of 10 kW for half an hour.
+    assert (noisy["bill_sd_kwh"], exact["bill_sd_kwh"]) == pytest.approx((10, 0))
+    assert readings["bill_sd_kwh"] == pytest.approx(6 * 16.065, abs=0.01)
+    assert "0.693 + 0.1 = 0.793" in noisy["guarantee"]
+    assert "same totals" in exact["guarantee"]

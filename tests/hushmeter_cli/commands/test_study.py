@@ -14,7 +14,7 @@ def test_a_study_of_a_file_writes_plots_and_numbers(tmp_path, capsys):
     assert (summary["meters"], summary["readings"], summary["interval_s"]) == (3, 60, 3600)
     assert summary["worst_bill"]["lower_kwh"] is None
     plots = [(out / name).read_bytes() for name in summary["files"] if name.endswith(".png")]
-    assert [plot[:4] for plot in plots] == [b"\x89PNG"] * 4
+    assert [plot[:4] for plot in plots] == [b"\x89PNG"] * 5
     first = next(csv.DictReader((out / "aggregate.csv").read_text().splitlines()))
     assert (first["time"], first["true_kw"]) == ("2024-05-01T00:00:00Z", "1.5000")
 

@@ -1,14 +1,13 @@
-"""Reads a dated schedule of bands from CSV: `time,band` at even steps, or `start,end,band`."""
+"""Reads a CSV file of dated values, such as bands or prices: `time,value` or `start,end,value`."""
 
 import codecs
 import csv
 import io
 import re
-from collections import Counter
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,17 +21,41 @@ _CLOCK = re.compile(r"(\d\d?)(:\d\d[\d:.]*)\s*([AP]M)?\s*(Z|UTC|GMT|[-+][\d:]+)?
 
 
 class Span(NamedTuple):
-    """A band's index over [start_s, end_s)."""
+    """A value over [start_s, end_s): a band's index, or a price in whole units."""
 
     start_s: int
     end_s: int
-    band: int
+    value: int
 
 
-class _Row(NamedTuple):
+class DatedRow(NamedTuple):
+    """A row of the file: its one or two times as they are written, and its value."""
+
     line: int
     times: list[str]
-    band: int
+    value: int
+
+
+class ValueColumn(ABC):
+    """What a kind of file has beside its times."""
+
+    # For messages: the column's name, and what one of its cells holds.
+    name: str
+    holds: str
+
+    @abstractmethod
+    def matches(self, cell: str) -> bool:
+        """Whether a cell could be one of this column."""
+
+    @abstractmethod
+    def parse(self, cell: str) -> int | None:
+        """A cell's value, or None if its row is to be left out."""
+
+    @abstractmethod
+    def ends_s(
+        self, rows: list[DatedRow], moments: list[datetime], starts_s: list[int], zone: str | None
+    ) -> dict[int, int]:
+        """The end for each start, in a file of two or more times that gives no ends."""
 
 
 def read_text(path: Path, *code_pages: str) -> str:
@@ -50,14 +73,6 @@ def read_text(path: Path, *code_pages: str) -> str:
             if "\0" not in (text := data.decode(encoding)):
                 return re.sub(r"\r+\n?", "\n", text)
     raise InputError("is not text in a known encoding; save it as UTF-8")
-
-
-def band_index(name: str, bands: Sequence[str]) -> int:
-    """Where `name` stands in `bands`, whatever its case."""
-    for index, band in enumerate(bands):
-        if band.strip().casefold() == name.strip().casefold():
-            return index
-    raise InputError(f"the band {name[:64]!r} has no price; prices_per_kwh has {', '.join(bands)}")
 
 
 def unix_s(moment: datetime, zone: str | None) -> int:
@@ -79,42 +94,42 @@ def unix_s(moment: datetime, zone: str | None) -> int:
     return time_s
 
 
-def read_schedule(path: Path, bands: Sequence[str], zone: str | None) -> list[Span]:
+def read_spans(path: Path, column: ValueColumn, zone: str | None) -> list[Span]:
     """The spans in a CSV file. Columns are told by what they hold, so any header will do."""
-    try:
-        # A wrong guess at a code page can change only names, and a changed band name is refused.
-        rows = _rows(read_text(path, "cp1252"), bands)
-        if all(re.match(r"\d{4}", time) for row in rows for time in row.times):
-            return _spans(rows, zone, day_first=True)
-        return _spans_in_either_order(rows, zone)
-    except InputError as error:
-        raise InputError(f"schedule {path}: {error}") from None
+    # A wrong guess at a code page can change only names, and a changed band name is refused.
+    rows = _rows(read_text(path, "cp1252"), column)
+    if all(re.match(r"\d{4}", time) for row in rows for time in row.times):
+        return _spans(rows, column, zone, day_first=True)
+    return _spans_in_either_order(rows, column, zone)
 
 
-def _rows(text: str, bands: Sequence[str]) -> list[_Row]:
+def _rows(text: str, column: ValueColumn) -> list[DatedRow]:
     table = _table(text)
-    names = {band.strip().casefold() for band in bands}
     for _, sample in table:
-        dates = [column for column, cell in enumerate(sample) if _DATE.fullmatch(cell)]
-        named = [column for column, cell in enumerate(sample) if cell.casefold() in names]
-        if dates and named:
+        dates = [at for at, cell in enumerate(sample) if _DATE.fullmatch(cell)]
+        values = [at for at, cell in enumerate(sample) if column.matches(cell)]
+        if dates and values:
             break
     else:
-        raise InputError(
-            f"no row has both a time like 2024-05-01 16:00 and one of the bands {', '.join(bands)}"
-        )
-    clocks = [column for column, cell in enumerate(sample) if _CLOCK.fullmatch(cell)]
-    if len(dates) > 2 or len(named) > 1 or clocks not in ([], [column + 1 for column in dates]):
-        raise InputError("the columns are ambiguous; keep only time,band or start,end,band")
-    rows: list[_Row] = []
+        raise InputError(f"no row has both a time like 2024-05-01 16:00 and {column.holds}")
+    ambiguous = (
+        f"the columns are ambiguous; keep only time,{column.name} or start,end,{column.name}"
+    )
+    clocks = [at for at, cell in enumerate(sample) if _CLOCK.fullmatch(cell)]
+    if len(dates) > 2 or len(values) > 1 or clocks not in ([], [at + 1 for at in dates]):
+        raise InputError(ambiguous)
+    rows: list[DatedRow] = []
     for line, cells in table:
         cells = cells + [""] * len(sample)
         times = [f"{cells[at]} {cells[at + 1]}" if clocks else cells[at] for at in dates]
-        is_heading = not re.match(r"\d+[-/.]", times[0]) and cells[named[0]].casefold() not in names
-        if is_heading and not rows:
+        if not (rows or re.match(r"\d+[-/.]", times[0]) or column.matches(cells[values[0]])):
             continue
         try:
-            rows.append(_Row(line, times, band_index(cells[named[0]], bands)))
+            # A decimal comma, in a file that is split on commas, spills into the next cell.
+            if column.matches(cells[values[0] + 1]):
+                raise InputError(ambiguous)
+            if (value := column.parse(cells[values[0]])) is not None:
+                rows.append(DatedRow(line, times, value))
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
     return rows
@@ -122,7 +137,9 @@ def _rows(text: str, bands: Sequence[str]) -> list[_Row]:
 
 def _table(text: str) -> list[tuple[int, list[str]]]:
     """Each line's number and trimmed cells, without blank lines and comments."""
-    separator = max(",;\t|", key=text.count)
+    # A comma comes last, since it may be a decimal mark.
+    lines = sum(1 for line in text.splitlines() if line.strip())
+    separator = next((mark for mark in ";\t|" if 2 * text.count(mark) >= lines), ",")
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         table = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -131,12 +148,14 @@ def _table(text: str) -> list[tuple[int, list[str]]]:
     return [(line, cells) for line, cells in table if any(cells) and not cells[0].startswith("#")]
 
 
-def _spans_in_either_order(rows: list[_Row], zone: str | None) -> list[Span]:
+def _spans_in_either_order(
+    rows: list[DatedRow], column: ValueColumn, zone: str | None
+) -> list[Span]:
     """Dates such as 01/02/2024, where only one order of day and month makes a schedule."""
     results, errors = [], []
     for day_first in (True, False):
         try:
-            results.append(_spans(rows, zone, day_first))
+            results.append(_spans(rows, column, zone, day_first))
         except InputError as error:
             errors.append(str(error))
     if not results:
@@ -149,19 +168,27 @@ def _spans_in_either_order(rows: list[_Row], zone: str | None) -> list[Span]:
     return results[0]
 
 
-def _spans(rows: list[_Row], zone: str | None, day_first: bool) -> list[Span]:
+def _spans(
+    rows: list[DatedRow], column: ValueColumn, zone: str | None, day_first: bool
+) -> list[Span]:
     moments = [[_moment(text, row.line, day_first) for text in row.times] for row in rows]
     if moments[0][0].replace(tzinfo=None) > moments[-1][0].replace(tzinfo=None):
         rows, moments = rows[::-1], moments[::-1]
     # Of two columns, the one with the earlier first time holds the starts.
-    columns = sorted(_column_s(column, zone) for column in zip(*moments, strict=True))
+    columns = sorted(_column_s(times, zone) for times in zip(*moments, strict=True))
     if len(columns) == 1:
-        return _even_spans(rows, [moment for (moment,) in moments], columns[0], zone)
+        if len(set(columns[0])) < 2:
+            raise InputError(
+                f"one time does not say how long its {column.name} lasts; "
+                f"use start,end,{column.name}"
+            )
+        ends_s = column.ends_s(rows, [moment for (moment,) in moments], columns[0], zone)
+        columns.append([ends_s[start_s] for start_s in columns[0]])
     spans = []
     for row, start_s, end_s in zip(rows, *columns, strict=True):
         if end_s <= start_s:
             raise InputError(f"line {row.line}: the end must come after the start")
-        spans.append(Span(start_s, end_s, row.band))
+        spans.append(Span(start_s, end_s, row.value))
     return spans
 
 
@@ -173,30 +200,6 @@ def _column_s(moments: Sequence[datetime], zone: str | None) -> list[int]:
         times_s.append(unix_s(moment.replace(fold=int(moment in seen)), zone))
         seen.add(moment)
     return times_s
-
-
-def _even_spans(
-    rows: list[_Row], moments: list[datetime], starts_s: list[int], zone: str | None
-) -> list[Span]:
-    """Each row lasts until the next. A hole is refused, or it would take its neighbour's price."""
-    at = dict(zip(starts_s, zip(rows, moments, strict=True), strict=True))
-    if len(at) < 2:
-        raise InputError("one time does not say how long its band lasts; use start,end,band")
-    steps_s = Counter(later - earlier for earlier, later in pairwise(sorted(at)))
-    step_s = steps_s.most_common(1)[0][0]
-    ends_s = {}
-    for start_s, end_s in pairwise(sorted(at)):
-        (before, earlier), (row, later) = at[start_s], at[end_s]
-        # A day is one step on the clock, even when it has 23 or 25 hours.
-        on_clock = later.replace(tzinfo=None) - earlier.replace(tzinfo=None)
-        if step_s not in (end_s - start_s, on_clock.total_seconds()):
-            raise InputError(
-                f"line {row.line}: the rows are not evenly spaced between {before.times[0]} and "
-                f"{row.times[0]}; add what is missing, or use start,end,band"
-            )
-        ends_s[start_s] = end_s
-    ends_s[end_s] = unix_s(later + on_clock, zone) if step_s >= 86_400 else end_s + step_s
-    return [Span(start, ends_s[start], row.band) for start, row in zip(starts_s, rows, strict=True)]
 
 
 def _moment(text: str, line: int, day_first: bool) -> datetime:

@@ -1,0 +1,138 @@
+"""The meters that a shard has been told are out of service.
+
+They are known by their hashes, so that an erased meter can still be refused once its id is gone.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hushmeter.ids import Ids, hash_ids
+from hushmeter.limits import MAX_ID_BYTES
+from hushmeter.wire.frames import Frame, Roster
+from hushmeter.wire.messages import Int64s
+from streams.state.blocks import Blocks
+
+_BLOCK = "retired"
+_ENTRY = np.dtype(
+    [
+        ("hash", "<u8"),
+        # Empty once the meter is erased.
+        ("meter", f"S{MAX_ID_BYTES}"),
+        # Empty if the shard has never counted a reading of the meter.
+        ("feeder", f"S{MAX_ID_BYTES}"),
+        # The first step out of service.
+        ("step", "<i8"),
+        # The newest step that it had reported when it was retired, or has had refused since.
+        ("heard_step", "<i8"),
+        # The retirement is announced on the pages of this step's period.
+        ("announced_step", "<i8"),
+    ]
+)
+_Hashes = NDArray[np.uint64]
+
+
+class RetiredMeters:
+    """One shard's retired meters. `entries` has a row for each, sorted by hash."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        held = blocks.get(_BLOCK) or {}
+        self.entries = np.zeros(len(held.get("hash", ())), _ENTRY)
+        for name, column in held.items():
+            self.entries[name] = column
+        self._index()
+
+    def add(
+        self, meters: Ids, feeders: Ids, step: int, heard: Int64s, announced: Int64s, erase: bool
+    ) -> None:
+        """Retire distinct `meters` from `step`. One that is retired already only has it moved."""
+        hashes = hash_ids(meters)
+        is_new = self.find(hashes) < 0
+        new = np.zeros(np.count_nonzero(is_new), _ENTRY)
+        new["hash"], new["meter"], new["feeder"] = hashes[is_new], meters[is_new], feeders[is_new]
+        new["step"], new["announced_step"] = step, announced[is_new]
+        entries = np.concatenate([self.entries, new])
+        self.entries = entries = entries[np.argsort(entries["hash"])]
+        self._index()
+        places = self.find(hashes)
+        entries["heard_step"][places] = np.maximum(entries["heard_step"][places], heard)
+        if erase:
+            entries["meter"][places] = b""
+            entries["step"][places] = np.minimum(entries["step"][places], step)
+        else:
+            entries["step"][places] = step
+        self._store()
+
+    def find(self, hashes: _Hashes) -> Int64s:
+        """Each hash's place in `entries`, or -1."""
+        places = np.full(len(hashes), -1)
+        maybe = np.flatnonzero(self._sieve.take(self._sieve_places(hashes)))
+        found = self._hashes.searchsorted(hashes[maybe]).clip(max=len(self._hashes) - 1)
+        places[maybe] = np.where(self._hashes[found] == hashes[maybe], found, -1)
+        return places
+
+    def is_erased(self, hashes: _Hashes) -> NDArray[np.bool_]:
+        """Whether each hash is that of an erased meter."""
+        return np.isin(self.find(hashes), np.flatnonzero(self.entries["meter"] == b""))
+
+    def screen(self, frame: Frame, newest: int) -> tuple[Frame | None, NDArray[np.bool_] | None]:
+        """The frame without what retired meters may not send, and which readings that takes out.
+
+        What is left has no erased id in its roster, where it would be taken for a new meter's.
+        """
+        if not len(self.entries):
+            return frame, None
+        places = self.find(frame.roster.hashes)
+        hit = np.flatnonzero(places >= 0)
+        first_refused = np.full(len(places), 2**62)
+        entries = self.entries[places[hit]]
+        first_refused[hit] = np.where(entries["meter"] == b"", 0, entries["step"])
+        if not len(hit) or first_refused[hit].min() > frame.last_step:
+            return frame, None
+        steps, columns = frame.steps_and_columns()
+        refused = steps >= first_refused[columns]
+        if refused.any():
+            heard = np.minimum(steps[refused], newest)
+            np.maximum.at(self.entries["heard_step"], places[columns[refused]], heard)
+            self._store()
+        elif first_refused[hit].all():
+            return frame, None
+        return _only(frame, ~refused, steps, columns), refused
+
+    def forget_before(self, step: int) -> Ids:
+        """Drop the meters that have been out of service and silent since before `step`."""
+        newest = np.maximum(self.entries["heard_step"], self.entries["announced_step"])
+        gone = (self.entries["step"] <= step) & (newest < step)
+        meters: Ids = self.entries["meter"][gone & (self.entries["meter"] != b"")]
+        if gone.any():
+            self.entries = self.entries[~gone]
+            self._index()
+            self._store()
+        return meters
+
+    def _index(self) -> None:
+        """Most readings are not a retired meter's, and one look in a sparse table says so."""
+        self._hashes = np.ascontiguousarray(self.entries["hash"])
+        self._sieve = np.zeros(1 << (32 * len(self._hashes)).bit_length(), bool)
+        self._sieve[self._sieve_places(self._hashes)] = True
+
+    def _sieve_places(self, hashes: _Hashes) -> Int64s:
+        return hashes.view(np.int64) & (len(self._sieve) - 1)
+
+    def _store(self) -> None:
+        self._blocks.put(_BLOCK, {name: self.entries[name] for name in _ENTRY.names or ()})
+
+
+def _only(frame: Frame, kept: NDArray[Any], steps: Int64s, columns: Int64s) -> Frame | None:
+    """A frame of the `kept` readings, whose roster has only their columns."""
+    if not kept.any():
+        return None
+    old, used = frame.roster, np.zeros(len(frame.roster), bool)
+    used[columns[kept]] = True
+    index = old.feeder_index[used].astype(np.intp)
+    roster = Roster.of_indexed(old.meters[used], old.feeder_names, index, old.scale_w[used])
+    first_step = int(steps[kept].min())
+    positions = (steps[kept] - first_step) * len(roster) + (used.cumsum() - 1)[columns[kept]]
+    return Frame(frame.interval_s, first_step, roster, frame.watts[kept], positions)
