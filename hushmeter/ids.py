@@ -1,5 +1,6 @@
 """Meter and feeder ids in bulk: NumPy arrays of UTF-8 bytes, their hashes and their partitions."""
 
+import secrets
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,13 +8,20 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
 from hushmeter.limits import MAX_ID_BYTES
+from hushmeter.sorting import distinct
 
 Ids = NDArray[np.bytes_]
 Hashes = NDArray[np.uint64]
+IdWords = NDArray[np.uint64]
 
 DEFAULT_FEEDER = "default"
 # Stands where a feeder's id would, for the sum of all feeders. No reading may name it.
 FLEET = "*"
+
+# So many ids' work fits the processor's cache.
+_IDS_AT_ONCE = 4096
+# Secret, so that nobody can choose ids whose local hashes crowd together.
+_SALTS = [np.uint64(secrets.randbits(64) | 1) for _ in range(MAX_ID_BYTES // 8 + 1)]
 
 
 def encode_ids(texts: Sequence[str], what: str = "meter") -> Ids:
@@ -50,6 +58,15 @@ def check_ids(ids: Ids, what: str) -> None:
     if ids.dtype.itemsize > MAX_ID_BYTES:
         raise DecodeError("bad_id", f"a {what} id is longer than {MAX_ID_BYTES} bytes")
     matrix = id_bytes(ids)
+    # Printable ASCII that fills the width is the usual case, and needs no closer look.
+    if matrix.min(initial=0x20) < 0x20 or matrix.max(initial=0) >= 0x7F:
+        _check_characters(ids, what)
+    if what == "feeder" and (matrix[:, 0] == ord(FLEET)).any() and (ids == FLEET.encode()).any():
+        raise DecodeError("bad_id", f"the feeder id {FLEET!r} is reserved for the whole fleet")
+
+
+def _check_characters(ids: Ids, what: str) -> None:
+    matrix = id_bytes(ids)
     if not matrix[:, 0].all():
         raise DecodeError("bad_id", f"a {what} id is empty")
     # Zeros may only pad the end. Less one, they wrap round and leave the control characters lowest.
@@ -62,8 +79,6 @@ def check_ids(ids: Ids, what: str) -> None:
             np.pad(matrix, ((0, 0), (0, 1))).tobytes().decode()
         except UnicodeDecodeError:
             raise DecodeError("bad_id", f"a {what} id is not UTF-8") from None
-    if what == "feeder" and (ids == FLEET.encode()).any():
-        raise DecodeError("bad_id", f"the feeder id {FLEET!r} is reserved for the whole fleet")
 
 
 def id_bytes(ids: Ids) -> NDArray[np.uint8]:
@@ -74,27 +89,53 @@ def id_bytes(ids: Ids) -> NDArray[np.uint8]:
 def hash_ids(ids: Ids) -> Hashes:
     """64-bit FNV-1a of each id, then the SplitMix64 finaliser. Part of the wire format."""
     hashes = np.full(len(ids), 0xCBF29CE484222325, dtype=np.uint64)
-    columns, prime = np.ascontiguousarray(id_bytes(ids).T), np.uint64(0x100000001B3)
-    for column, is_full in zip(columns, columns.min(axis=1, initial=1).tolist(), strict=True):
-        hashes ^= column.astype(np.uint64)
-        # The zeros that pad a short id are no part of it.
-        hashes *= prime if is_full else np.where(column != 0, prime, np.uint64(1))
+    matrix, prime = id_bytes(ids), np.uint64(0x100000001B3)
+    for start in range(0, len(ids), _IDS_AT_ONCE):
+        some, rows = hashes[start : start + _IDS_AT_ONCE], matrix[start : start + _IDS_AT_ONCE]
+        is_full = rows.min() > 0
+        for column in rows.T.astype(np.uint64, order="C"):
+            some ^= column
+            # The zeros that pad a short id are no part of it.
+            some *= prime if is_full or column.all() else np.where(column, prime, np.uint64(1))
     hashes = (hashes ^ (hashes >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     hashes = (hashes ^ (hashes >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return hashes ^ (hashes >> np.uint64(31))
 
 
-def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.intp]]:
+def id_words(ids: Ids, words: int = 0) -> IdWords:
+    """A row of at least so many 64-bit words for each id. These compare far quicker than text."""
+    words = max(words, -(-ids.itemsize // 8))
+    return ids.astype(f"S{8 * words}").view(np.uint64).reshape(len(ids), words)
+
+
+def words_differ(some: IdWords, others: IdWords) -> NDArray[np.bool_]:
+    """Which rows are of different ids."""
+    differ: NDArray[np.bool_] = some[:, 0] != others[:, 0]
+    for place in range(1, some.shape[1]):
+        differ |= some[:, place] != others[:, place]
+    return differ
+
+
+def local_hashes(words: IdWords, bits: int) -> NDArray[np.int64]:
+    """A quick hash of so many bits, for use within this process. Padding does not change it."""
+    mixed = words[:, 0] * _SALTS[0]
+    for place in range(1, words.shape[1]):
+        mixed += words[:, place] * _SALTS[place]
+    mixed ^= mixed >> np.uint64(32)
+    mixed *= _SALTS[-1]
+    mixed >>= np.uint64(64 - bits)
+    return mixed.view(np.int64)
+
+
+def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.int64]]:
     """The distinct ids, sorted, and each id's place among them. Quick where most repeat."""
-    hashes, index = np.unique(hash_ids(ids), return_inverse=True)
-    examples = np.empty(len(hashes), np.intp)
-    examples[index] = np.arange(len(ids))
-    names = ids.take(examples)
-    if (names.take(index) != ids).any():
+    words = id_words(ids)
+    rows, places = distinct(local_hashes(words, 63 - len(ids).bit_length()))
+    if words_differ(words.take(rows[places], axis=0), words).any():
         # Two ids share a hash, so all the text must be sorted after all.
         return np.unique(ids, return_inverse=True)
-    names, rank = np.unique(names, return_inverse=True)
-    return names, rank[index]
+    names, rank = np.unique(ids.take(rows), return_inverse=True)
+    return names, rank[places]
 
 
 def partition_of(hashes: Hashes, partitions: int) -> NDArray[np.int64]:

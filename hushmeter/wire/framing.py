@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.ids import Ids, distinct_ids, hash_ids, partition_of
+from hushmeter.sorting import stable_order
 from hushmeter.wire.frames import Frame, Readings, Roster
 
 _FRAME_BYTES = 900_000
@@ -15,12 +16,9 @@ _NUMBER_BYTES = 4 + 8 + 2 + 4
 
 def frames_of(readings: Readings, interval_s: int, partitions: int) -> Iterator[tuple[int, Frame]]:
     """Each frame with its partition, oldest readings first; repeats keep their order."""
-    if not len(readings):
-        return
     owners = partition_of(hash_ids(readings.meters), partitions)
     names, feeder_index = distinct_ids(readings.feeders)
-    by_step = _stable_order(readings.steps - readings.steps.min())
-    for partition, rows in cut_by_partition(owners, by_step, readings.meters, names):
+    for partition, rows in cut_by_partition(owners, readings.steps, readings.meters, names):
         # A column for each reading: finding the repeated meters would cost more than it saves.
         meters, steps = readings.meters.take(rows), readings.steps[rows]
         roster = Roster.of_indexed(meters, names, feeder_index[rows], readings.scale_w[rows])
@@ -31,17 +29,12 @@ def frames_of(readings: Readings, interval_s: int, partitions: int) -> Iterator[
 
 
 def cut_by_partition(
-    owners: NDArray[np.int64], order: NDArray[np.intp], meters: Ids, feeders: Ids
+    owners: NDArray[np.int64], keys: NDArray[np.int64], meters: Ids, feeders: Ids
 ) -> Iterator[tuple[int, NDArray[np.intp]]]:
-    """Each partition's rows, in `order`, in pieces that fit a frame with ids as wide as these."""
+    """Each partition's rows, by their 32-bit `keys`, in pieces that fit a frame with such ids."""
     most = _FRAME_BYTES // (meters.itemsize + feeders.itemsize + _NUMBER_BYTES)
-    order, start = order[_stable_order(owners[order])], 0
+    order, start = stable_order(owners << 32 | keys), 0
     for partition, end in enumerate(np.bincount(owners).cumsum().tolist()):
         for first in range(start, end, most):
             yield partition, order[first : min(first + most, end)]
         start = end
-
-
-def _stable_order(numbers: NDArray[np.int64]) -> NDArray[np.intp]:
-    """The stable order of numbers from 0 up. NumPy has a radix sort for those that fit 16 bits."""
-    return np.argsort(numbers.astype(np.min_scalar_type(numbers.max(initial=0))), kind="stable")

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hushmeter.deployment import Deployment
 from hushmeter.ids import Ids, distinct_ids, hash_ids, partition_of
 from hushmeter.limits import MAX_FRAME_METERS, MAX_FRAME_READINGS
+from hushmeter.sorting import starts_run
 from hushmeter.wire.frames import Frame, Roster, narrowed
 from hushmeter.wire.framing import cut_by_partition
 from producers.publish.transit import LooseReadings
@@ -62,10 +63,10 @@ class Framer:
 
     def loose_frames(self, loose: LooseReadings) -> Iterator[tuple[int, Frame]]:
         """Frames that list only these readings' meters, each with its partition."""
-        owners, by_meter = self._owners[loose.columns], np.argsort(loose.columns)
-        for partition, rows in cut_by_partition(owners, by_meter, self._meters, self._feeder_names):
+        owners, names = self._owners[loose.columns], self._feeder_names
+        for partition, rows in cut_by_partition(owners, loose.columns, self._meters, names):
             part = loose.take(rows)
-            is_first = np.diff(part.columns, prepend=-1) != 0
+            is_first = starts_run(part.columns)
             roster, first_step = self._roster(part.columns[is_first]), int(part.steps.min())
             positions = (part.steps - first_step) * len(roster) + np.cumsum(is_first) - 1
             yield partition, Frame(self._interval_s, first_step, roster, part.watts, positions)

@@ -68,12 +68,14 @@ class ShardClock:
     ) -> None:
         """Note the `present` cells, or all, of a grid. Its slots are also given as a list."""
         before = self.latest[slots]
+        after: Int64s | int
         if present is None:
-            earliest, after = steps[0], np.maximum(before, steps[-1])
-            leaders = listed_slots[:LEADERS]
+            earliest, leaders = steps[0], listed_slots[:LEADERS]
+            after = steps[-1] if before.max() <= steps[-1] else np.maximum(before, steps[-1])
         else:
             earliest = steps[int(present.argmax()) // len(before)]
-            newest = (present * np.array(steps, np.uint32)[:, None]).max(axis=0)
+            rows = np.arange(steps.start, steps.stop, dtype=np.uint32)
+            newest = (present * rows[:, None]).max(axis=0)
             after = np.maximum(before, newest)
             furthest = np.flatnonzero(present[-1])
             if len(furthest) < LEADERS:
@@ -84,18 +86,17 @@ class ShardClock:
         self._note(earliest, leaders)
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
-        """Note readings that were counted, sorted by step."""
-        if len(steps):
-            before = self.latest[slots]
-            np.maximum.at(self.latest, slots, steps)
-            # A meter's newest reading appears once here, so these rows are of distinct meters.
-            rows = np.flatnonzero((self.latest[slots] == steps) & (steps > before))
-            self._counts.move(before[rows], steps[rows])
-            self._note(int(steps[0]), slots[rows[-LEADERS:]])
+        """Note one or more readings that were counted, sorted by step."""
+        before = self.latest[slots]
+        np.maximum.at(self.latest, slots, steps)
+        # A meter's newest reading appears once here, so these rows are of distinct meters.
+        rows = ((self.latest[slots] == steps) & (steps > before)).nonzero()[0]
+        self._counts.move(before[rows], steps[rows])
+        self._note(int(steps[0]), slots[rows[-LEADERS:]])
 
     def clear(self, slots: Int64s) -> None:
         """Forget these distinct meters. The clock does not go back."""
-        self._counts.move(self.latest[slots], np.zeros(len(slots), np.int64))
+        self._counts.move(self.latest[slots], 0)
         self.latest[slots] = 0
         state = self.state
         state.meters = self._counts.total

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.sorting import distinct, stable_order
 from hushmeter.wire.frames import Watts
 from hushmeter.wire.messages import Int64s
 from streams.state.id_index import ABSENT
@@ -51,11 +52,12 @@ class Columns:
         return bool(is_distinct and self.feeder_slots.min() != ABSENT)
 
     def listed_sums(self, steps: Int64s, columns: Int64s, watts: Int64s) -> WindowSums:
-        """The sums of readings that are given a row each."""
-        keys, cells = np.unique(cell_keys(steps, self.feeder_slots[columns]), return_inverse=True)
-        values = self._tally(cells, columns, len(keys))
+        """The sums of one or more readings, given a row each and sorted by step."""
+        feeders = self.feeder_slots[columns]
+        firsts, cells = distinct((steps - steps[0]) * (feeders.max() + 1) + feeders)
+        values = self._tally(cells, columns, len(firsts))
         np.add.at(values[WATTS], cells, watts)
-        return WindowSums(keys, values)
+        return WindowSums(cell_keys(steps[firsts], feeders[firsts]), values)
 
     def grid_sums(
         self, steps: range, watts: Watts, present: NDArray[np.bool_] | None
@@ -70,7 +72,9 @@ class Columns:
         # A roster's two-byte readings cannot overflow four bytes.
         wide = np.int32 if watts.itemsize == 2 else np.int64
         values[WATTS] = np.add.reduceat(grouped(watts), starts, axis=1, dtype=wide).ravel()
-        sums = WindowSums(cell_keys(np.array(steps)[:, None], feeders).ravel(), values)
+        sums = WindowSums(
+            cell_keys(np.arange(steps.start, steps.stop)[:, None], feeders).ravel(), values
+        )
         if present is None:
             return sums
         # Gaps are few, so it is quicker to take them from full rows than to add up the rest.
@@ -88,7 +92,7 @@ class Columns:
 
         The order is None if the columns are in it already.
         """
-        order = None if (np.diff(self.feeder_slots) >= 0).all() else np.argsort(self.feeder_slots)
+        order = None if (np.diff(self.feeder_slots) >= 0).all() else stable_order(self.feeder_slots)
         ordered = self.feeder_slots if order is None else self.feeder_slots[order]
         starts = run_starts(ordered)
         return order, starts, ordered[starts]

@@ -7,6 +7,7 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
+from hushmeter.sorting import stable_order, starts_run
 from hushmeter.units import format_duration
 from hushmeter.wire.frames import Frame
 from streams.shard.clock import ShardClock
@@ -15,7 +16,7 @@ from streams.shard.energy import Energy
 from streams.shard.rejections import Refusal
 from streams.shard.seen import SeenReadings
 from streams.state.id_index import ABSENT
-from streams.state.sums import WindowSums, cell_keys, run_starts
+from streams.state.sums import WindowSums
 
 _TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders"
 
@@ -85,17 +86,18 @@ class FrameCounter:
             if refused.any():
                 refusals.append(Refusal(refused & usable, reason, detail))
                 usable &= ~refused
-        rows = np.flatnonzero(usable)
-        keys = cell_keys(steps[rows], slots[rows])
-        if (keys[1:] <= keys[:-1]).any():
-            order = np.argsort(keys)
-            # Of several readings for one meter and step, the first in the frame stands.
-            rows = rows[np.minimum.reduceat(order, run_starts(keys[order]))]
+        rows = usable.nonzero()[0]
+        # Of several readings for one meter and step, the first in the frame stands.
+        keys = ((steps - frame.first_step) * meters + slots)[rows]
+        order = stable_order(keys)
+        rows = rows[order[starts_run(keys[order])]]
         rows = rows[self._seen.mark(steps[rows], slots[rows], meters)]
+        if not len(rows):
+            return Counted(WindowSums.empty(), 0, len(keys), refusals)
 
         steps, slots, places = steps[rows], slots[rows], places[rows]
         watts = frame.watts[rows].astype(np.int64)
         self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
         self._clock.see(steps, slots)
         cells = columns.listed_sums(steps, places, watts)
-        return Counted(cells, len(rows), int(np.count_nonzero(usable)) - len(rows), refusals)
+        return Counted(cells, len(rows), len(keys) - len(rows), refusals)

@@ -1,22 +1,22 @@
 """The meters and feeders that a shard has seen, and rosters translated into their slots."""
 
-from collections import OrderedDict
+from weakref import WeakSet
 
 import numpy as np
 
 from hushmeter.errors import DecodeError
-from hushmeter.ids import Hashes, Ids, digest_of, partition_of
+from hushmeter.ids import Ids, digest_of, partition_of
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
 from hushmeter.wire.frames import Roster
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import pack, unpack
 from streams.shard.columns import Columns
+from streams.shard.roster_cache import RosterCache
 from streams.state.blocks import Part, with_room
 from streams.state.id_index import ABSENT, IdIndex
 
 # The cache has room for a steady fleet's rosters twice over, and this much for the smallest.
 _SPARE_CACHED_METERS = 20_000
-_MOST_RECENT_HASHES = 4096
 
 
 class Members:
@@ -33,48 +33,38 @@ class Members:
         self._last_feeders = arrays.get("last_feeders", np.zeros(len(self.meters), np.int32))
         self._saved = saved
         self._version = saved.version if saved else 0
-        # The cache, which is not state: rosters by their bytes, and their columns once known.
-        self._rosters: OrderedDict[bytes, Roster] = OrderedDict()
-        self._columns: dict[Roster, Columns | None] = {}
-        self._recent_hashes: set[int] = set()
-        self._cached_meters = 0
+        self._cache = RosterCache()
+        # The columns whose meters are known to be on the feeders that they name.
+        self._up_to_date: WeakSet[Columns] = WeakSet()
 
     def decode_roster(self, data: bytes) -> Roster:
-        """`Roster.decode`, remembered, for a roster whose meters all belong to this shard."""
-        if (roster := self._rosters.get(data)) is not None:
-            self._rosters.move_to_end(data)
-            return roster
-        roster = Roster.decode(data)
-        if (partition_of(roster.hashes, self._partitions) != self._partition).any():
-            raise DecodeError("wrong_partition", "the frame has meters of another partition")
-        if not self._is_repeat(data):
-            return roster
-        while self._cached_meters > 2 * len(self.meters) + _SPARE_CACHED_METERS:
-            _, oldest = self._rosters.popitem(last=False)
-            del self._columns[oldest]
-            self._cached_meters -= len(oldest)
-        self._rosters[data], self._columns[roster] = roster, None
-        self._cached_meters += len(roster)
+        """`Roster.decode`, cached, for a roster whose meters all belong to this shard."""
+        if (roster := self._cache.roster(data)) is None:
+            roster = Roster.decode(data)
+            if (partition_of(roster.hashes, self._partitions) != self._partition).any():
+                raise DecodeError("wrong_partition", "the frame has meters of another partition")
+            self._cache.offer(data, roster, 2 * len(self.meters) + _SPARE_CACHED_METERS)
         return roster
 
     def columns(self, roster: Roster, offset: int) -> Columns:
         """The roster's columns, admitting its new meters and feeders as of `offset`."""
-        if (columns := self._columns.get(roster)) is None:
-            slots, feeders = self.admit(roster.meters, offset, roster.hashes), len(self.feeders)
+        if (columns := self._cache.columns(roster)) is None:
+            slots, feeders = self.admit(roster.meters, offset), len(self.feeders)
             feeder_slots = self._admit_feeders(roster, slots).take(roster.feeder_index)
             if len(self.feeders) > feeders:
                 self._note_change(offset)
             columns = Columns(slots, feeder_slots, roster.scale_w, digest_of(roster.hashes))
             # A refusal must not be remembered: another meter may yet name that feeder.
-            if roster in self._columns and feeder_slots.min() != ABSENT:
-                self._columns[roster] = columns
-        self._note_feeders(columns, offset)
+            if feeder_slots.min() != ABSENT:
+                self._cache.offer_columns(roster, columns)
+        if columns not in self._up_to_date:
+            self._note_feeders(columns, offset)
         return columns
 
-    def admit(self, meters: Ids, offset: int, hashes: Hashes | None = None) -> Int64s:
+    def admit(self, meters: Ids, offset: int) -> Int64s:
         """Each meter's slot, admitting the new ones as of `offset`."""
         count = self.meters.count
-        slots = self.meters.add(meters, hashes)
+        slots = self.meters.add(meters)
         if self.meters.count > count:
             self._last_feeders = with_room(self._last_feeders, len(self.meters))
             self._note_change(offset)
@@ -93,7 +83,7 @@ class Members:
             self._namers = np.where(np.isin(self._namers, slots), ABSENT, self._namers)
             self._last_feeders[slots] = 0
             self._note_change(offset)
-            self._columns = dict.fromkeys(self._columns)
+            self._cache.forget_columns()
         return slots
 
     def part(self) -> Part:
@@ -108,19 +98,15 @@ class Members:
         self._version, self._saved = offset, None
 
     def _note_feeders(self, columns: Columns, offset: int) -> None:
-        if (self._last_feeders[columns.index] != columns.feeder_slots + 1).any():
+        before = self._last_feeders[columns.slots]
+        if (before != columns.feeder_slots + 1).any():
             named = columns.feeder_slots != ABSENT
             self._last_feeders[columns.slots[named]] = columns.feeder_slots[named] + 1
-            self._note_change(offset)
-
-    def _is_repeat(self, roster: bytes) -> bool:
-        """Whether a roster has come lately. A gateway's never repeat, and are not worth caching."""
-        if hash(roster) in self._recent_hashes:
-            return True
-        if len(self._recent_hashes) == _MOST_RECENT_HASHES:
-            self._recent_hashes.clear()
-        self._recent_hashes.add(hash(roster))
-        return False
+            # A roster that gives one meter two feeders may leave it as it was.
+            if (before != self._last_feeders[columns.slots]).any():
+                self._note_change(offset)
+                self._up_to_date.clear()
+        self._up_to_date.add(columns)
 
     def _admit_feeders(self, roster: Roster, slots: Int64s) -> Int64s:
         """The slot of each feeder name in the roster."""

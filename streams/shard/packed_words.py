@@ -10,15 +10,17 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.sorting import distinct
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import CODEC
 from streams.state.blocks import Part
-from streams.state.sums import ONE_STEP, runs
+from streams.state.sums import runs
 
 Words = NDArray[np.uint64]
 
 # Smaller chunks compress worse and are hardly quicker to read. Part of the stored format.
 _CHUNK_WORDS = 256
+_MOST_CHUNKS = 2**31 // _CHUNK_WORDS
 _ZEROS, _ONES = bytes(8 * _CHUNK_WORDS), b"\xff" * (8 * _CHUNK_WORDS)
 _MAGIC = b"HMW\x01"
 _HEADER = struct.Struct("<4sI")
@@ -43,11 +45,15 @@ def unpack_words(data: bytes) -> Words:
 
 def read_words(packed: Mapping[int, Part], blocks: Int64s, slots: Int64s) -> Words:
     """The word of each slot in its block of `packed`, or 0 where there is none."""
-    chunks, which = np.unique(blocks * ONE_STEP + slots // _CHUNK_WORDS, return_inverse=True)
+    keys = blocks * _MOST_CHUNKS + slots // _CHUNK_WORDS
+    firsts, which = distinct(keys)
+    chunks = keys[firsts]
     places = which * _CHUNK_WORDS + slots % _CHUNK_WORDS
     words = np.empty(len(slots), np.uint64)
     for start in range(0, len(chunks), _CHUNKS_AT_ONCE):
-        wanted = (divmod(key, ONE_STEP) for key in chunks[start : start + _CHUNKS_AT_ONCE].tolist())
+        wanted = (
+            divmod(key, _MOST_CHUNKS) for key in chunks[start : start + _CHUNKS_AT_ONCE].tolist()
+        )
         plain = b"".join(
             _chunk(packed[block].data, number) if block in packed else _ZEROS
             for block, number in wanted

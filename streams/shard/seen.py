@@ -26,6 +26,7 @@ from streams.state.sums import cell_keys, key_slots, key_steps, runs
 # The names of the parts in a snapshot. Release 1 stored every block as an open one.
 _OPEN, _PACKED = "marks/", "seen/"
 _STEPS = 64
+_BITS = np.uint64(1) << np.arange(_STEPS, dtype=np.uint64)
 _MOST_OPEN = 3
 
 
@@ -66,22 +67,18 @@ class SeenReadings:
                 self._reopen(block, meters)
             first, stop = max(steps.start, block * _STEPS), min(steps.stop, (block + 1) * _STEPS)
             rows = slice(first - steps.start, stop - steps.start)
-            row_bits, words = _bits(np.arange(first, stop)), self._words(block, meters)
-            bits = row_bits.sum() if present is None else np.einsum("r,rc", row_bits, present[rows])
-            if (np.bitwise_or.reduce(held := words[slots]) & row_bits.sum()) and (
-                held & bits
-            ).any():
+            row_bits = _BITS[first % _STEPS :][: stop - first]
+            span, words = row_bits.sum(), self._words(block, meters)
+            bits = span if present is None else np.einsum("r,rc", row_bits, present[rows])
+            held = words[slots]
+            if np.bitwise_or.reduce(held) & span and (held & bits).any():
                 if new is None:
-                    new = (
-                        np.ones((len(steps), len(held)), bool)
-                        if present is None
-                        else present.copy()
-                    )
-                new[rows] &= held & row_bits[:, None] == 0
+                    new = np.ones((len(steps), len(held)), bool)
+                new[rows] = held & row_bits[:, None] == 0
             words[slots] |= bits
             self._store(block, words)
         self._make_room_for(opened)
-        return new
+        return new if new is None or present is None else new & present
 
     def mark(self, steps: Int64s, slots: Int64s, meters: int) -> NDArray[np.bool_]:
         """Mark distinct pairs, sorted by step, and say which of them were new."""
@@ -181,7 +178,7 @@ def _readings_to_open(meters: int) -> int:
 
 def _bits(steps: Int64s) -> Words:
     """Each step's bit in its block's words."""
-    return np.uint64(1) << (steps & (_STEPS - 1)).astype(np.uint64)
+    return _BITS.take(steps & (_STEPS - 1))
 
 
 def _blocks_of(steps: range) -> range:

@@ -1,9 +1,11 @@
 """How many meters stand at each step, so that a frame costs no pass over all the meters."""
 
+from collections import Counter
+
 import numpy as np
 
 from hushmeter.wire.messages import Int64s
-from streams.state.sums import run_starts
+from streams.state.sums import run_starts, runs
 
 # Nearly all meters stand at one of the newest steps, so a search tries only these first.
 _NEWEST_STEPS = 32
@@ -16,19 +18,20 @@ class StepCounts:
         self._steps, self._counts = np.unique(latest[latest > 0], return_counts=True)
         self.total = int(self._counts.sum())
 
-    def move(self, before: Int64s, after: Int64s) -> None:
-        """Note that meters have gone from the steps `before` to the steps `after`."""
-        if not len(before):
+    def move(self, before: Int64s, after: Int64s | int) -> None:
+        """Note that meters have gone from the steps `before` to the steps `after`, or all to one."""
+        changes = Counter({after: len(before)} if isinstance(after, int) else _tally(after))
+        changes.subtract(_tally(before))
+        changes.pop(0, None)
+        if not changes:
             return
-        (left, leaving), (reached, reaching) = _tally(before), _tally(after)
-        steps, changes = np.concatenate([left, reached]), np.concatenate([-leaving, reaching])
-        steps, changes = steps[steps > 0], changes[steps > 0]
+        steps = np.array(list(changes))
         places = self._steps.searchsorted(steps)
         if not len(self._steps) or (self._steps.take(places, mode="clip") != steps).any():
             self._make_places(steps)
             places = self._steps.searchsorted(steps)
-        np.add.at(self._counts, places, changes)
-        self.total += int(changes.sum())
+        self._counts[places] += list(changes.values())
+        self.total += changes.total()
 
     def at_or_after(self, step: int) -> int:
         """How many meters have reached `step`."""
@@ -51,10 +54,15 @@ class StepCounts:
         self._counts[self._steps.searchsorted(held)] = counts
 
 
-def _tally(steps: Int64s) -> tuple[Int64s, Int64s]:
-    """Each distinct step, and how often it occurs."""
+def _tally(steps: Int64s) -> dict[int, int]:
+    """How often each distinct step occurs."""
+    if not len(steps):
+        return {}
     # Most are alike, and setting those aside leaves little to sort.
-    usual = steps[len(steps) // 2]
-    others = np.sort(steps[steps != usual])
-    bounds = np.concatenate([run_starts(others), [len(others), len(steps)]])
-    return np.concatenate([others[bounds[:-2]], [usual]]), bounds[1:] - bounds[:-1]
+    usual = int(steps[len(steps) // 2])
+    others = steps[steps != usual]
+    tally = {usual: len(steps) - len(others)}
+    if len(others):
+        others.sort()
+        tally |= {step: rows.stop - rows.start for step, rows in runs(others)}
+    return tally
