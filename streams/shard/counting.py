@@ -54,7 +54,7 @@ class FrameCounter:
         For any other frame it counts nothing and returns None.
         """
         steps, slots = range(frame.first_step, frame.last_step + 1), columns.index
-        if 2 * len(frame) < len(steps) * len(columns.slots) or steps[-1] > newest:
+        if 2 * len(frame) <= len(steps) * len(columns.slots) or steps[-1] > newest:
             return None
         if steps.start < np.max(self._clock.floors(columns.slots)) or not columns.is_plain:
             return None
