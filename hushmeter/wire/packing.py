@@ -22,7 +22,9 @@ class _Codec(threading.local):
     """Zstandard's contexts, which are costly to make and must not be shared between threads."""
 
     def __init__(self) -> None:
-        self.compress = zstandard.ZstdCompressor(level=1).compress
+        # Random digits are full of short matches, which take time to find and save nothing.
+        settings = zstandard.ZstdCompressionParameters.from_level(1, min_match=7)
+        self.compress = zstandard.ZstdCompressor(compression_params=settings).compress
         self.decompress = zstandard.ZstdDecompressor().decompress
 
 
