@@ -19,7 +19,7 @@ class StepCounts:
         self.total = int(self._counts.sum())
 
     def move(self, before: Int64s, after: Int64s | int) -> None:
-        """Note that meters have gone from the steps `before` to the steps `after`, or all to one."""
+        """Note that meters have gone from the steps `before` to `after`: a step each, or one."""
         changes = Counter({after: len(before)} if isinstance(after, int) else _tally(after))
         changes.subtract(_tally(before))
         changes.pop(0, None)

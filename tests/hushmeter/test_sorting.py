@@ -1,0 +1,19 @@
+"""The quick sorts agree with NumPy's."""
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hushmeter.sorting import distinct, stable_order
+
+# The largest leave no room for the row in the value.
+numbers = st.lists(st.sampled_from([0, 1, 5, 2**40, 2**59, 2**60, 2**63 - 1]), max_size=40)
+
+
+@settings(deadline=None, derandomize=True)
+@given(numbers)
+def test_order_and_distinct_numbers(values):
+    values = np.array(values, np.int64)
+    assert stable_order(values).tolist() == np.argsort(values, kind="stable").tolist()
+    _, *expected = np.unique(values, return_index=True, return_inverse=True)
+    assert [a.tolist() for a in distinct(values)] == [a.tolist() for a in expected]
