@@ -167,3 +167,80 @@ def test_the_longest_schedule_fits_in_the_deployments_record():
     record = msgspec.json.encode(Deployment(tariff=tariff))
     assert len(record) < 750_000
     assert msgspec.json.decode(record, type=Deployment).tariff == tariff
+
+
+def test_weekly_bands_can_keep_to_utc(load, caplog):
+    night = WEEKLY + 'start = "00:30"\nend = "07:30"'
+    july = ("2024-07-15T01:00", "2024-07-15T08:00")
+    local = load('schedule_timezone = "UTC"\n' + night)
+    assert bands_at(local, *july, zone="Europe/London") == ["High", "Low"]
+    assert 'weekly_timezone = "UTC"' in caplog.text
+    utc = load('weekly_timezone = "UTC"\n' + night)
+    assert bands_at(utc, *july, zone="Europe/London") == ["Low", "High"]
+
+
+@pytest.mark.parametrize("months", ['"nov-feb"', "[11, 12, 1, 2]", '["November-December", "1-2"]'])
+def test_weekly_bands_by_month_follow_the_local_date(load, months):
+    tariff = load(f'{WEEKLY}months = {months}\ndays = "mon-fri"')
+    times = parse_time_s("2023-06-01") + 3600 * np.arange(9000)
+    local = [datetime.fromtimestamp(t, ZoneInfo("Pacific/Auckland")) for t in times.tolist()]
+    high = [moment.month in (11, 12, 1, 2) and moment.weekday() < 5 for moment in local]
+    assert (
+        tariff.band_of(times, "Pacific/Auckland") == tariff.bands.index("High")
+    ).tolist() == high
+
+
+@pytest.fixture
+def load_prices(tmp_path, load):
+    def load_prices(csv, toml=""):
+        (tmp_path / "prices.csv").write_text(csv, encoding="utf-8")
+        return load(f'price_file = "prices.csv"\nschedule_timezone = "Europe/Paris"\n{toml}')
+
+    return load_prices
+
+
+PRICE_ROWS = "time,price\n2024-05-13 00:00,0.15\n2024-05-13 01:00,-0.02\n2024-05-13 02:00,0\n"
+
+
+@pytest.mark.parametrize(
+    ("csv", "toml"),
+    [
+        (PRICE_ROWS.replace(",", ";").replace(".", ",").removeprefix("time;price\n"), ""),
+        (PRICE_ROWS.replace("-0.02", "\u22122e-2"), ""),
+        (PRICE_ROWS.replace("0.15", "0.15000000000000002") + "2024-05-13 03:00,\n", ""),
+        (PRICE_ROWS.replace("0.15", "150").replace("0.02", "20"), "price_file_factor = 0.001"),
+    ],
+)
+def test_prices_saved_another_way_are_the_same(load_prices, csv, toml):
+    prices = load_prices(csv, toml).interval_prices
+    assert (prices.first_s, prices.step_s) == (parse_time_s("2024-05-12T22:00"), 3600)
+    assert prices.units == (1_500_000, -200_000, 0)
+
+
+def test_prices_may_change_their_step_and_a_missing_row_is_a_hole(load_prices):
+    minutes = (0, 60, 180, 240, 255, 270, 300, 315)
+    rows = (f"2024-05-13 {at // 60}:{at % 60:02},{n}e-7" for n, at in enumerate(minutes))
+    units = load_prices("\n".join(rows)).interval_prices.units
+    assert units == (*[0] * 4, *[1] * 4, *[None] * 4, *[2] * 4, 3, 4, 5, None, 6, 7)
+
+
+def test_daily_prices_have_days_of_25_hours(load_prices):
+    units = load_prices("2024-10-26,1e-7\n2024-10-27,2e-7\n2024-10-28,3e-7").interval_prices.units
+    assert units == (*[1] * 24, *[2] * 25, *[3] * 24)
+
+
+@pytest.mark.parametrize(
+    ("csv", "cause"),
+    [
+        (PRICE_ROWS + "2024-05-13 02:00,1", "two prices cover 2024-05-13T00:00:00Z"),
+        (PRICE_ROWS + "2024-05-13 03:00,n/a", "line 5: 'n/a' is not a price"),
+        (PRICE_ROWS + "2024-05-13 03:00,0,15", "line 5: the columns are ambiguous"),
+        (PRICE_ROWS + '2024-05-13 03:00,"1,234"', "both points and commas"),
+        (PRICE_ROWS + "2024-05-13 03:00,950", "price_file_factor"),
+        (PRICE_ROWS + "2094-05-13 03:00:01,1", "mistyped time"),
+        (PRICE_ROWS.replace(",0.15", ",0.15,0.18"), "keep only time,price"),
+    ],
+)
+def test_a_bad_price_file_is_refused_with_its_cause(load_prices, csv, cause):
+    with pytest.raises(InputError, match=cause):
+        load_prices(csv)

@@ -110,3 +110,11 @@ def household_watts(steps, meters, seed=0, steps_a_day=24):
     shape = 1 + 0.6 * np.sin(2 * np.pi * (np.arange(steps) / steps_a_day - 0.5))
     means = rng.lognormal(6, 0.5, meters)
     return (shape[:, None] * means * rng.gamma(1, size=(steps, meters))).astype(np.int32)
+
+
+def column(bills, name):
+    return np.array([float(getattr(bill, name)) for bill in bills])
+
+
+def coverage(bills, true, low="cost_low", high="cost_high"):
+    return np.mean((column(bills, low) <= true) & (true <= column(bills, high)))

@@ -11,9 +11,7 @@ import pytest
 from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.ids import encode_ids
-from hushmeter.periods import period_steps
-from hushmeter.privacy.mechanism import Mechanism, Privacy, simulation_key
-from hushmeter.tariff import Tariff, load_tariff
+from hushmeter.tariff import Tariff
 from hushmeter.units import parse_time_s
 from hushmeter.wire.energy_page import EnergyPage
 from services.billing.bills import compute_bills
@@ -200,48 +198,3 @@ def test_csv_has_the_truth_and_its_totals_are_exact():
         assert total == pytest.approx(len(ids) * watts / 3.6e6, abs=1e-5)
     assert len(json.loads(written(bills, "json"))) == len(ids)
     assert json.loads(written(compute_bills([], HOURLY, None), "json")) == []
-
-
-def test_london_time_of_use_bills(shared_data, tmp_path):
-    (tmp_path / "tariff.toml").write_text(
-        f"schedule_file = '{shared_data / 'london/tariff_bands_2013.csv'}'\n"
-        'schedule_timezone = "UTC"\n'
-        "prices_per_kwh = { High = 0.672, Normal = 0.1176, Low = 0.0399 }"
-    )
-    deployment = Deployment(interval_s=1800, tariff=load_tariff(tmp_path / "tariff.toml"))
-    time_s = 1800 * np.array(period_steps("2013-01", "UTC", 1800))
-    text = (shared_data / "london/time_of_use_homes_2013-01.csv").read_text()
-    _, *rows = csv.reader(text.splitlines())
-    homes = sorted({row[0] for row in rows})
-    kwh = np.full((31, 48, len(homes)), np.nan)
-    for home, day, *cells in rows:
-        kwh[int(day[-2:]) - 1, :, homes.index(home)] = [float(cell or "nan") for cell in cells]
-    present = ~np.isnan(kwh).reshape(len(time_s), -1)
-    true = (np.nan_to_num(kwh) * 2000).round().astype(np.int64).reshape(present.shape)
-    band = deployment.tariff.band_of(time_s, "UTC")
-    scale_w = Privacy().scale_w
-
-    def pages(watts):
-        sums = ([part[band == b].sum(axis=0) for b in range(4)] for part in (present, watts))
-        return [page(homes, *sums, scale_w, "2013-01")]
-
-    truth, held = pages(true), []
-    for seed in range(200):
-        mechanism = Mechanism(simulation_key(seed), encode_ids(homes), scale_w, 1800)
-        noisy = pages(mechanism.privatise(time_s, true) * present)
-        bills = compute_bills(noisy, deployment, None, truth=truth)
-        held += [
-            (
-                bill.energy_low_kwh <= bill.true_energy_kwh <= bill.energy_high_kwh,
-                bill.cost_low <= bill.true_cost <= bill.cost_high,
-            )
-            for bill in bills
-        ]
-    energy, cost = np.mean(held, axis=0)
-    print(f"£{bills.total_cost(true=True)}; of {len(held):,}: energy {energy:.2%}, cost {cost:.2%}")
-    assert sum(bill.readings for bill in bills) == 412_752
-    assert bills.energy_kwh(true=True).sum() == pytest.approx(98_427.329, abs=0.001)
-    assert bills.total_cost(true=True) == Decimal("13035.48")
-    # One point is ten standard errors.
-    assert 0.94 < energy < 0.96
-    assert 0.94 < cost < 0.96

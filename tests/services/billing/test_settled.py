@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import kstest
 
 from hushmeter.tails import laplace_sum_tail
-from tests.services.billing.rig import Utility, household_watts, names
+from tests.services.billing.rig import Utility, column, coverage, household_watts, names
 
 BANDS = """
 default_band = "day"
@@ -14,14 +14,6 @@ weekly = [{ band = "night", start = "00:00", end = "07:00" }]
 """
 HOURS = 29 * 24
 PRICES = np.where(np.arange(HOURS) % 24 < 7, 0.10, 0.30)
-
-
-def column(bills, name):
-    return np.array([float(getattr(bill, name)) for bill in bills])
-
-
-def coverage(bills, true, low="cost_low", high="cost_high"):
-    return np.mean((column(bills, low) <= true) & (true <= column(bills, high)))
 
 
 def february(tariff, true, *, at_home=None, lost=0.02, scale_w=1443, settle_w=0):

@@ -11,8 +11,8 @@ from hushmeter.units import format_time, parse_time_s
 from producers.publish.true_bills import TrueBills
 from producers.recording import Block
 from services.billing.terms import plan_terms
-from tests.services.billing.rig import Utility, household_watts, names
-from tests.services.billing.test_settled import BANDS, column, coverage
+from tests.services.billing.rig import Utility, column, coverage, household_watts, names
+from tests.services.billing.test_settled import BANDS
 
 MAY_S, DAY_S = parse_time_s("2024-05-01"), 86_400
 SPOT = 'price_file = "prices.csv"\ncurrency_decimals = 4\n'

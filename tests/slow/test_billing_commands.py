@@ -1,0 +1,89 @@
+"""`tariff`, `retire` and settlements from a home, on real Kafka and Redis."""
+
+import json
+from contextlib import closing
+
+import numpy as np
+
+from hushmeter import Meter, Privacy
+from hushmeter.kafka import topics
+from hushmeter.kafka.batches import batch_sender
+from hushmeter.kafka.clients import read_topic
+from hushmeter.kafka.tariff_log import log_terms
+from hushmeter.tariff import load_tariff
+from hushmeter.tariff.history import TariffTerms
+from hushmeter.units import parse_time_s
+from hushmeter.wire.energy_page import EnergyPage
+from hushmeter_cli.run.waiting import end_feed, settle
+from hushmeter_cli.stack.local import LocalStack
+from services.audit.backlog import wait_for_workers
+from services.view.reader import View
+from tests.support.commands import hushmeter
+
+DAY_S = 86_400
+HOMES = ["stays", "also-stays", "third", "fourth", "moves-out", "asks-erasure"]
+
+
+def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connection, tmp_path):
+    deployment = topics.open_deployment(
+        connection, {"partitions": 2, "interval_s": DAY_S, "horizon_s": 10 * DAY_S}
+    )
+    options = {"key_file": tmp_path / "key", "privacy": Privacy(), "interval_s": DAY_S}
+    meters = [Meter(home, feeder="north", settle="exact", **options) for home in HOMES]
+
+    def tariff(price):
+        (path := tmp_path / f"{price}.toml").write_text(f"price_per_kwh = {price}")
+        return path
+
+    def live(start, end):
+        messages = []
+        for time_s in range(parse_time_s(start), parse_time_s(end), DAY_S):
+            for meter in meters:
+                messages += [meter.privatise(time_s, 1000), *meter.settlements()]
+        with batch_sender(connection) as send:
+            send(
+                (topics.READINGS_JSON, m["meter"].encode(), json.dumps(m).encode())
+                for m in messages
+            )
+        return bills()
+
+    def bills():
+        wait_for_workers(connection)
+        end_feed(connection, deployment)
+        settle(connection, view, stack.check)
+        listed = json.loads(hushmeter(connection, "bills", "--json").stdout)
+        return {(bill["period"][-2:], bill["meter"]): bill for bill in listed}
+
+    with LocalStack(connection) as stack, closing(View(connection)) as view:
+        stack.start_role("worker")
+        stack.start_role("monitor", "--stall-after", "never")
+        assert "From the start" in hushmeter(connection, "tariff", tariff(1)).stdout
+        live("2024-04-29", "2024-05-05")
+        refused = hushmeter(connection, "tariff", tariff(2), "--from", "2024-05-04", status=2)
+        assert "--from 2024-05-05T00:00:00Z" in refused.stderr
+        # A command that died after its first write is finished by the next.
+        log_terms(
+            connection, TariffTerms(2**45, parse_time_s("2024-06-01"), load_tariff(tariff(2)))
+        )
+        listed = json.loads(hushmeter(connection, "tariff", "--json").stdout)
+        assert [terms["from"] for terms in listed] == [None, "2024-06-01T00:00:00Z"]
+        assert "no bill" in hushmeter(connection, "retire", "x", "--at=2024-06-01", status=2).stderr
+        hushmeter(connection, "retire", "moves-out", "--at", "2024-06-01")
+
+        before = live("2024-05-05", "2024-07-01")
+        stays = [before[month, "stays"] for month in ("04", "05", "06")]
+        assert [bill["cost"] for bill in stays] == ["48.00", "744.00", "1440.00"]
+        assert [bill["final"] for bill in stays] == [True, True, False]
+        assert [month for month, meter in before if meter == "moves-out"] == ["04", "05"]
+        assert len(view.meter_pages("asks-erasure")) == 3
+
+        erased = hushmeter(connection, "retire", "asks-erasure", "--erase", "--json")
+        assert len(json.loads(erased.stdout)["raw_readings_expire"]) == 3
+        assert bills() == {key: bill for key, bill in before.items() if key[1] != "asks-erasure"}
+        assert not view.meter_pages("asks-erasure")
+        assert len(view.meter_pages("stays")) == 3
+        assert "no differences" in hushmeter(connection, "audit").stdout
+
+    kept = {record.key: record.value for record in read_topic(connection, topics.ENERGY)}
+    ids = np.concatenate([EnergyPage.decode(value).meters for value in kept.values() if value])
+    assert b"asks-erasure" not in ids
