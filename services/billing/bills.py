@@ -122,6 +122,7 @@ class PeriodBills:
         readings = page.readings.sum(axis=0)
         energy = self._kwh(usage.net_watts, usage.readings > 0)
         spread = usage.energy_error.margin() * self._kwh_per_watt
+        first = np.maximum(sums.service[FIRST_STEP], sums.steps.start)
         due_stop = np.minimum(self._due_stop, sums.service[RETIRED_STEP])
         columns: dict[str, list[Any]] = dict.fromkeys(
             BillWithTruth.__struct_fields__, [None] * count
@@ -131,9 +132,7 @@ class PeriodBills:
             "readings": readings.tolist(),
             # A meter may be a little ahead of the fleet.
             "readings_expected": np.maximum(readings, due_stop - sums.steps.start).tolist(),
-            "readings_missing": (due_stop - self._day_steps[days[0]] - usage.readings)
-            .clip(min=0)
-            .tolist(),
+            "readings_missing": (due_stop - first - usage.readings).clip(min=0).tolist(),
             "readings_unpriced": [0] * count,
             "final": sums.final.tolist(),
             "basis": _BASES[settled.is_used * (2 - settled.is_exact)].tolist(),

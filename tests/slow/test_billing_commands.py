@@ -39,7 +39,7 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
         messages = []
         for time_s in range(parse_time_s(start), parse_time_s(end), DAY_S):
             for meter in meters:
-                messages += [meter.privatise(time_s, 1000), *meter.settlements()]
+                messages += [meter.privatise(time_s, 1000), *meter.settlements(time_s + DAY_S)]
         with batch_sender(connection) as send:
             send(
                 (topics.READINGS_JSON, m["meter"].encode(), json.dumps(m).encode())

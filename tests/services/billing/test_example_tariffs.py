@@ -8,7 +8,7 @@ from hushmeter.tariff import load_tariff
 from tests.services.billing.rig import Utility
 
 EXAMPLES = Path(__file__).resolve().parents[3] / "examples/tariffs"
-# 30 kWh an hour on Wednesday 2024-05-01 in London's summer time, but 10 kWh exported from noon to 1.
+# 30 kWh an hour on Wednesday 2024-05-01 in London, but 10 kWh exported from noon to 1.
 COSTS = {
     "flat": "88.02",  # 680 × 0.129 + 0.30
     "night_rate": "166.75",  # 210 × 0.12 + 470 × 0.30 + 0.55

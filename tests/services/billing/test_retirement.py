@@ -52,14 +52,14 @@ def test_a_late_reading_can_be_the_first(utility):
     only_a = np.zeros((DAY, 2), bool)
     only_a[[3, 9], 0] = True
     utility.report(["a", "b"], utility.step("2024-05-02"), np.ones((DAY, 2)), only_a)
-    assert summary(utility, "a", "b") == [("05", "a", 4, 2 * DAY - 2), ("05", "b", 2, 0)]
+    assert summary(utility, "a", "b") == [("05", "a", 4, 2 * DAY - 5), ("05", "b", 2, 0)]
 
 
 def test_a_swap_is_charged_once_and_the_old_meter_is_then_freed(utility):
     report(utility, ["old", "x", "y"], "2024-05-01", "2024-05-10T11:00")
     utility.retire("old", "2024-05-10T11:00")
     report(utility, ["new", "x", "y"], "2024-05-10T11:00", "2024-06-03")
-    may = [("05", "new", 22, 11), ("05", "old", 9, 0)]
+    may = [("05", "new", 22, 0), ("05", "old", 9, 0)]
     assert summary(utility, "old", "new") == [*may, ("06", "new", 2, 0)]
     assert b"old" in stored_ids(utility)
 
