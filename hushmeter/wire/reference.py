@@ -18,9 +18,9 @@ _MAX_WATTS = 10**15
 
 
 class Retirement(msgspec.Struct, frozen=True):
-    """A notice on the `reference` topic that `retired` meters have left a feeder for good.
+    """A notice that `retired` meters have left a feeder, for good or for another feeder.
 
-    It lowers the count that the monitor has learnt, and never below the meters that still report.
+    It lowers the count that the monitor has learnt, but never below the meters that still report.
     """
 
     feeder: str
@@ -32,9 +32,16 @@ class Retirement(msgspec.Struct, frozen=True):
         """The record's value."""
         return msgspec.json.encode(self)
 
+    @property
+    def time_s(self) -> int:
+        """`time` in Unix seconds."""
+        return parse_interval_start_s(self.time, 1)
 
-class _Versioned(msgspec.Struct):
+
+class _RecordKind(msgspec.Struct):
     version: int | None = None
+    retired: msgspec.Raw = msgspec.Raw()
+    watts: msgspec.Raw = msgspec.Raw()
 
 
 class _HeadEnd(msgspec.Struct):
@@ -79,7 +86,7 @@ class References:
     @classmethod
     def decode(cls, data: bytes, interval_s: int) -> "References":
         """The rows of one record: columns, as `encode` writes, or one head-end meter's reading."""
-        if decode_json(data, _Versioned).version is None:
+        if decode_json(data, _RecordKind).version is None:
             one = decode_json(data, _HeadEnd)
             time_s = parse_interval_start_s(one.time, interval_s)
             meters = UNKNOWN if one.meters is None else one.meters
@@ -96,3 +103,14 @@ class References:
         if (np.abs(references.watts.astype(float)) > _MAX_WATTS).any():
             raise DecodeError("bad_watts", f"a total is beyond ±{_MAX_WATTS:.0e} W")
         return references
+
+
+def decode_reference(data: bytes, interval_s: int) -> References | Retirement:
+    """Any record of the `reference` topic."""
+    kind = decode_json(data, _RecordKind)
+    if kind.watts or not kind.retired:
+        return References.decode(data, interval_s)
+    notice = decode_json(data, Retirement)
+    encode_ids([notice.feeder], "feeder")
+    parse_interval_start_s(notice.time, interval_s)
+    return notice

@@ -3,22 +3,21 @@
 import logging
 import threading
 import time
+from collections import deque
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from typing import Any
 
-from kafka.errors import AuthorizationError
-
-from hushmeter.errors import ServerError
+from hushmeter.errors import AccessDenied, ServerError
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import read_topic
 from hushmeter.kafka.connection import Connection
 from services.monitor.alerts.delivery import Delivery
-from services.monitor.alerts.pending import PendingMessage
 from services.monitor.io.consumer import MonitorConsumer
-from services.monitor.io.producer import SAID, MonitorProducer
+from services.monitor.io.inputs import WRITTEN, Input, KafkaSource
+from services.monitor.io.producer import MonitorProducer
 from services.monitor.io.redis_writer import RedisWriter, ViewLost
-from services.monitor.session import Input, Session, Source
+from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings
 
 log = logging.getLogger(__name__)
@@ -27,10 +26,11 @@ log = logging.getLogger(__name__)
 _SHORTEST_BATCH_S = 0.03
 _RETRY_S = 0.5
 _FAREWELL_S = 2
+_REMEMBERED = 1000
 
 
 class Monitor:
-    """`wanted` holds the `Deployment` fields that the user set."""
+    """The monitor's main loop. `wanted` holds the `Deployment` fields that the user set."""
 
     def __init__(
         self, connection: Connection, wanted: Mapping[str, Any], settings: MonitorSettings
@@ -38,8 +38,8 @@ class Monitor:
         self._connection, self._wanted, self._settings = connection, wanted, settings
         self._store, self._producer = RedisWriter(connection), MonitorProducer(connection)
         self._delivery = Delivery(settings, connection.namespace)
-        # Delivered, and still in Redis's outbox until a commit succeeds.
-        self._delivered: list[PendingMessage] = []
+        # The latest deliveries, as (receiver, name). Redis or Kafka may fail before it notes one.
+        self._delivered: deque[tuple[str, str]] = deque(maxlen=_REMEMBERED)
         self._started = False
         self._trouble: str | None = None
 
@@ -62,7 +62,7 @@ class Monitor:
                     self._say(f"{error}; starting again")
                     continue
                 except ServerError as error:
-                    if not self._started or isinstance(error.__cause__, AuthorizationError):
+                    if not self._started or isinstance(error, AccessDenied):
                         raise
                     self._say(f"{error}; trying again")
                 stop.wait(_RETRY_S)
@@ -77,53 +77,54 @@ class Monitor:
             raise ServerError(f"Kafka at {self._connection.kafka} has yet to confirm some alerts")
         deployment = topics.open_deployment(self._connection, self._wanted)
         created_ms = min(r.timestamp_ms for r in read_topic(self._connection, topics.DEPLOYMENT))
-        with closing(MonitorConsumer(self._connection, deployment)) as feed:
-            source = Source(self._connection.namespace, deployment, created_ms, feed.held())
+        with closing(MonitorConsumer(self._connection, deployment)) as consumer:
+            positions = consumer.delivery_positions() if self._settings.receivers else {}
+            namespace, held = self._connection.namespace, consumer.held()
+            source = KafkaSource(namespace, deployment, created_ms, held, positions)
             session = Session(self._store, source, self._settings, time.time)
-            feed.start(session.offsets, judging=session.has_read(*SAID))
-            self._step(session, feed, [])
+            consumer.start(session.offsets, evaluating=session.has_read(*WRITTEN))
+            self._step(session, consumer, [])
             if self._trouble:
                 log.info("monitoring again")
             self._started, self._trouble = True, None
             while not stop.is_set():
-                records = feed.poll()
+                records = consumer.poll()
                 started_s = time.monotonic()
-                self._step(session, feed, records)
-                if not feed.judging and session.has_read(*SAID):
-                    feed.start(session.offsets, judging=True)
+                self._step(session, consumer, records)
+                if not consumer.evaluating and session.has_read(*WRITTEN):
+                    consumer.start(session.offsets, evaluating=True)
                 elif records:
                     stop.wait(started_s + _SHORTEST_BATCH_S - time.monotonic())
-            self._finish(session, feed)
+            self._finish(session, consumer)
 
-    def _step(self, session: Session, feed: MonitorConsumer, records: list[Input]) -> None:
+    def _step(self, session: Session, consumer: MonitorConsumer, records: list[Input]) -> None:
         clients = self._delivery.clients
         waiting = self._delivery.waiting
         for client in clients.values():
-            self._delivered += client.take_finished()
-        for message in self._delivered:
-            session.outbox.done(message.target, message.name)
-        session.step(records, feed.lag_records(), waiting)
-        self._delivered.clear()
-        if feed.judging:
+            for target, name, _ in client.take_finished():
+                self._delivered.append((target, name))
+                session.outbox.done(target, name)
+        session.step(records, consumer.lag_records(), waiting)
+        consumer.commit_delivery(session.delivery_positions())
+        if consumer.evaluating:
             for message in session.outbox.take():
-                if message.target in SAID:
+                if message.target in WRITTEN:
                     self._producer.send(message.target, message.body)
-                elif message.target in clients:
+                elif message.target in clients and message[:2] not in self._delivered:
                     clients[message.target].add(message)
                 else:
-                    # For a webhook that is no longer set.
+                    # It has been delivered, or its receiver is no longer set.
                     session.outbox.done(message.target, message.name)
         if session.caught_up:
             self._delivery.repeat(session.registry.firing.values())
         self._producer.flush(0)
 
-    def _finish(self, session: Session, feed: MonitorConsumer) -> None:
+    def _finish(self, session: Session, consumer: MonitorConsumer) -> None:
         """Give what is on its way a moment to arrive. The rest stays in the outbox."""
         deadline_s = time.monotonic() + _FAREWELL_S
         with suppress(ServerError, ViewLost):
-            while self._delivery.waiting and time.monotonic() < deadline_s:
-                time.sleep(0.02)
-            self._step(session, feed, [])
+            while len(session.outbox) and time.monotonic() < deadline_s:
+                self._step(session, consumer, consumer.poll())
             self._producer.flush(_FAREWELL_S)
 
     def _say(self, trouble: str) -> None:

@@ -3,56 +3,37 @@
 import hashlib
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.kafka import topics
-from hushmeter.units import format_time
-from hushmeter.wire.alert import SEVERITY_ORDER, Alert
+from hushmeter.units import DAY_S, format_time
+from hushmeter.wire.alert import Alert
 from hushmeter.wire.json_reading import parse_interval_start_s
 from hushmeter.wire.messages import Rejection, Status, Windows, decode_json
-from hushmeter.wire.reference import References
+from hushmeter.wire.reference import Retirement, decode_reference
 from services.monitor.alerts.builder import AlertBuilder
-from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage, PendingMessages
+from services.monitor.alerts.pending import PendingMessage, PendingMessages
 from services.monitor.analysis.stall import StallWatch
-from services.monitor.history.arrivals import check_references, check_windows
+from services.monitor.history.arrivals import check_reference, check_windows
 from services.monitor.history.backlog import Backlog, Offsets
-from services.monitor.history.feeder_history import NEVER, FeederHistory, Outcome
+from services.monitor.history.feeder_history import NEVER, Batch, FeederHistory, Outcome
 from services.monitor.io.energy_pages import EnergyPages
 from services.monitor.io.events import Events
+from services.monitor.io.inputs import WRITTEN, Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.io.tallies import RejectionCounts, load_alerts, save_alerts
 from services.monitor.settings import MonitorSettings
+from services.view.layout import VERSION, Keys
 from services.view.results import MonitorProgress
 
 log = logging.getLogger(__name__)
 
 _HEARTBEAT_S = 0.9
-
-
-class Input(NamedTuple):
-    """A record of one of the monitor's topics, which `topic` gives by its short name."""
-
-    topic: str
-    partition: int
-    offset: int
-    timestamp_ms: int
-    value: bytes
-
-
-class Source(NamedTuple):
-    """The Kafka that a view is built from."""
-
-    namespace: str
-    deployment: Deployment
-    # Tells a deployment from an earlier one of the same name.
-    created_ms: int
-    # The offsets that each topic and partition held when the session began.
-    held: Mapping[str, Mapping[int, range]]
+# A replay of old data that brings no window for this long has ended, or at least paused.
+_ENDED_AFTER_S = 0.5
 
 
 class _Resume(msgspec.Struct):
@@ -60,38 +41,44 @@ class _Resume(msgspec.Struct):
     # Of the settings that results depend on.
     fingerprint: str
     offsets: Offsets
-    # The settings changed, so alerts found in the past are recorded without paging anyone.
+    # The rules changed, so alerts found in the past are recorded without paging anyone.
     quiet: bool = False
     rejections: dict[str, tuple[int, int]] = {}
 
 
 class Session:
-    """Carries on from the view in `store` if it is of this source and settings, else erases it."""
+    """One spell of work on the view in `store`. A view of another source or settings is erased."""
 
     def __init__(
         self,
         store: RedisWriter,
-        source: Source,
+        source: KafkaSource,
         settings: MonitorSettings,
         clock: Callable[[], float],
     ) -> None:
         self._store, self._source, self._settings, self._clock = store, source, settings, clock
         self._interval_s = source.deployment.interval_s
         self._events = Events(store)
+        # A receiver with no position is new, and gets only the alerts that are still to come.
+        end = source.held[topics.ALERTS][0].stop
+        self._delivered_to = {
+            name: min(source.delivery_positions.get(name, end), end) for name in settings.receivers
+        }
         self._resume = self._take_over()
         # How far each topic has been read.
         self.offsets = self._resume.offsets
         self._history = FeederHistory(store, source.deployment, settings)
-        self.registry, self.outbox = load_alerts(store), PendingMessages(store)
-        self._builder = AlertBuilder(
-            self.registry, self._history.names, self._interval_s, settings.overload_confidence
-        )
+        self.registry, self.outbox = load_alerts(store), PendingMessages(store, store.keys.outbox)
+        self._builder = AlertBuilder(self.registry, self._history, self._interval_s, settings)
         self._energy = EnergyPages(store)
         self._rejections = RejectionCounts(store, self._resume.rejections)
         self._stall = StallWatch(self.registry, source.deployment, settings.stall_after_s)
         stored = store.read("get", store.keys.progress)
         last = msgspec.json.decode(stored, type=MonitorProgress) if stored else None
         self._backlog = Backlog(self._history, last.offsets if last else self.offsets)
+        # Whether the view holds all that any earlier monitor had worked out.
+        self._carried_on = bool(last and last.caught_up)
+        self._windows_came_s = clock()
         self._fleet_applied_ms = last.fleet_applied_ms if last else None
         self._readings: int | None = None
         self._heartbeat_s = 0.0
@@ -101,22 +88,33 @@ class Session:
         """Whether all that these topics held at the start has been read."""
         return self._reaches(self.offsets, names)
 
+    def delivery_positions(self) -> dict[str, int]:
+        """For each receiver, the offset in the `alerts` topic of the first one that it may lack."""
+        read = self.offsets[topics.ALERTS][0]
+        return {
+            name: self.outbox.first_offset(name, max(read, start))
+            for name, start in self._delivered_to.items()
+        }
+
     def step(self, records: Sequence[Input], lag_records: int = 0, undelivered: int = 0) -> None:
         """Apply a batch, which may be empty, and commit. `ViewLost` ends the session.
 
-        1. Copy energy, rejections, status and sent alerts; judge windows and references.
+        1. Copy energy, rejections, status and sent alerts; evaluate windows and references.
         2. Settle alerts, but only once caught up: an earlier monitor may have seen further.
         3. Commit results, offsets and outgoing messages together. Nothing is sent before that.
         """
         readings, fleet_step = self._readings, self._history.fleet_step
-        windows, references = self._read(records)
-        outcome = self._evaluate(windows, references)
+        batch = self._read(records)
+        feed_ended = self._has_ended(batch)
+        rebuilding = not self.caught_up and self.has_read(*self._source.held)
+        outcome = self._evaluate(batch, hurry=feed_ended or rebuilding)
         self._backlog.advance(self.offsets)
 
         now_s = self._clock()
-        self.caught_up = self.caught_up or self._reaches(self._backlog.applied, self._source.held)
+        reached = self.offsets if self._carried_on else self._backlog.applied
+        self.caught_up = self.caught_up or self._reaches(reached, self._source.held)
         if self.caught_up:
-            self._builder.settle(quiet=self._resume.quiet)
+            self._builder.settle(quiet=self._resume.quiet, feed_ended=feed_ended)
             self._resume.quiet = False
             self._stall.check(
                 now_s,
@@ -163,54 +161,76 @@ class Session:
         resume = msgspec.json.decode(stored, type=_Resume) if stored else None
         if resume and resume.created_ms == fresh.created_ms:
             fresh.quiet = resume.fingerprint != fresh.fingerprint
+        elif source.held[topics.ALERTS][0]:
+            # Alerts with no delivery position are an earlier release's, which had other rules.
+            fresh.quiet = not set(settings.receivers) <= set(source.delivery_positions)
         if not resume or (resume.created_ms, resume.fingerprint) != (
             fresh.created_ms,
             fresh.fingerprint,
         ):
             if source.held[topics.AGGREGATES][0]:
                 log.info("building the view from Kafka")
-            self._erase(keep_unsent=fresh.quiet)
+            self._erase()
             store.write("SET", store.keys.deployment, msgspec.json.encode(source.deployment))
             self._events.add("reset", {})
             resume = fresh
         for name, partitions in source.held.items():
             offsets = resume.offsets.setdefault(name, {})
+            if name == topics.ALERTS:
+                # Read again from there, to learn where the alerts that still wait are.
+                offsets[0] = min([offsets.get(0, 0), *self._delivered_to.values()])
             for partition, held in partitions.items():
                 # Only the latest status matters.
                 first = max(held.start, held.stop - 1) if name == topics.STATUS else held.start
                 offsets[partition] = min(max(offsets.get(partition, 0), first), held.stop)
         return resume
 
-    def _erase(self, *, keep_unsent: bool) -> None:
-        """Alerts that are in Kafka are not raised again, so what receivers lack must be kept."""
-        unsent = PendingMessages(self._store).take() if keep_unsent else []
-        self._store.erase()
-        outbox = PendingMessages(self._store)
+    def _erase(self) -> None:
+        """Remove the view, but for the messages that receivers lack, of any version of it."""
+        store, namespace = self._store, self._source.namespace
+        keys = [Keys(namespace, version).outbox for version in range(1, VERSION + 1)]
+        unsent = [message for key in keys for message in PendingMessages(store, key).take()]
+        store.erase()
+        outbox = PendingMessages(store, store.keys.outbox)
         for message in unsent:
-            if message.target in (WEBHOOK, ALERTMANAGER):
+            if message.target not in WRITTEN:
                 outbox.add(message)
-        self._store.commit()
+        store.commit()
+
+    def _has_ended(self, batch: Batch) -> bool:
+        """Whether no more windows are to be expected, which is never so of a live feed."""
+        now_s = self._clock()
+        if batch.windows:
+            self._windows_came_s = now_s
+        is_replay = now_s - self._history.fleet_step * self._interval_s > DAY_S
+        return is_replay and now_s - self._windows_came_s >= _ENDED_AFTER_S
 
     def _reaches(self, offsets: Offsets, names: Sequence[str] | Mapping[str, object]) -> bool:
         held = self._source.held
         return all(offsets[n][p] >= held[n][p].stop for n in names for p in held[n])
 
-    def _read(self, records: Sequence[Input]) -> tuple[list[Windows], list[References]]:
-        windows, references = [], []
+    def _read(self, records: Sequence[Input]) -> Batch:
+        batch, windows = Batch(), []
         for record in records:
             self.offsets[record.topic][record.partition] = record.offset + 1
+            if (value := record.value) is None:
+                continue
             try:
                 if record.topic == topics.AGGREGATES:
-                    windows.append((record, Windows.decode(record.value)))
+                    windows.append((record, Windows.decode(value)))
                 elif record.topic == topics.REFERENCE:
-                    decoded = References.decode(record.value, self._interval_s)
-                    check_references(decoded, record.timestamp_ms)
-                    references.append(decoded)
-                elif record.value:
-                    self._copy(record)
+                    decoded = decode_reference(value, self._interval_s)
+                    check_reference(decoded, record.timestamp_ms)
+                    if isinstance(decoded, Retirement):
+                        batch.retirements.append(decoded)
+                    else:
+                        batch.references.append(decoded)
+                elif value:
+                    self._copy(record, value)
             except DecodeError as error:
                 self._refuse(record, error)
-        return self._checked(windows), references
+        batch.windows = self._checked(windows)
+        return batch
 
     def _checked(self, windows: list[tuple[Input, Windows]]) -> list[Windows]:
         """Check all records at once, and each alone only if one is bad."""
@@ -225,41 +245,48 @@ class Session:
             return []
         return decoded
 
-    def _copy(self, record: Input) -> None:
+    def _copy(self, record: Input, value: bytes) -> None:
         if record.topic == topics.ENERGY:
-            self._energy.add(record.value)
+            self._energy.add(value)
         elif record.topic == topics.REJECTED:
-            rejection = decode_json(record.value, Rejection)
+            rejection = decode_json(value, Rejection)
             self._rejections.add(rejection)
             self.outbox.done(topics.REJECTED, f"{rejection.topic}:{rejection.offset}")
         elif record.topic == topics.ALERTS:
-            alert = decode_json(record.value, Alert)
+            alert = decode_json(value, Alert)
             parse_interval_start_s(alert.time, 1)
-            self.registry.learn(alert)
-            self.outbox.done(topics.ALERTS, f"{alert.id}:{alert.revision}")
+            name, is_news = f"{alert.id}:{alert.revision}", self.registry.learn(alert)
+            self.outbox.done(topics.ALERTS, name)
+            end = self._source.held[topics.ALERTS][0].stop
+            for receiver, start in self._delivered_to.items():
+                # An earlier monitor raised it and did not deliver it, and Redis has forgotten that.
+                if is_news and start <= record.offset < end and self._settings.is_sent(alert):
+                    self.outbox.add(PendingMessage(receiver, name, value))
+                self.outbox.locate(receiver, name, record.offset)
         else:
-            status = decode_json(record.value, Status)
+            status = decode_json(value, Status)
             self._readings = sum(shard.readings for shard in status.shards)
-            self._store.write("SET", self._store.keys.status, record.value)
+            self._store.write("SET", self._store.keys.status, value)
 
     def _refuse(self, record: Input, error: DecodeError) -> None:
         topic = f"{self._source.namespace}.{record.topic}"
         if record.topic != topics.REFERENCE:
             log.error("passing over offset %d of %s: %s", record.offset, topic, error)
             return
-        rejection = Rejection.of_record(error, topic, record.partition, record.offset, record.value)
+        value = record.value or b""
+        rejection = Rejection.of_record(error, topic, record.partition, record.offset, value)
         if not self._rejections.has(rejection):
             name = f"{topic}:{record.offset}"
             self.outbox.add(PendingMessage(topics.REJECTED, name, msgspec.json.encode(rejection)))
 
-    def _evaluate(self, windows: list[Windows], references: list[References]) -> Outcome | None:
+    def _evaluate(self, batch: Batch, *, hurry: bool) -> Outcome | None:
         started_s = self._clock()
-        redo = self._backlog.due(started_s)
-        if not (windows or references or len(redo)):
+        redo = self._backlog.due(started_s, hurry=hurry)
+        if not (batch or len(redo)):
             return None
-        outcome = self._history.apply(windows, references, redo)
+        outcome = self._history.apply(batch, redo)
         if len(redo):
-            self._backlog.rest(started_s, self._clock(), busy=bool(windows) and self.caught_up)
+            self._backlog.rest(started_s, self._clock())
         self._builder.add(outcome)
         for feeder, step in outcome.floors.items():
             self.registry.forget(self._history.names[feeder], format_time(step * self._interval_s))
@@ -267,12 +294,8 @@ class Session:
 
     def _post(self, alerts: list[Alert]) -> None:
         self._events.alerts(alerts)
-        settings = self._settings
-        urls = {WEBHOOK: settings.webhook_url, ALERTMANAGER: settings.alertmanager_url}
         for alert in alerts:
-            # Nobody is told of the end of what they never heard begin.
-            heard = alert.revision > 1 or alert.state == "firing"
-            heard &= alert.severity in SEVERITY_ORDER[SEVERITY_ORDER.index(settings.min_severity) :]
             body = msgspec.json.encode(alert)
-            for target in [topics.ALERTS, *(name for name, url in urls.items() if url and heard)]:
+            receivers = self._settings.receivers if self._settings.is_sent(alert) else []
+            for target in (topics.ALERTS, *receivers):
                 self.outbox.add(PendingMessage(target, f"{alert.id}:{alert.revision}", body))

@@ -12,7 +12,9 @@ import msgspec
 from hushmeter.errors import InputError
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S
-from hushmeter.wire.alert import Severity
+from hushmeter.wire.alert import SEVERITY_ORDER, Alert, Severity
+
+WEBHOOK, ALERTMANAGER = "webhook", "alertmanager"
 
 _Share = Annotated[float, msgspec.Meta(ge=0, le=0.5)]
 _HISTORY_S = 400 * DAY_S
@@ -29,6 +31,8 @@ class FeederFacts(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     sensor_error: _Share = 0.0
     # The meters behind the head end, for references that do not say. 0 is not known.
     meters: Annotated[int, msgspec.Meta(ge=0, le=2**31 - 1)] = 0
+    # The standard deviation of the homes' demands at one time. 0 is guessed from their mean.
+    home_spread_kw: Annotated[float, msgspec.Meta(ge=0, le=10_000)] = 0.0
 
 
 class Feeders(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -58,6 +62,18 @@ class MonitorSettings:
     alertmanager_url: str | None = field(default=None, repr=False)
     # Milder alerts go to neither of those.
     min_severity: Severity = "info"
+
+    @property
+    def receivers(self) -> list[str]:
+        """Which of `WEBHOOK` and `ALERTMANAGER` are set."""
+        urls = {WEBHOOK: self.webhook_url, ALERTMANAGER: self.alertmanager_url}
+        return [name for name, url in urls.items() if url]
+
+    def is_sent(self, alert: Alert) -> bool:
+        """Whether the receivers get this message."""
+        # Nobody is told of the end of what they never heard begin.
+        heard = alert.revision > 1 or alert.state == "firing"
+        return heard and alert.severity in SEVERITY_ORDER[SEVERITY_ORDER.index(self.min_severity) :]
 
     def history_steps(self, interval_s: int) -> int:
         """How many steps of each feeder the view keeps."""
@@ -110,4 +126,4 @@ def check_url(url: str, what: str) -> str:
 
 
 def _for_fleet(defaults: FeederFacts) -> FeederFacts:
-    return FeederFacts(loss_factor=defaults.loss_factor, sensor_error=defaults.sensor_error)
+    return msgspec.structs.replace(defaults, rating_kw=math.inf, meters=0)

@@ -4,6 +4,7 @@ Any change here, or to the monitor's saved state, needs a new `VERSION`. The mon
 the new view from Kafka.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,7 @@ from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.packing import compress, decompress
 
-VERSION = 1
+VERSION = 2
 CHUNK_STEPS = 256
 METER_BUCKETS = 64
 _LOGIN_REFUSED = (
@@ -26,37 +27,60 @@ _LOGIN_REFUSED = (
     "or --redis-password-file"
 )
 
+# How servers before 6.2 answer SET with GET, an open range of a stream, and the greeting.
+_UNKNOWN_TO_OLD_SERVERS = re.compile(r"^syntax error|^Invalid stream ID|unknown command .HELLO")
+
 Rows = NDArray[np.void]
 
-# One step of one feeder. Powers are whole watts, also where they are held as floats.
-ROW = np.dtype(
+# A window's sums. Revision 0 means that there is none yet.
+WINDOW = np.dtype(
     [
         ("position", "u1"),
-        # The window. Revision 0 means that there is none yet.
         ("revision", "<i4"),
         ("meters", "<i4"),
         ("watts", "<i8"),
         ("scale_squares_w2", "<i8"),
         ("max_scale_w", "<i4"),
         ("digest", "<i8"),
-        # The reference, as it was sent.
+        # The meters in its first revision.
+        ("closing_meters", "<i4"),
+    ]
+)
+_MAXIMA = [
+    ("k", "<i4"),
+    ("max_error_w", "<i8"),
+    ("max_abs_error_w", "<i8"),
+    ("bound_lower_w", "<f4"),
+    ("bound_upper_w", "<f4"),
+]
+
+# One step of one feeder. Powers are whole watts, also where they are held as floats.
+ROW = np.dtype(
+    [
+        *WINDOW.descr,
+        # The reference, as it was sent; or the fleet's, `summed` from those of its feeders.
         ("has_reference", "?"),
+        ("summed", "?"),
         ("sent_watts", "<i8"),
         ("sent_meters", "<i4"),
         ("sent_digest", "<i8"),
-        # What the monitor made of them.
-        ("judged", "?"),
-        ("observed", "?"),
+        # The reference less the feeder's losses, and the most that it may be off.
         ("reference_w", "<i8"),
-        ("k", "<i4"),
-        ("max_error_w", "<i8"),
-        ("max_abs_error_w", "<i8"),
-        ("bound_lower_w", "<f4"),
-        ("bound_upper_w", "<f4"),
+        ("sensor_w", "<f4"),
+        # Meters that left the feeder at this step.
+        ("retired", "<i4"),
+        # What the monitor made of all that.
+        ("evaluated", "?"),
+        ("observed", "?"),
+        ("covered_meters", "<i4"),
+        *_MAXIMA,
+        *((f"period_{name}", kind) for name, kind in _MAXIMA),
         ("noise_band_w", "<f4"),
         ("threshold_w", "<f4"),
-        ("estimate_w", "<i8"),
         ("estimate_band_w", "<f4"),
+        ("total_meters", "<i4"),
+        ("total_w", "<i8"),
+        ("total_band_w", "<f4"),
     ]
 )
 
@@ -71,7 +95,7 @@ FEEDER = np.dtype(
         ("rating_w", "<f8"),
         ("drift_w", "<f8"),
         # A bit for each kind of alert that is firing, in the order of `SEVERITIES`.
-        ("firing", "u1"),
+        ("firing", "<u2"),
         # The rest is the monitor's own: the newest window, stray or not; the first step whose
         # results or alerts are out of date; and the first step that retention has left.
         ("last_step", "<i8"),
@@ -86,13 +110,15 @@ METER_PLACE = np.dtype([("digest", "<u4"), ("page", "<u4")])
 class Keys:
     """The names of one deployment's keys."""
 
-    def __init__(self, namespace: str) -> None:
-        self.prefix = prefix = f"{namespace}:v{VERSION}:"
+    def __init__(self, namespace: str, version: int = VERSION) -> None:
+        self.prefix = prefix = f"{namespace}:v{version}:"
         self.lease = f"{namespace}:monitor"
         # The monitor's own: the number of the last write, where to resume, and unsent messages.
         self.commit = prefix + "commit"
         self.resume = prefix + "resume"
         self.outbox = prefix + "outbox"
+        # Also its own: a hash from a chunk's number to the sums of its feeders' references.
+        self.reference_sums = prefix + "reference-sums"
         self.deployment = prefix + "deployment"
         self.progress = prefix + "progress"
         self.status = prefix + "status"
@@ -113,6 +139,10 @@ class Keys:
     def chunk(self, feeder: str, chunk: int) -> str:
         """A feeder's rows for the steps from `chunk * CHUNK_STEPS`."""
         return f"{self.prefix}windows:{chunk}:{feeder}"
+
+    def revisions(self, feeder: str, chunk: int) -> str:
+        """`WINDOW` rows that revise that chunk, and have yet to be evaluated."""
+        return f"{self.prefix}revisions:{chunk}:{feeder}"
 
     def checkpoint(self, feeder: str, chunk: int) -> str:
         """The monitor's state for a feeder before that chunk."""
@@ -141,15 +171,29 @@ def encode_chunk(rows: Rows) -> bytes:
 EMPTY_CHUNK = bytes(4)
 
 
-def decode_chunk(data: bytes) -> tuple[Rows, int]:
-    """A chunk's `CHUNK_STEPS` rows, and how many had been appended."""
+def decode_chunk(data: bytes, revisions: bytes | None) -> tuple[Rows, int]:
+    """A chunk's `CHUNK_STEPS` rows with its `revisions` applied, and how many rows were plain."""
     end = 4 + int.from_bytes(data[:4], "little")
     rows = decompress(data[4:end], ROW, CHUNK_STEPS) if end > 4 else np.zeros(CHUNK_STEPS, ROW)
     newest_first = np.frombuffer(data, ROW, offset=end)[::-1]
     if len(newest_first):
         positions, newest = np.unique(newest_first["position"], return_index=True)
         opaque(rows)[positions] = opaque(newest_first)[newest]
-    return rows, len(newest_first)
+    revised = np.frombuffer(revisions or b"", WINDOW)
+    if len(revised):
+        _revise(rows, revised)
+    return rows, len(newest_first) + len(revised)
+
+
+def _revise(rows: Rows, revised: Rows) -> None:
+    closing = np.where(rows["revision"] > 0, rows["closing_meters"], np.iinfo(np.int32).max)
+    np.minimum.at(closing, revised["position"], revised["closing_meters"])
+    highest = rows["revision"].copy()
+    np.maximum.at(highest, revised["position"], revised["revision"])
+    news = revised[revised["revision"] == highest[revised["position"]]]
+    for name in WINDOW.names or ():
+        rows[name][news["position"]] = news[name]
+    rows["closing_meters"] = closing * (highest > 0)
 
 
 def opaque(rows: Rows) -> Rows:
@@ -177,5 +221,7 @@ def redis_errors(connection: Connection) -> Iterator[None]:
     try:
         yield
     except redis.RedisError as error:
-        cause = _LOGIN_REFUSED if isinstance(error, redis.AuthenticationError) else error
+        cause = _LOGIN_REFUSED if isinstance(error, redis.AuthenticationError) else str(error)
+        if isinstance(error, redis.ResponseError) and _UNKNOWN_TO_OLD_SERVERS.search(cause):
+            cause = f"hushmeter needs Redis 6.2 or later, and this one answered {cause.strip()!r}"
         raise ServerError(f"cannot use Redis at {connection.redis}: {cause}") from error

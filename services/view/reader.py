@@ -121,7 +121,7 @@ class View:
         found, count = {-1: (np.empty(0, np.int64), opaque(np.empty(0, ROW)))}, 0
         for chunk, rows in self._read_chunks(feeder, chunks[::-1] if newest else chunks):
             steps = np.arange(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS)
-            wanted = rows["judged"] & (steps >= first) & (steps < end)
+            wanted = rows["evaluated"] & (steps >= first) & (steps < end)
             found[chunk] = steps[wanted], opaque(rows)[wanted]
             count += int(wanted.sum())
             if limit is not None and count >= limit:
@@ -221,15 +221,18 @@ class View:
         names = (text or b"").decode().split("\n")
         rows = np.frombuffer(data or b"", FEEDER)
         # A feeder may be known from its references alone.
-        shown = np.flatnonzero(rows["latest"]["judged"])
+        shown = np.flatnonzero(rows["latest"]["evaluated"])
         interval_s = (_decode(deployment, Deployment) or Deployment()).interval_s
         return [names[i] for i in shown.tolist()], opaque(rows)[shown].view(FEEDER), interval_s
 
     def _read_chunks(self, feeder: str, chunks: list[int]) -> Iterator[tuple[int, Rows]]:
         for start in range(0, len(chunks), _KEYS_AT_ONCE):
             some = chunks[start : start + _KEYS_AT_ONCE]
-            values = self._call("mget", [self._keys.chunk(feeder, chunk) for chunk in some])
-            yield from ((c, decode_chunk(v)[0]) for c, v in zip(some, values, strict=True) if v)
+            kinds = self._keys.chunk, self._keys.revisions
+            values = self._call("mget", [key(feeder, chunk) for chunk in some for key in kinds])
+            for chunk, data, revisions in zip(some, values[::2], values[1::2], strict=True):
+                if data:
+                    yield chunk, decode_chunk(data, revisions)[0]
 
 
 def _decode(data: bytes | None, kind: type[T]) -> T | None:

@@ -12,8 +12,6 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.wire.alert import SEVERITIES as SEVERITIES
-from hushmeter.wire.alert import Alert as Alert
 from hushmeter.wire.alert import AlertKind, Severity
 from hushmeter.wire.messages import Status
 
@@ -24,10 +22,13 @@ Int64s = NDArray[np.int64]
 # Whether a window's error is known and, if not, why.
 Observation = Literal["observed", "no_reference", "other_meters"]
 OBSERVATIONS: tuple[Observation, ...] = ("observed", "no_reference", "other_meters")
+# Whether all of a reference's meters reported, or their sum was scaled up to make the error.
+ErrorKind = Literal["exact", "completed"]
+ERROR_KINDS: tuple[ErrorKind | None, ...] = (None, "exact", "completed")
 
 
 class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
-    """One feeder's window, as the monitor judged it."""
+    """One feeder's window, as the monitor evaluated it."""
 
     time_s: int
     revision: int
@@ -41,17 +42,30 @@ class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
     # The reference less the feeder's losses. Given for "other_meters" too, unlike the error.
     reference_kw: float | None
     error_kw: float | None
+    error_kind: ErrorKind | None
     # Over the `k` windows so far whose error was observed: the signed maximum, as in the paper.
     max_error_kw: float | None
     max_abs_error_kw: float | None
     k: int
     bound_lower_kw: float | None
     bound_upper_kw: float | None
+    # The same five, over the windows of this billing period alone.
+    period_max_error_kw: float | None
+    period_max_abs_error_kw: float | None
+    period_k: int
+    period_bound_lower_kw: float | None
+    period_bound_upper_kw: float | None
     # An error beyond ± this raises `error_excursion`.
     threshold_kw: float
+    # The true sum of the meters that reported, with its 95% band.
     estimate_kw: float
     estimate_low_kw: float
     estimate_high_kw: float
+    # The same for all `total_meters` of the feeder, reporting or not.
+    total_kw: float
+    total_low_kw: float
+    total_high_kw: float
+    total_meters: int
 
 
 @dataclass(frozen=True)
@@ -68,15 +82,26 @@ class WindowColumns:
     observation: Int64s
     reference_kw: Floats
     error_kw: Floats
+    # An index into `ERROR_KINDS`.
+    error_kind: Int64s
     max_error_kw: Floats
     max_abs_error_kw: Floats
     k: Int64s
     bound_lower_kw: Floats
     bound_upper_kw: Floats
+    period_max_error_kw: Floats
+    period_max_abs_error_kw: Floats
+    period_k: Int64s
+    period_bound_lower_kw: Floats
+    period_bound_upper_kw: Floats
     threshold_kw: Floats
     estimate_kw: Floats
     estimate_low_kw: Floats
     estimate_high_kw: Floats
+    total_kw: Floats
+    total_low_kw: Floats
+    total_high_kw: Floats
+    total_meters: Int64s
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -91,6 +116,7 @@ class WindowColumns:
             for name, column in vars(self).items()
         }
         columns["observation"] = [OBSERVATIONS[code] for code in self.observation.tolist()]
+        columns["error_kind"] = [ERROR_KINDS[code] for code in self.error_kind.tolist()]
         rows: list[dict[str, Any]] = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
@@ -115,7 +141,7 @@ class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
-    """The highest demand of one day in the deployment's zone, with its 95% interval."""
+    """A whole feeder's highest demand on one local day, with its 95% interval."""
 
     day: str
     time_s: int

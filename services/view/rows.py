@@ -2,11 +2,13 @@
 
 import math
 from datetime import datetime, time, timedelta
+from typing import Any
 
 import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.estimate.peak import peak_with_interval
+from hushmeter.estimate.whole_feeder import completed_w
 from hushmeter.units import parse_zone
 from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER
 from services.view.layout import Rows
@@ -19,37 +21,51 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
     def kw(name: str) -> Floats:
         return rows[name].astype(np.float64) / 1000
 
-    observed, has_reference, any_error = rows["observed"], rows["has_reference"], rows["k"] > 0
-    estimate_w, band_w = rows["estimate_w"], rows["estimate_band_w"].astype(np.float64)
+    def maxima(prefix: str) -> dict[str, Any]:
+        k = rows[f"{prefix}k"].astype(np.int64)
+        return {f"{prefix}k": k} | {
+            f"{prefix}{name}_kw": np.where(k > 0, kw(f"{prefix}{name}_w"), np.nan)
+            for name in ("max_error", "max_abs_error", "bound_lower", "bound_upper")
+        }
+
+    def banded(name: str, watts: Floats) -> dict[str, Any]:
+        band_w = rows[f"{name}_band_w"].astype(np.float64)
+        ends = {"kw": watts, "low_kw": watts - band_w, "high_kw": watts + band_w}
+        return {f"{name}_{end}": values / 1000 for end, values in ends.items()}
+
+    # These are worked out here so that they agree with a revision that has yet to be evaluated.
+    meters, observed = rows["meters"].astype(np.int64), rows["observed"]
+    covered = np.maximum(rows["covered_meters"], meters)
+    error_w = completed_w(rows["watts"], meters, covered) - rows["reference_w"]
+    total_meters = np.maximum(rows["total_meters"], meters)
+    total_w = completed_w(rows["total_w"], rows["total_meters"], total_meters)
     return WindowColumns(
         time_s=time_s,
         revision=rows["revision"].astype(np.int64),
-        meters=rows["meters"].astype(np.int64),
+        meters=meters,
         demand_kw=kw("watts"),
         noise_sd_kw=np.rint(np.sqrt(2.0 * rows["scale_squares_w2"])) / 1000,
         noise_band_kw=kw("noise_band_w"),
-        observation=np.where(observed, 0, np.where(has_reference, 2, 1)),
-        reference_kw=np.where(has_reference, kw("reference_w"), np.nan),
-        error_kw=np.where(observed, (rows["watts"] - rows["reference_w"]) / 1000, np.nan),
-        max_error_kw=np.where(any_error, kw("max_error_w"), np.nan),
-        max_abs_error_kw=np.where(any_error, kw("max_abs_error_w"), np.nan),
-        k=rows["k"].astype(np.int64),
-        bound_lower_kw=np.where(any_error, kw("bound_lower_w"), np.nan),
-        bound_upper_kw=np.where(any_error, kw("bound_upper_w"), np.nan),
+        observation=np.where(observed, 0, np.where(rows["has_reference"], 2, 1)),
+        reference_kw=np.where(rows["has_reference"], kw("reference_w"), np.nan),
+        error_kw=np.where(observed, error_w / 1000, np.nan),
+        error_kind=observed * np.where(covered > meters, 2, 1),
         threshold_kw=kw("threshold_w"),
-        estimate_kw=kw("estimate_w"),
-        estimate_low_kw=(estimate_w - band_w) / 1000,
-        estimate_high_kw=(estimate_w + band_w) / 1000,
+        total_meters=total_meters,
+        **maxima(""),
+        **maxima("period_"),
+        **banded("estimate", completed_w(total_w, total_meters, meters)),
+        **banded("total", total_w),
     )
 
 
 def worst_first(names: list[str], feeders: Rows) -> list[int]:
-    """The order of `FEEDER` rows: by worst alert, then largest error over threshold, then id."""
+    """The order of `FEEDER` rows: by worst alert, this period's error over threshold, and id."""
     rank = np.zeros(len(feeders), np.int64)
     for bit, severity in enumerate(SEVERITIES.values()):
         rank = np.maximum(rank, (feeders["firing"] >> bit & 1) * SEVERITY_ORDER.index(severity))
     latest = feeders["latest"]
-    share = latest["max_abs_error_w"] / np.maximum(latest["threshold_w"], 1)
+    share = latest["period_max_abs_error_w"] / np.maximum(latest["threshold_w"], 1)
     return list(np.lexsort((np.array(names, np.str_), -share, -rank)).tolist())
 
 
@@ -92,7 +108,7 @@ def peaks_of(
         ]
         first, end = np.searchsorted(times, bounds_s).tolist()
         day = windows[first:end]
-        peak = peak_with_interval(day.estimate_kw, day.estimate_high_kw - day.estimate_kw)
+        peak = peak_with_interval(day.total_kw, day.total_high_kw - day.total_kw)
         peaks.append(
             DailyPeak(
                 day=date.isoformat(),

@@ -22,12 +22,20 @@ _COUNTERS = {
 _FEEDER_GAUGES = {
     "meters": "Meters in the feeder's newest window.",
     "demand_kw": "Sum of the noisy readings in that window.",
-    "estimate_kw": "Filtered estimate of that window's demand.",
-    "error_kw": "That sum less the reference; absent if it cannot be observed.",
+    "estimate_kw": "Filtered estimate of the demand of those meters.",
+    "total_kw": "Estimate of that window's demand for all of the feeder's meters.",
+    "total_low_kw": "Lower end of that estimate's 95% band.",
+    "total_high_kw": "Upper end of that estimate's 95% band.",
+    "total_meters": "Meters that the feeder is taken to have, reporting or not.",
+    "error_kw": "The sum, completed for missing meters, less the reference; absent if unobserved.",
     "max_error_kw": "Running maximum of the signed error.",
     "max_abs_error_kw": "Running maximum of the absolute error.",
     "bound_lower_kw": "Lower bound on the mean of the running maximum.",
     "bound_upper_kw": "Upper bound on the mean of the running maximum; not an alarm level.",
+    "period_max_error_kw": "Running maximum of the signed error in this billing period.",
+    "period_max_abs_error_kw": "Running maximum of the absolute error in this billing period.",
+    "period_bound_lower_kw": "Lower bound on the mean of this period's running maximum.",
+    "period_bound_upper_kw": "Upper bound on the mean of this period's running maximum.",
     "threshold_kw": "Absolute error that raises error_excursion.",
 }
 

@@ -1,4 +1,4 @@
-"""Judge from the pipeline's heartbeats whether its results are current."""
+"""Tell from the pipeline's heartbeats whether its results are current."""
 
 from hushmeter.deployment import Deployment
 from hushmeter.units import DAY_S
@@ -15,7 +15,7 @@ def pipeline_of(
     """What the API, the metrics and the dashboard say about the pipeline at `now_ms`."""
     monitor, streams = health.monitor, health.streams
     shards = streams.shards if streams else []
-    state, reason = _judge(health, deployment, now_ms)
+    state, reason = _state(health, deployment, now_ms)
     return Pipeline(
         state=state,
         reason=reason,
@@ -50,7 +50,7 @@ def fleet_clock_s(health: Health) -> int | None:
     return health.monitor.fleet_time_s if health.monitor else None
 
 
-def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, str | None]:
+def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, str | None]:
     """The first stage that has stopped, from the end of the pipeline back."""
     monitor, streams = health.monitor, health.streams
     if monitor is None or now_ms - monitor.heartbeat_ms > _SILENCE_MS:
@@ -60,7 +60,7 @@ def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     if streams and now_ms - streams.sent_ms > _SILENCE_MS:
         return "stale", "the workers have stopped, or the monitor cannot hear them"
     if monitor.fleet_applied_ms is None:
-        return "waiting", "no window has closed yet" if streams else "no worker has reported yet"
+        return "waiting", _why_no_window(health)
     shards = streams.shards if streams else []
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
         return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
@@ -74,3 +74,12 @@ def _judge(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     if is_replay and silence_ms > _SILENCE_MS:
         return "idle", "these are past readings, and no more are arriving"
     return "live", None
+
+
+def _why_no_window(health: Health) -> str:
+    if health.streams is None:
+        return "no worker has reported yet"
+    if not health.rejected or any(shard.readings for shard in health.streams.shards):
+        return "no window has closed yet"
+    reasons = ", ".join(f"{count:,} as {reason}" for reason, count in health.rejected.items())
+    return f"all input so far was rejected ({reasons}); the topic `rejected` says why"

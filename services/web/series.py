@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 
 from hushmeter.units import DAY_S
-from services.view.results import Floats, Int64s, WindowColumns
+from services.view.results import ERROR_KINDS, Floats, Int64s, WindowColumns
 
 Column = list[float | None]
 
@@ -21,12 +21,17 @@ class Series(msgspec.Struct, kw_only=True):
     time_s: list[int]
     windows: list[int]
     meters_min: list[int]
+    # Windows whose error is completed, not exact.
+    completed: list[int]
     demand_min_kw: Column
     demand_max_kw: Column
     noise_band_kw: Column
     estimate_kw: Column
     estimate_low_kw: Column
     estimate_high_kw: Column
+    total_kw: Column
+    total_low_kw: Column
+    total_high_kw: Column
     reference_kw: Column
     error_min_kw: Column
     error_max_kw: Column
@@ -34,6 +39,9 @@ class Series(msgspec.Struct, kw_only=True):
     max_abs_error_kw: Column
     bound_lower_kw: Column
     bound_upper_kw: Column
+    period_max_error_kw: Column
+    period_bound_lower_kw: Column
+    period_bound_upper_kw: Column
     threshold_kw: Column
 
 
@@ -56,17 +64,22 @@ def series_of(windows: WindowColumns, interval_s: int, points: int) -> Series:
         total = np.add.reduceat(np.nan_to_num(values), first)
         return _column(total / np.where(known, known, np.nan))
 
+    completed = windows.error_kind == ERROR_KINDS.index("completed")
     return Series(
         bucket_s=bucket_s,
         time_s=windows.time_s[first].tolist(),
         windows=counts.tolist(),
         meters_min=np.minimum.reduceat(windows.meters, first).tolist(),
+        completed=np.add.reduceat(completed, first, dtype=np.int64).tolist(),
         demand_min_kw=lowest(windows.demand_kw),
         demand_max_kw=highest(windows.demand_kw),
         noise_band_kw=mean(windows.noise_band_kw),
         estimate_kw=mean(windows.estimate_kw),
         estimate_low_kw=lowest(windows.estimate_low_kw),
         estimate_high_kw=highest(windows.estimate_high_kw),
+        total_kw=mean(windows.total_kw),
+        total_low_kw=lowest(windows.total_low_kw),
+        total_high_kw=highest(windows.total_high_kw),
         reference_kw=mean(windows.reference_kw),
         error_min_kw=lowest(windows.error_kw),
         error_max_kw=highest(windows.error_kw),
@@ -74,6 +87,9 @@ def series_of(windows: WindowColumns, interval_s: int, points: int) -> Series:
         max_abs_error_kw=last(windows.max_abs_error_kw),
         bound_lower_kw=last(windows.bound_lower_kw),
         bound_upper_kw=last(windows.bound_upper_kw),
+        period_max_error_kw=last(windows.period_max_error_kw),
+        period_bound_lower_kw=last(windows.period_bound_lower_kw),
+        period_bound_upper_kw=last(windows.period_bound_upper_kw),
         threshold_kw=mean(windows.threshold_kw),
     )
 

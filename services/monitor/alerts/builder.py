@@ -1,4 +1,4 @@
-"""From the judge's changes to worded alerts, held back until the registry may hear of them."""
+"""From the evaluator's changes to whole alerts, held until the registry may be told of them."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,10 +9,12 @@ from msgspec.structs import replace
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_time
-from hushmeter.wire.alert import SEVERITIES, Alert
-from services.monitor.alerts.registry import AlertRegistry
+from hushmeter.wire.alert import Alert
+from services.monitor.alerts.registry import AlertRegistry, EventTime
+from services.monitor.alerts.wording import describe
 from services.monitor.analysis.evaluator import BITS, Change
-from services.monitor.history.feeder_history import NEVER, Outcome
+from services.monitor.history.feeder_history import NEVER, FeederHistory, Outcome
+from services.monitor.settings import MonitorSettings
 
 
 @dataclass
@@ -25,13 +27,17 @@ class _Findings:
 
 
 class AlertBuilder:
-    """`names` is the history's list, by which feeders are numbered."""
+    """Findings that wait to become alerts. Feeders are numbered as in `history`."""
 
     def __init__(
-        self, registry: AlertRegistry, names: list[str], interval_s: int, overload_confidence: float
+        self,
+        registry: AlertRegistry,
+        history: FeederHistory,
+        interval_s: int,
+        settings: MonitorSettings,
     ) -> None:
-        self._registry, self._names, self._interval_s = registry, names, interval_s
-        self._confidence = overload_confidence
+        self._registry, self._history, self._names = registry, history, history.names
+        self._interval_s, self._settings = interval_s, settings
         self._waiting: dict[int, _Findings] = {}
 
     @property
@@ -58,13 +64,13 @@ class AlertBuilder:
                 firing = int(outcome.firing_before[feeder])
                 self._waiting[feeder] = _Findings(since, firing, changes[feeder])
 
-    def settle(self, *, quiet: bool = False) -> None:
-        """Hand everything that waits to the registry."""
+    def settle(self, *, quiet: bool, feed_ended: bool) -> None:
+        """Hand everything that waits to the registry, and keep what it is not ready to say."""
         # The fleet last, since its alerts depend on the feeders'.
         for feeder in sorted(
             self._waiting, key=lambda n: (self._names[n] == FLEET, self._names[n])
         ):
-            findings, name = self._waiting.pop(feeder), self._names[feeder]
+            findings, name = self._waiting[feeder], self._names[feeder]
             since = self._time(findings.since)
             episodes, last = [], self._registry.open_before(name, since)
             for kind, alert in last.items():
@@ -73,60 +79,17 @@ class AlertBuilder:
             for change in sorted(findings.changes, key=lambda change: change.step):
                 if change.active:
                     episodes += [last[change.kind]] if change.kind in last else []
-                    last[change.kind] = self._describe(name, change)
+                    last[change.kind] = describe(change, name, self._interval_s, self._settings)
                 elif change.kind in last and last[change.kind].state == "firing":
                     last[change.kind] = _ended(last[change.kind], self._time(change.step))
             episodes = sorted([*episodes, *last.values()], key=lambda a: (a.time, a.kind))
-            self._registry.settle(name, since, episodes, quiet=quiet)
+            step = max(int(self._history.feeders["step"][feeder]), self._history.fleet_step)
+            now = EventTime(step * self._interval_s, 0 if feed_ended else self._interval_s)
+            if self._registry.settle(name, since, episodes, now, quiet=quiet):
+                del self._waiting[feeder]
 
     def _time(self, step: int) -> str:
         return format_time(step * self._interval_s)
-
-    def _describe(self, feeder: str, change: Change) -> Alert:
-        value, limit = round(change.value) / 1000, round(change.limit) / 1000
-        alert = Alert(
-            id="",
-            revision=0,
-            kind=change.kind,
-            severity=SEVERITIES[change.kind],
-            feeder=feeder,
-            time=self._time(change.step),
-            state="firing",
-            message="",
-            meters=change.meters,
-            value=value,
-            limit=limit,
-            unit="kW",
-        )
-        match change.kind:
-            case "bound_exceeded":
-                text = (
-                    f"The largest error, {value:,.1f} kW, is above the bound on its mean, "
-                    f"{limit:,.1f} kW. Healthy feeders often are."
-                )
-            case "error_excursion":
-                text = f"An error of {value:+,.1f} kW is beyond privacy noise (±{limit:,.1f} kW)."
-            case "error_drift":
-                side = "below" if value < 0 else "above"
-                text = (
-                    f"The meters' sum stays {side} the reference, at a first estimate by "
-                    f"{abs(value):,.1f} ± {change.margin / 1000:,.1f} kW."
-                )
-            case "noise_mismatch":
-                alert = replace(alert, value=round(change.value, 2), limit=1.0, unit="ratio")
-                text = f"The noise is about {alert.value:,.2f} times what the meters declare."
-            case "overload":
-                text = (
-                    f"{'Export' if value < 0 else 'Demand'} of about {abs(value):,.1f} kW is above "
-                    f"the rating of {limit:,.1f} kW, with {self._confidence * 100:g}% confidence."
-                )
-            case _:
-                expected = round(change.limit)
-                alert = replace(
-                    alert, value=change.value * 1.0, limit=expected * 1.0, unit="meters"
-                )
-                text = f"{change.meters:,} of the usual {expected:,} meters reported."
-        return replace(alert, message=text)
 
 
 def _ended(alert: Alert, time: str | None) -> Alert:

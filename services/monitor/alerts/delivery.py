@@ -19,8 +19,8 @@ import msgspec
 
 from hushmeter.units import format_time
 from hushmeter.wire.alert import Alert
-from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage
-from services.monitor.settings import MonitorSettings
+from services.monitor.alerts.pending import PendingMessage
+from services.monitor.settings import ALERTMANAGER, WEBHOOK, MonitorSettings
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class WebhookClient:
-    """Posts messages to one URL, `at_once` to a request, with the body that `encode` gives."""
+    """A thread that posts to one URL, `at_once` messages at a time, in the body from `encode`."""
 
     def __init__(
         self, target: str, url: str, encode: Callable[[list[PendingMessage]], bytes], at_once: int
@@ -132,7 +132,7 @@ class Delivery:
     """The clients that `settings` asks for."""
 
     def __init__(self, settings: MonitorSettings, namespace: str) -> None:
-        self._namespace = namespace
+        self._settings, self._namespace = settings, namespace
         self._repeated_s = -float("inf")
         self.clients: dict[str, WebhookClient] = {}
         if url := settings.webhook_url:
@@ -155,7 +155,7 @@ class Delivery:
         client = self.clients.get(ALERTMANAGER)
         if client and time.monotonic() - self._repeated_s >= _REPEAT_S:
             self._repeated_s = time.monotonic()
-            for alert in firing:
+            for alert in filter(self._settings.is_sent, firing):
                 name = f"{alert.id}:{alert.revision}"
                 client.add(PendingMessage(ALERTMANAGER, name, msgspec.json.encode(alert)))
 

@@ -19,6 +19,8 @@ class Finding(NamedTuple):
     active: Bools
     value: Floats
     limit: Floats
+    # How far off `value` may be, or how much of it chance explains, where the wording needs that.
+    margin: Floats | None = None
 
 
 def with_start(start: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
@@ -32,6 +34,13 @@ def hold(start: NDArray[Any], where: Bools, values: NDArray[Any]) -> NDArray[Any
     return np.take_along_axis(with_start(start, values), np.maximum.accumulate(where * times), 0)
 
 
+def previous(start: NDArray[Any], where: Bools, values: NDArray[Any]) -> NDArray[Any]:
+    """As `hold`, but of the rows before each. Updates `start` in place."""
+    held = with_start(start, hold(start, where, values))
+    start[:] = held[-1]
+    return held[:-1]
+
+
 def latch(start: Bools, on: Bools, off: Bools) -> Bools:
     """True from each `on` until the next `off`."""
     return hold(start, on | off, on)
@@ -42,3 +51,36 @@ def total_since(start: Int64s, reset: Bools, terms: NDArray[Any]) -> Int64s:
     totals = start + np.cumsum(terms, axis=0, dtype=np.int64)
     since: Int64s = totals - hold(np.zeros_like(start), reset, totals)
     return since
+
+
+def run_length(start: Int64s, counted: Bools, condition: Bools) -> Int64s:
+    """How many `counted` rows in a row have met `condition`. Updates `start` in place."""
+    length = total_since(start, counted & ~condition, counted)
+    start[:] = length[-1]
+    return length
+
+
+def recent_total(start: Int64s, turn: Bools, terms: NDArray[Any]) -> Int64s:
+    """The sum of whole numbers over the current era and the one before. `turn` begins an era.
+
+    `start` holds each feeder's sums for those two eras, and is updated in place.
+    """
+    totals = start[:, 0] + np.cumsum(terms, axis=0, dtype=np.int64)
+    current = totals - hold(np.zeros_like(start[:, 0]), turn, totals - terms)
+    recent: Int64s = current + _era_before(start, turn, current)
+    return recent
+
+
+def recent_highest(start: Int64s, turn: Bools, values: Int64s) -> Int64s:
+    """As `recent_total`, but the highest of `values`, which are from 0 to 2⁴⁰."""
+    # Lifting each era above the last makes one running maximum start afresh in each.
+    lift = np.cumsum(turn, axis=0, dtype=np.int64) << 40
+    current = np.maximum(np.maximum.accumulate(values + lift), start[:, 0]) - lift
+    recent: Int64s = np.maximum(current, _era_before(start, turn, current))
+    return recent
+
+
+def _era_before(start: Int64s, turn: Bools, current: Int64s) -> Int64s:
+    before = hold(start[:, 1], turn, with_start(start[:, 0], current[:-1]))
+    start[:, 0], start[:, 1] = current[-1], before[-1]
+    return before

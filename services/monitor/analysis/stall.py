@@ -5,8 +5,8 @@ from msgspec.structs import replace
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S, format_time
+from hushmeter.wire.alert import SEVERITIES, Alert
 from services.monitor.alerts.registry import AlertRegistry
-from services.view.results import SEVERITIES, Alert
 
 # Longer than it takes for a dead worker's partitions to move.
 _SHORTEST_S = 30
@@ -17,12 +17,12 @@ _LONGEST_TICK_S = 2
 
 
 class StallWatch:
-    """`after_s` is the silence that counts as a stall; None follows the feed's pace."""
+    """A timer for the feed. `after_s` is the silence that is a stall; None follows its pace."""
 
     def __init__(
-        self, ledger: AlertRegistry, deployment: Deployment, after_s: float | None
+        self, registry: AlertRegistry, deployment: Deployment, after_s: float | None
     ) -> None:
-        self._ledger, self._after_s, self._interval_s = ledger, after_s, deployment.interval_s
+        self._registry, self._after_s, self._interval_s = registry, after_s, deployment.interval_s
         self._live_s = max(_SHORTEST_S, deployment.overdue_s)
         self._shortest_s = max(_SHORTEST_S, 2 * deployment.quiet_s)
         self._checked_s: float | None = None
@@ -48,10 +48,10 @@ class StallWatch:
                 # At the first check, the windows may be old ones read again.
                 if not first or newest >= alert.time:
                     ended = replace(alert, state="resolved", resolved_time=max(newest, alert.time))
-                    self._ledger.change(alert, ended)
+                    self._registry.change(alert, ended)
         limit_s = self._limit_s(now_s)
         if fleet_step and self._silence_s > limit_s and not self._stalls():
-            self._ledger.open(
+            self._registry.open(
                 Alert(
                     id="",
                     revision=0,
@@ -69,7 +69,7 @@ class StallWatch:
             )
 
     def _stalls(self) -> list[Alert]:
-        return [alert for alert in self._ledger.firing.values() if alert.kind == "feed_stalled"]
+        return [alert for alert in self._registry.firing.values() if alert.kind == "feed_stalled"]
 
     def _limit_s(self, now_s: float) -> float:
         if self._after_s is not None:

@@ -1,16 +1,18 @@
 """New windows and references, sorted into chunks and merged into the rows that are there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
 from hushmeter.ids import encode_ids
 from hushmeter.limits import MAX_LEAD_S, MAX_SCALE_W, MAX_TIME_S, MIN_TIME_S
 from hushmeter.wire.messages import Windows
-from hushmeter.wire.reference import UNKNOWN, References
+from hushmeter.wire.reference import UNKNOWN, References, Retirement
 from services.monitor.analysis.scans import Bools
 from services.view.layout import CHUNK_STEPS, Rows
 from services.view.results import Int64s
@@ -38,83 +40,106 @@ def check_windows(records: Sequence[Windows], interval_s: int) -> None:
         raise DecodeError("off_grid", f"a window does not start a {interval_s} s interval")
 
 
-def check_references(references: References, written_ms: int) -> None:
-    """Refuse what `References.decode` lets through and the monitor cannot keep."""
-    meters = references.meters.tolist()
+def check_reference(record: References | Retirement, written_ms: int) -> None:
+    """Refuse what `decode_reference` lets through and the monitor cannot keep."""
+    meters = record.meters.tolist() if isinstance(record, References) else []
     if meters and not UNKNOWN <= min(meters) <= max(meters) <= _MOST:
         raise DecodeError("bad_field", f"a reference's meters must be from 0 to {_MOST:,}")
-    if written_ms > 0 and references.time_s.max(initial=0) > written_ms // 1000 + MAX_LEAD_S:
+    if written_ms > 0 and np.max(record.time_s, initial=0) > written_ms // 1000 + MAX_LEAD_S:
         raise DecodeError("future", "the time is more than a day ahead")
 
 
 @dataclass(frozen=True)
 class Arrivals:
-    """Values for some of one chunk's rows, no row twice."""
+    """New values for some rows of the history, in the order of their steps, no row twice."""
 
     feeder: Int64s
-    position: Int64s
-    values: dict[str, Int64s]
+    step: Int64s
+    values: dict[str, NDArray[Any]]
 
-    def take(self, wanted: Bools | slice) -> "Arrivals":
-        """Some of the cells."""
+    @property
+    def position(self) -> Int64s:
+        """Each row's place in its chunk."""
+        return self.step % CHUNK_STEPS
+
+    def take(self, wanted: Bools | Int64s | slice) -> "Arrivals":
+        """Some of the rows."""
         values = {name: column[wanted] for name, column in self.values.items()}
-        return Arrivals(self.feeder[wanted], self.position[wanted], values)
+        return Arrivals(self.feeder[wanted], self.step[wanted], values)
 
-    def put(self, rows: Rows) -> "Arrivals":
-        """Write what is news into `rows`, as [feeder, position], and return those cells."""
+    def by_chunk(self) -> dict[int, "Arrivals"]:
+        """The rows of each chunk."""
+        chunks, starts = np.unique(self.step // CHUNK_STEPS, return_index=True)
+        bounds = pairwise([*starts.tolist(), len(self.step)])
+        return {c: self.take(slice(*b)) for c, b in zip(chunks.tolist(), bounds, strict=True)}
+
+    def put(self, rows: Rows) -> Bools:
+        """Merge these into one chunk's `rows`, as [feeder, position]. Return which were news."""
         at = self.feeder, self.position
-        if "revision" in self.values:
-            news = self.take(self.values["revision"] > rows["revision"][at])
-        else:
-            differs = [rows[name][at] != column for name, column in self.values.items()]
-            news = self.take(np.logical_or.reduce(differs))
-        for name, column in news.values.items():
-            rows[name][news.feeder, news.position] = column
-        return news
+        held = {name: rows[name][at] for name in self.values}
+        values = self.values
+        if "revision" in values:
+            newer = values["revision"] > held["revision"]
+            closing = np.where(held["revision"] > 0, held["closing_meters"], _MOST)
+            values = {name: np.where(newer, values[name], held[name]) for name in values}
+            values["closing_meters"] = np.minimum(self.values["closing_meters"], closing)
+        elif "retired" in values:
+            values = {"retired": np.minimum(values["retired"] + held["retired"], _MOST)}
+        for name, column in values.items():
+            rows[name][at] = column
+        differs: Bools = np.logical_or.reduce([values[name] != held[name] for name in values])
+        return differs
 
 
-Numbering = Callable[[list[str]], Int64s]
-
-
-def window_cells(
-    records: Sequence[Windows], number: Numbering, interval_s: int
-) -> dict[int, Arrivals]:
-    """By chunk, the highest revision of each window."""
+def window_arrivals(records: Sequence[Windows], feeders: Int64s, interval_s: int) -> Arrivals:
+    """The highest revision of each window. `feeders` has the number of each row's feeder."""
     values = {name: _column(records, name) for name in _WINDOW_FIELDS}
-    return _by_chunk(records, number, interval_s, values, values["revision"])
+    arrived = Arrivals(feeders, _column(records, "time_s") // interval_s, values)
+    highest, index = _last_of_each(arrived, values["revision"])
+    # A revision only ever adds meters.
+    highest.values["closing_meters"] = highest.values["meters"].copy()
+    np.minimum.at(highest.values["closing_meters"], index, values["meters"])
+    return highest
 
 
-def reference_cells(
-    records: Sequence[References], number: Numbering, interval_s: int
-) -> dict[int, Arrivals]:
-    """By chunk, the last reference sent for each window: a later one corrects an earlier."""
+def reference_arrivals(
+    records: Sequence[References], feeders: Int64s, interval_s: int, facts: Rows
+) -> Arrivals:
+    """The last reference sent for each window: a later one corrects an earlier."""
     values = {name: _column(records, source) for name, source in _SENT_FIELDS.items()}
-    values["has_reference"] = np.ones_like(values["sent_watts"])
-    return _by_chunk(records, number, interval_s, values, values["has_reference"])
+    values |= corrected_reference(values["sent_watts"], facts[feeders])
+    flags = {"has_reference": np.ones(len(feeders), bool), "summed": np.zeros(len(feeders), bool)}
+    arrived = Arrivals(feeders, _column(records, "time_s") // interval_s, values | flags)
+    return _last_of_each(arrived, np.zeros_like(feeders))[0]
+
+
+def retirement_arrivals(
+    notices: Sequence[Retirement], feeders: Int64s, interval_s: int
+) -> Arrivals:
+    """The meters that leave each feeder at each step."""
+    steps = np.array([notice.time_s for notice in notices], np.int64) // interval_s
+    summed, index = _last_of_each(Arrivals(feeders, steps, {}), np.zeros_like(feeders))
+    summed.values["retired"] = np.zeros_like(summed.step)
+    np.add.at(summed.values["retired"], index, np.array([n.retired for n in notices], np.int64))
+    return summed
+
+
+def corrected_reference(sent_w: Int64s, facts: Rows) -> dict[str, NDArray[Any]]:
+    """The fields of a row that hold its reference less the feeder's losses."""
+    reference_w = np.rint(sent_w / (1 + facts["loss_factor"])).astype(np.int64)
+    sensor_w = np.ceil(np.abs(reference_w) * facts["sensor_error"]).astype(np.float32)
+    return {"reference_w": reference_w, "sensor_w": sensor_w}
 
 
 def _column(records: Sequence[Windows | References], name: str) -> Int64s:
     return np.concatenate([np.empty(0, np.int64), *(getattr(record, name) for record in records)])
 
 
-def _by_chunk(
-    records: Sequence[Windows | References],
-    number: Numbering,
-    interval_s: int,
-    values: dict[str, Int64s],
-    rank: Int64s,
-) -> dict[int, Arrivals]:
-    if not len(rank):
-        return {}
-    feeders = number(list(chain.from_iterable(record.feeder for record in records)))
-    steps = _column(records, "time_s") // interval_s
-    cell = steps << 30 | feeders
-    order = np.lexsort((rank, cell))
-    order = order[np.append(np.diff(cell[order]) != 0, True)]
-    chunks, positions = np.divmod(steps[order], CHUNK_STEPS)
-    cells = Arrivals(feeders[order], positions, {name: v[order] for name, v in values.items()})
-    starts = [0, *(np.flatnonzero(np.diff(chunks)) + 1).tolist()]
-    return {
-        int(chunks[start]): cells.take(slice(start, end))
-        for start, end in zip(starts, [*starts[1:], None], strict=True)
-    }
+def _last_of_each(arrived: Arrivals, rank: Int64s) -> tuple[Arrivals, Int64s]:
+    """For each step and feeder, the last arrival of the highest rank; and where each one went."""
+    keys = arrived.step << 30 | arrived.feeder
+    order = np.lexsort((rank, keys))
+    last = np.diff(keys[order], append=-1) != 0
+    index = np.empty_like(order)
+    index[order] = np.cumsum(last) - last
+    return arrived.take(order[last]), index

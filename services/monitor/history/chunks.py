@@ -1,6 +1,6 @@
 """Each feeder's rows, in chunks of steps: all in Redis, and the two in use also in memory."""
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import bisect_left, bisect_right
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import zstandard
 from numpy.typing import NDArray
 
 from services.monitor.analysis.scans import Bools
+from services.monitor.history.arrivals import Arrivals
 from services.monitor.io.redis_writer import RedisWriter, ViewLost
 from services.view.layout import (
     CHUNK_STEPS,
     EMPTY_CHUNK,
     ROW,
+    WINDOW,
     Rows,
     decode_chunk,
     encode_chunk,
@@ -22,6 +24,8 @@ from services.view.results import Int64s
 
 # Appended rows are plain, so past this many the chunk is compressed afresh.
 _MOST_APPENDED = 300
+# In place of a chunk's number: the rows in memory are of no use.
+_OUTDATED = -1
 
 
 def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -34,7 +38,10 @@ def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 class Chunks:
-    """Feeders are numbers here, in the order of `add`. Open each chunk at most once a commit."""
+    """The store of rows. Feeders are numbered in the order of `add`.
+
+    Open each chunk at most once a commit, and call `defer` last.
+    """
 
     def __init__(self, store: RedisWriter) -> None:
         self._store, self._keys = store, store.keys
@@ -68,24 +75,41 @@ class Chunks:
         """Rows as [feeder, position], which hold `chunk` for `feeders`. Change them in place."""
         rows, side = self._rows[:, chunk % 2], chunk % 2
         missed = feeders[self._held[feeders, side] != chunk].tolist()
-        stored = [feeder for feeder in missed if self.count_between(feeder, chunk, chunk)]
-        values = self._read([self._keys.chunk(self._names[feeder], chunk) for feeder in stored])
-        for feeder, value in zip(stored, values, strict=True):
+        stored = [feeder for feeder in missed if not self._create(feeder, chunk)]
+        kinds = self._keys.chunk, self._keys.revisions
+        values = self._read([key(self._names[feeder], chunk) for feeder in stored for key in kinds])
+        for feeder, value, revisions in zip(stored, values[::2], values[1::2], strict=True):
             if value is None:
                 raise self._damaged()
-            decoded, self._appended[feeder, side] = decode_chunk(value)
+            decoded, self._appended[feeder, side] = decode_chunk(value, revisions)
             opaque(rows)[feeder] = opaque(decoded)
         for feeder in set(missed) - set(stored):
             if self._held[feeder, side]:
                 rows[feeder].view(np.uint8)[:] = self._appended[feeder, side] = 0
-            self._store.write("SET", self._keys.chunk(self._names[feeder], chunk), EMPTY_CHUNK)
-            insort(self._lists[feeder], chunk)
-            self._save_list(feeder)
         self._held[missed, side] = chunk
         return rows
 
+    def defer(self, revisions: Arrivals) -> None:
+        """Store revised windows beside their chunks, unread, at a cost that no history raises."""
+        keys = revisions.step // CHUNK_STEPS << 30 | revisions.feeder
+        order = np.argsort(keys)
+        windows = np.empty(len(order), WINDOW)
+        for name, column in {"position": revisions.position, **revisions.values}.items():
+            windows[name] = column[order]
+        keys, counts = np.unique(keys, return_counts=True)
+        chunks, feeders = np.divmod(keys, 1 << 30)
+        # A copy in memory would lack them.
+        cached = self._held[feeders, chunks % 2] == chunks
+        self._held[feeders[cached], chunks[cached] % 2] = _OUTDATED
+        data, start, ends = windows.tobytes(), 0, np.cumsum(counts) * WINDOW.itemsize
+        key, names, write = self._keys.revisions, self._names, self._store.write
+        for feeder, chunk, end in np.column_stack([feeders, chunks, ends]).tolist():
+            self._create(feeder, chunk)
+            write("APPEND", key(names[feeder], chunk), data[start:end])
+            start = end
+
     def save(self, feeders: Int64s, chunk: int, changed: Bools, finished: Bools) -> None:
-        """Write the `changed` rows, given as [index into `feeders`, position]."""
+        """Write the `changed` rows, as [index into `feeders`, position]. Pack the `finished`."""
         rows, side = self._rows[:, chunk % 2], chunk % 2
         counts = changed.sum(axis=1)
         appended = self._appended[feeders, side] + counts
@@ -94,6 +118,7 @@ class Chunks:
         key, names, write = self._keys.chunk, self._names, self._store.write
         for feeder in feeders[whole].tolist():
             write("SET", key(names[feeder], chunk), encode_chunk(rows[feeder]))
+            write("DEL", self._keys.revisions(names[feeder], chunk))
         some = np.flatnonzero(~whole & (counts > 0))
         index, positions = np.nonzero(changed[some])
         picked = opaque(rows)[feeders[some][index], positions].view(ROW)
@@ -112,11 +137,11 @@ class Chunks:
             self._store.write("SET", key, compress(state.tobytes()))
 
     def states_before(self, feeders: Int64s, chunk: int, dtype: np.dtype[np.void]) -> Rows:
-        """The states from before `chunk`, for feeders that have been judged at least that far."""
+        """The states from before `chunk`, for feeders that have reached it."""
         names = [self._names[feeder] for feeder in feeders.tolist()]
         values = self._read([self._keys.checkpoint(name, chunk) for name in names])
         for index, feeder in enumerate(feeders.tolist()):
-            # No state means that nothing in the chunk was judged, so the next one's is the same.
+            # No state means that nothing in the chunk was evaluated, so the next one's is the same.
             later = chunk
             while values[index] is None:
                 if later >= self._lists[feeder][-1]:
@@ -131,11 +156,21 @@ class Chunks:
         if (extra := bisect_right(chunks, until) - count) <= 0:
             return None
         for chunk in chunks[:extra]:
-            keys = self._keys.chunk(name, chunk), self._keys.checkpoint(name, chunk)
-            self._store.write("UNLINK", *keys)
+            kinds = self._keys.chunk, self._keys.revisions, self._keys.checkpoint
+            self._store.write("UNLINK", *(key(name, chunk) for key in kinds))
         del chunks[:extra]
         self._save_list(feeder)
         return chunks[0]
+
+    def _create(self, feeder: int, chunk: int) -> bool:
+        """Give the feeder this chunk, empty, and return True; unless it has it already."""
+        chunks = self._lists[feeder]
+        if (place := bisect_left(chunks, chunk)) < len(chunks) and chunks[place] == chunk:
+            return False
+        chunks.insert(place, chunk)
+        self._store.write("SET", self._keys.chunk(self._names[feeder], chunk), EMPTY_CHUNK)
+        self._save_list(feeder)
+        return True
 
     def _save_list(self, feeder: int) -> None:
         listed = np.array(self._lists[feeder], "<i4").tobytes()

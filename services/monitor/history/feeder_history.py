@@ -1,13 +1,15 @@
 """Every feeder's windows and references, and the results that follow from them.
 
-Results are a function of the final windows and references, whatever order they came in. New
-windows carry on from a feeder's state. Anything older rewinds it to the state kept before that
-chunk, and judges again from there: at once if that is near, otherwise when `redo` asks.
+Results are a function of the windows and references, whatever order they came in. New windows carry
+on from a feeder's state. Anything older means going back to the state kept before its chunk, and
+evaluating again from there. That is done at once for a recent change that may raise an alert.
+Otherwise the change is only stored, and the feeder is stale until it is handed in as `redo`.
 """
 
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -15,11 +17,18 @@ import numpy as np
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.wire.messages import Windows
-from hushmeter.wire.reference import References
+from hushmeter.wire.reference import References, Retirement
+from services.monitor.analysis.coverage import note_revisions
 from services.monitor.analysis.evaluator import BITS, FACTS, Change, Evaluator, silence
 from services.monitor.analysis.scans import Bools
-from services.monitor.history.arrivals import Arrivals, reference_cells, window_cells
+from services.monitor.history.arrivals import (
+    Arrivals,
+    reference_arrivals,
+    retirement_arrivals,
+    window_arrivals,
+)
 from services.monitor.history.chunks import Chunks, grown
+from services.monitor.history.fleet_reference import FleetReference
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.settings import MonitorSettings
 from services.view.layout import CHUNK_STEPS, FEEDER, ROW, Rows, opaque
@@ -27,33 +36,48 @@ from services.view.results import Int64s
 
 NEVER = np.iinfo(np.int64).max
 _NEAR_CHUNKS = 2
-# Windows judged in one block, which bounds memory, and in one `redo`, which bounds the pause.
+# A recent revision that multiplies a window's meters by more than this is evaluated at once.
+_URGENT_GROWTH = 1.25
+# Windows evaluated in one block, which bounds memory, and in one `redo`, which bounds the pause.
 _BLOCK_CELLS = 32_768
 _REDO_CHUNKS = 512
+
+
+@dataclass
+class Batch:
+    """The decoded records of one batch that bear on feeders."""
+
+    windows: list[Windows] = field(default_factory=list)
+    references: list[References] = field(default_factory=list)
+    retirements: list[Retirement] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.windows or self.references or self.retirements)
 
 
 @dataclass
 class Outcome:
     """What one batch did. The arrays have a row for each feeder."""
 
-    # The step from which the feeder was judged, or NEVER, and the alerts active before it.
+    # The step from which the feeder was evaluated, or NEVER, and the alerts active before it.
     since: Int64s
     firing_before: Int64s
     changes: list[Change] = field(default_factory=list)
-    # Windows that were new or revised.
+    # Recent windows that were new or revised.
     news: int = 0
     # Feeders whose oldest chunks were dropped, and the first step that is left.
     floors: dict[int, int] = field(default_factory=dict)
 
 
 class FeederHistory:
-    """Carries on from what `store` holds. Feeders are numbered in the order of `names`."""
+    """The feeders' rows and states, as `store` holds them, numbered in the order of `names`."""
 
     def __init__(
         self, store: RedisWriter, deployment: Deployment, settings: MonitorSettings
     ) -> None:
         self._store, self._settings, self._interval_s = store, settings, deployment.interval_s
         self._evaluator, self._chunks = Evaluator(deployment, settings), Chunks(store)
+        self._fleet_reference = FleetReference(store)
         self._kept_chunks = -(-settings.history_steps(self._interval_s) // CHUNK_STEPS) + 2
         self.names: list[str] = []
         self._numbers: dict[str, int] = {}
@@ -72,7 +96,7 @@ class FeederHistory:
         self._saved: bytes = rows or b""
         self.feeders = np.frombuffer(self._saved, FEEDER).copy()
         self.stale = self.feeders["redo_step"].copy()
-        self._states["step"][: len(self.names)] = self.feeders["step"]
+        self._evaluated_step[: len(self.names)] = self.feeders["step"]
         self._cold = self.feeders["step"] > 0
 
     @property
@@ -80,25 +104,34 @@ class FeederHistory:
         """The whole fleet's newest window, or 0."""
         return int(self.feeders["step"][self._numbers[FLEET]]) if FLEET in self._numbers else 0
 
+    @property
+    def _evaluated_step(self) -> Int64s:
+        """The step that each feeder's state has reached."""
+        steps: Int64s = self._states["coverage"]["step"]
+        return steps
+
     def some_to_redo(self, feeders: Int64s) -> Int64s:
         """As many of these stale feeders, from the first, as one batch should take."""
         chunks = (self.feeders["step"][feeders] - self.stale[feeders]) // CHUNK_STEPS + 2
         costs = np.cumsum(np.clip(chunks, 1, self._kept_chunks))
         return feeders[: max(1, np.searchsorted(costs, _REDO_CHUNKS))]
 
-    def apply(
-        self, windows: Sequence[Windows], references: Sequence[References], redo: Int64s
-    ) -> Outcome:
+    def apply(self, batch: Batch, redo: Int64s) -> Outcome:
         """Take in a batch, and bring the feeders in `redo` up to date. Commit before the next."""
-        arrivals = [
-            reference_cells(references, self._number, self._interval_s),
-            window_cells(windows, self._number, self._interval_s),
-        ]
+        *others, windows = self._arrivals(batch)
+        np.minimum.at(self.feeders["first_step"], windows.feeder, windows.step)
+        age = self.feeders["step"][windows.feeder] // CHUNK_STEPS - windows.step // CHUNK_STEPS
+        is_old = (age >= _NEAR_CHUNKS) & (windows.values["revision"] > 1)
+        arrivals = [cells.by_chunk() for cells in (*others, windows.take(~is_old))]
         count = len(self.names)
         outcome = Outcome(np.full(count, NEVER), np.zeros(count, np.int64))
         forced = np.zeros(count, np.bool_)
         for cells in (cells for by_chunk in arrivals for cells in by_chunk.values()):
-            forced[cells.feeder] = self._cold[cells.feeder]
+            forced[cells.feeder] = True
+        if FLEET in self._numbers:
+            forced[self._numbers[FLEET]] = True
+        # A feeder's state is not stored as it goes, so after a restart it is worked out again.
+        forced &= self._cold
         start = np.where(forced, self.feeders["step"], NEVER)
         start[redo], forced[redo] = np.minimum(self.stale[redo], self.feeders["step"][redo]), True
         self.stale[redo] = NEVER
@@ -112,14 +145,19 @@ class FeederHistory:
             arrived = [by_chunk[chunk] for by_chunk in arrivals if chunk in by_chunk]
             entered[self._visit(chunk, arrived, redo, outcome)] = True
         self._find_silent(outcome)
+        old = windows.take(is_old)
+        self._chunks.defer(old)
+        np.minimum.at(self.stale, old.feeder, old.step)
         for feeder in np.flatnonzero(entered).tolist():
             until = int(min(self.feeders["step"][feeder], self.stale[feeder])) // CHUNK_STEPS
             if first := self._chunks.keep_only(feeder, self._kept_chunks, until):
                 outcome.floors[feeder] = self.feeders["floor_step"][feeder] = first * CHUNK_STEPS
+                if self.names[feeder] == FLEET:
+                    self._fleet_reference.forget(first)
         return outcome
 
     def save(self, unsettled: dict[int, int]) -> None:
-        """Write the feeders' rows. A restart judges each again from its `unsettled` step."""
+        """Write the feeders' rows. A restart evaluates each again from its `unsettled` step."""
         redo = self.feeders["redo_step"]
         redo[:] = self.stale
         redo[list(unsettled)] = np.minimum(redo[list(unsettled)], list(unsettled.values()))
@@ -131,6 +169,24 @@ class FeederHistory:
             start, end = int(differs.argmax()), len(data) - int(differs[::-1].argmax())
             self._store.write("SETRANGE", self._store.keys.feeders, str(start), data[start:end])
         self._saved = data
+
+    def _arrivals(self, batch: Batch) -> list[Arrivals]:
+        """The batch's references, retirements and windows, but for those before the history."""
+
+        def numbers(records: Sequence[Windows | References]) -> Int64s:
+            return self._number(list(chain.from_iterable(record.feeder for record in records)))
+
+        # A meter that leaves a feeder leaves the fleet too.
+        notices = batch.retirements + [
+            Retirement(FLEET, n.time, n.retired) for n in batch.retirements if n.feeder != FLEET
+        ]
+        interval_s, referenced = self._interval_s, numbers(batch.references)
+        arrivals = (
+            reference_arrivals(batch.references, referenced, interval_s, self._facts),
+            retirement_arrivals(notices, self._number([n.feeder for n in notices]), interval_s),
+            window_arrivals(batch.windows, numbers(batch.windows), interval_s),
+        )
+        return [a.take(a.step >= self.feeders["floor_step"][a.feeder]) for a in arrivals]
 
     def _number(self, names: list[str]) -> Int64s:
         if new := sorted(set(names).difference(self._numbers)):
@@ -153,7 +209,7 @@ class FeederHistory:
         self._states = grown(self._states, len(self.names))
 
     def _schedule(self, feeders: Int64s, steps: Int64s) -> None:
-        """Have each feeder judged from that step, or from the next chunk that it has."""
+        """Have each feeder evaluated from that step, or from the next chunk that it has."""
         wanted = zip(feeders.tolist(), (steps // CHUNK_STEPS).tolist(), strict=True)
         chunks = np.array([self._chunks.first_from(*pair) for pair in wanted], np.int64)
         for chunk in set(chunks.tolist()):
@@ -164,60 +220,88 @@ class FeederHistory:
             self._due.setdefault(chunk, []).append(due)
 
     def _visit(self, chunk: int, arrived: list[Arrivals], redo: Int64s, outcome: Outcome) -> Int64s:
-        """Merge, judge and save one chunk. Return the feeders that were judged from its start."""
+        """Merge, evaluate and save one chunk. Return the feeders evaluated from its start."""
         first, summary, due = chunk * CHUNK_STEPS, self.feeders, self._due.pop(chunk)
-        arrived = [cells.take(summary["floor_step"][cells.feeder] <= first) for cells in arrived]
-        feeders = np.unique(np.concatenate([c.feeder for c in arrived] + [f for f, _ in due]))
+        involved = [cells.feeder for cells in arrived] + [feeders for feeders, _ in due]
+        # Any feeder's reference may change the fleet's.
+        fleet = self._numbers.get(FLEET, -1)
+        if summing := bool(arrived) and fleet >= 0 and summary["floor_step"][fleet] <= first:
+            involved.append(np.array([fleet]))
+        feeders = np.unique(np.concatenate(involved))
         rows = self._chunks.open(feeders, chunk)
+        merged = [self._merge(chunk, cells, rows) for cells in arrived]
+        if summing:
+            summed = self._fleet_reference.commit(chunk, fleet, rows[fleet])
+            merged.append(self._merge(chunk, summed, rows))
+
         changed = np.zeros((len(feeders), CHUNK_STEPS), np.bool_)
-        start = np.full(len(feeders), NEVER)
-        for cells in arrived:
-            if "revision" in cells.values:
-                outcome.news += self._count(cells, rows, first)
-            news = cells.put(rows)
+        # For each feeder, the first step to evaluate now, and the first whose change can wait.
+        start, later = np.full((2, len(feeders)), NEVER)
+        for news, urgent in merged:
             index = np.searchsorted(feeders, news.feeder)
             changed[index, news.position] = True
             has_window = rows["revision"][news.feeder, news.position] > 0
-            np.minimum.at(start, index[has_window], first + news.position[has_window])
+            waits = ~urgent & (news.step <= self._evaluated_step[news.feeder])
+            np.minimum.at(start, index[has_window & ~waits], news.step[has_window & ~waits])
+            np.minimum.at(later, index[waits], news.step[waits])
+            if "revision" in news.values:
+                outcome.news += len(index)
+                meters = news.values["meters"][waits]
+                note_revisions(self._states["coverage"], news.feeder[waits], meters)
 
-        # A feeder in `redo` is rewound however far back it has to go.
-        behind = (start <= self._states["step"][feeders]) & ~np.isin(feeders, redo)
+        # Only a feeder in `redo` is rewound however far back it has to go.
+        behind = (start <= self._evaluated_step[feeders]) & ~np.isin(feeders, redo)
         for place in np.flatnonzero(behind).tolist():
             feeder = int(feeders[place])
-            newest = int(self._states["step"][feeder]) // CHUNK_STEPS
+            newest = int(self._evaluated_step[feeder]) // CHUNK_STEPS
             if self._chunks.count_between(feeder, chunk, newest) > _NEAR_CHUNKS:
-                self.stale[feeder], start[place] = min(self.stale[feeder], start[place]), NEVER
+                later[place], start[place] = min(later[place], start[place]), NEVER
         for some, steps in due:
             np.minimum.at(start, np.searchsorted(feeders, some), steps)
-        if len(back := feeders[start <= self._states["step"][feeders]]):
+        rewound = start <= self._evaluated_step[feeders]
+        self.stale[feeders] = np.minimum(self.stale[feeders], np.where(rewound, NEVER, later))
+        if len(back := feeders[rewound]):
             before = self._chunks.states_before(back, chunk, self._evaluator.state)
             opaque(self._states)[back], self._cold[back] = opaque(before), False
 
         active = np.flatnonzero(start != NEVER)
         moving = feeders[active]
         fresh = moving[outcome.since[moving] == NEVER]
-        outcome.since[fresh] = self._states["step"][fresh] + 1
+        outcome.since[fresh] = self._evaluated_step[fresh] + 1
         outcome.firing_before[fresh] = self._states["firing"][fresh]
-        entering = moving[self._states["step"][moving] < first]
+        entering = moving[self._evaluated_step[moving] < first]
         self._chunks.save_states(entering, chunk, opaque(self._states)[entering])
         if len(moving):
-            self._judge_rows(chunk, rows, moving, changed, active, outcome)
+            self._evaluate_rows(chunk, rows, moving, changed, active, outcome)
         onward = moving[summary["last_step"][moving] >= first + CHUNK_STEPS]
         self._schedule(onward, np.full(len(onward), first + CHUNK_STEPS))
-        self._chunks.save(
-            feeders, chunk, changed, summary["step"][feeders] >= first + CHUNK_STEPS - 1
-        )
+        newest = feeders[summary["step"][feeders] // CHUNK_STEPS == chunk]
+        opaque(summary["latest"])[newest] = opaque(rows)[newest, summary["step"][newest] - first]
+        finished = (start != NEVER) & (summary["last_step"][feeders] >= first + CHUNK_STEPS - 1)
+        self._chunks.save(feeders, chunk, changed, finished)
         return entering
 
-    def _count(self, cells: Arrivals, rows: Rows, first: int) -> int:
-        """Count windows before they are merged, and return how many are new or revised."""
-        held = rows["revision"][cells.feeder, cells.position]
-        np.add.at(self.feeders["windows"], cells.feeder, held == 0)
-        np.minimum.at(self.feeders["first_step"], cells.feeder, first + cells.position)
-        np.maximum.at(self.feeders["last_step"], cells.feeder, first + cells.position)
-        return int((cells.values["revision"] > held).sum())
+    def _merge(self, chunk: int, cells: Arrivals, rows: Rows) -> tuple[Arrivals, Bools]:
+        """Put arrivals into a chunk's rows. Return those that were news, and which are urgent."""
+        meters = rows["meters"][cells.feeder, cells.position]
+        # Revisions do not change the sum of the references.
+        counts = cells.feeder != self._numbers.get(FLEET, -1)
+        summed = cells.take(counts & (meters == 0) if "revision" in cells.values else counts)
 
-    def _judge_rows(
+        def add_to_fleet(sign: int) -> None:
+            picked = opaque(rows)[summed.feeder, summed.position].view(ROW)
+            facts = self._facts[summed.feeder]
+            self._fleet_reference.add(chunk, summed.position, picked, facts, sign)
+
+        add_to_fleet(-1)
+        is_news = cells.put(rows)
+        add_to_fleet(1)
+        if "revision" not in cells.values:
+            return cells.take(is_news), is_news[is_news]
+        np.maximum.at(self.feeders["last_step"], cells.feeder, cells.step)
+        return cells.take(is_news), (cells.values["meters"] > _URGENT_GROWTH * meters)[is_news]
+
+    def _evaluate_rows(
         self,
         chunk: int,
         rows: Rows,
@@ -227,7 +311,7 @@ class FeederHistory:
         outcome: Outcome,
     ) -> None:
         first, summary = chunk * CHUNK_STEPS, self.feeders
-        starts = np.clip(self._states["step"][feeders] + 1 - first, 0, CHUNK_STEPS - 1)
+        starts = np.clip(self._evaluated_step[feeders] + 1 - first, 0, CHUNK_STEPS - 1)
         ends = np.minimum(summary["last_step"][feeders] + 1 - first, CHUNK_STEPS)
         # Feeders that start together go together, so that one that rewinds does not slow the rest.
         order = np.argsort(starts, kind="stable")
@@ -243,18 +327,18 @@ class FeederHistory:
                 opaque(self._states)[some].view(self._evaluator.state),
             )
             steps = np.arange(first + low, first + high)
-            found = self._evaluator.judge(states, self._facts[some], steps, block)
+            found = self._evaluator.evaluate(states, self._facts[some], steps, block)
             outcome.changes += [c._replace(feeder=int(some[c.feeder])) for c in found]
             opaque(self._states)[some] = opaque(states)
             opaque(rows)[some, low:high] = opaque(block).T
             changed[places[group], low:high] |= (opaque(block) != old).T
-            for name in ("step", "firing", "expected_meters", "drift_w"):
-                summary[name][some] = states[name]
-        here = feeders[summary["step"][feeders] >= first]
-        opaque(summary["latest"])[here] = opaque(rows)[here, summary["step"][here] - first]
+            summary["windows"][some] += (block["evaluated"] > old.view(ROW)["evaluated"]).sum(0)
+            summary["firing"][some], summary["drift_w"][some] = states["firing"], states["drift_w"]
+            summary["step"][some] = states["coverage"]["step"]
+            summary["expected_meters"][some] = states["coverage"]["expected"]
 
     def _find_silent(self, outcome: Outcome) -> None:
-        """A silent feeder has no window to judge, so the fleet's clock has to notice it."""
+        """A silent feeder has no window to evaluate, so the fleet's clock has to notice it."""
         summary, bit = self.feeders, BITS["coverage_low"]
         silent = (summary["step"] > 0) & (summary["firing"] & bit == 0)
         silent &= summary["step"] < self.fleet_step - self._evaluator.silent_steps

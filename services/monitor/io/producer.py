@@ -5,32 +5,26 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
-from hushmeter.errors import HushmeterError, ServerError
-from hushmeter.kafka import topics
+from hushmeter.errors import AccessDenied, ServerError
 from hushmeter.kafka.connection import Connection
+from services.monitor.io.inputs import WRITTEN
 
 # librdkafka's own lines, which `--verbose` shows.
 client_log = logging.getLogger("kafka.confluent")
 
-# The topics that a monitor writes.
-SAID = (topics.ALERTS, topics.REJECTED)
 _DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.CLUSTER_AUTHORIZATION_FAILED)
 
 
-class Denied(HushmeterError):
-    """Kafka's ACLs refuse the monitor. Unlike an outage, that does not pass by waiting."""
-
-
 def check_allowed(error: KafkaError, connection: Connection, action: str) -> None:
-    """Raise `Denied` if `error` is the ACLs' answer to `action`."""
+    """Raise `AccessDenied` if `error` is the ACLs' answer to `action`."""
     if error.code() in _DENIED:
-        raise Denied(
+        raise AccessDenied(
             f"cannot use Kafka at {connection.kafka}: its ACLs do not allow the monitor to {action}"
         )
 
 
 class MonitorProducer:
-    """Produces without waiting. A message counts as sent when the monitor reads it back."""
+    """A producer that never waits. A message counts as sent when the monitor reads it back."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
@@ -58,7 +52,7 @@ class MonitorProducer:
             self._refusal = error.args[0]
         if refusal := self._refusal:
             self._producer = self._refusal = None
-            written = " and ".join(map(self._connection.topic, SAID))
+            written = " and ".join(map(self._connection.topic, WRITTEN))
             check_allowed(refusal, self._connection, f"write {written}")
             raise ServerError(f"Kafka refused a record from the monitor: {refusal.str()}")
         return not waiting
@@ -68,7 +62,7 @@ class MonitorProducer:
 
 
 def client_options(connection: Connection) -> dict[str, Any]:
-    """Settings for the monitor's consumers and producer alike."""
+    """Settings for the monitor's consumer and producer alike."""
     return connection.confluent_options() | {
         "logger": client_log,
         "error_cb": lambda error: client_log.info("%s", error.str()),

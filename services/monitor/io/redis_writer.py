@@ -34,7 +34,7 @@ class ViewLost(HushmeterError):
 
 
 class RedisWriter:
-    """Collects writes until `commit`. Reads see only what has been committed."""
+    """A Redis client that collects writes until `commit`. Reads see only what is committed."""
 
     def __init__(self, connection: Connection) -> None:
         self.keys = Keys(connection.namespace)

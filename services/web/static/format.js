@@ -99,6 +99,7 @@ const ALERT_TITLES = {
   overload: "Overload",
   coverage_low: "Meters are silent",
   feed_stalled: "Feed has stalled",
+  error_unobserved: "Error cannot be observed",
 };
 const alertTitle = (kind) => ALERT_TITLES[kind] ?? kind;
 const isTrouble = (kind) => kind !== "bound_exceeded";

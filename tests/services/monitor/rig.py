@@ -10,9 +10,10 @@ from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
 from hushmeter.wire.alert import Alert
 from hushmeter.wire.messages import Windows
-from hushmeter.wire.reference import References
+from hushmeter.wire.reference import UNKNOWN, References
+from services.monitor.io.inputs import Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.session import Input, Session, Source
+from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings
 from services.view.reader import View
 
@@ -40,6 +41,36 @@ def feed(steps, feeder="north", seed=1, meters=300, interval_s=300):
         ),
         References(names, time_s.copy(), true_w, full(meters), full(7)),
     )
+
+
+def field_feed(steps, feeder="north", reporting=260, count=300, **options):
+    """As `feed`, but only `reporting` of the 300 meters do, behind a head end with no losses."""
+    windows, references = feed(steps, feeder, **options)
+    return fewer(windows, slice(None), reporting), pick(
+        references, slice(None), meters=count, digest=UNKNOWN
+    )
+
+
+def fewer(windows, rows, meters, **changes):
+    """Some windows as they would be if only `meters` average homes had reported."""
+    some = pick(windows, rows)
+    share = meters / some.meters
+    true_w = some.meters * (600 + 300 * np.sin(some.time_s * 2 * np.pi / 86_400))
+    watts = np.rint(true_w * share + (some.watts - true_w) * share**0.5).astype(np.int64)
+    squares = np.asarray(meters) * SCALE_W**2
+    return pick(some, slice(None), meters=meters, watts=watts, scale_squares_w2=squares, **changes)
+
+
+def story(alerts):
+    return [(alert.kind, alert.state) for alert in alerts]
+
+
+def once(kind):
+    return [(kind, "firing"), (kind, "resolved")]
+
+
+def step_of(alert):
+    return (alert.time_s - START_S) // 300
 
 
 def pick(table, rows, **changes):
@@ -71,6 +102,7 @@ class Rig:
         self.settings = MonitorSettings(**settings)
         self.view, self.store = View(connection), RedisWriter(connection)
         self.topics = defaultdict(list)
+        self.positions = {}
         self.now_s = 1_800_000_000.0
         self.restart()
 
@@ -78,17 +110,17 @@ class Rig:
         self.store.close()
         self.view.close()
 
-    def keys(self):
+    def redis_keys(self):
         return self.store.read("keys", f"{self.connection.namespace}:*")
 
     def empty_redis(self):
-        self.store.read("unlink", "none", *self.keys())
+        self.store.read("unlink", "none", *self.redis_keys())
 
     def restart(self, at_once=1000):
         """Begin a new session, which knows only Redis and the topics, and let it catch up."""
         assert self.store.lead()
         held = {name: {0: range(len(self.topics[name]))} for name in TOPICS}
-        source = Source(self.connection.namespace, self.deployment, 1, held)
+        source = KafkaSource(self.connection.namespace, self.deployment, 1, held, self.positions)
         self.session = Session(self.store, source, self.settings, lambda: self.now_s)
         self.step([topics.ALERTS, topics.REJECTED], None)
         self.settle(at_once)

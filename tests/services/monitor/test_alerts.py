@@ -1,5 +1,6 @@
 """Each kind of alert fires once, says what it found, and resolves."""
 
+import json
 import re
 from dataclasses import replace
 
@@ -8,20 +9,9 @@ import pytest
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
+from hushmeter.kafka import topics
 from services.monitor.settings import FeederFacts, Feeders
-from tests.services.monitor.rig import SD_W, START_S, feed, joined, pick
-
-
-def story(alerts):
-    return [(alert.kind, alert.state) for alert in alerts]
-
-
-def once(kind):
-    return [(kind, "firing"), (kind, "resolved")]
-
-
-def step_of(alert):
-    return (alert.time_s - START_S) // 300
+from tests.services.monitor.rig import SD_W, START_S, feed, joined, once, pick, step_of, story
 
 
 def test_one_wild_window_is_an_excursion_and_nothing_else(rig):
@@ -93,14 +83,23 @@ def test_crossing_the_papers_bound_is_only_information(rig):
     assert rig.said() == []
 
 
+def test_an_error_far_past_the_threshold_is_not_called_harmless(rig):
+    windows, references = feed(100)
+    windows.watts[60] += 900_000
+    rig.send(windows, references)
+    (notice,) = rig.said("bound_exceeded")
+    assert "beyond privacy noise" in notice.message
+    assert "Healthy" not in notice.message
+
+
 def test_low_coverage_is_withdrawn_when_the_readings_turn_up(rig):
-    windows, _ = feed(40)
-    rig.send(pick(windows, slice(20)), pick(windows, slice(20, 30), meters=200))
+    windows, _ = feed(640)
+    rig.send(pick(windows, slice(620)), pick(windows, slice(620, 630), meters=200))
     assert [a.message for a in rig.said()] == ["200 of the usual 300 meters reported."]
-    rig.send(pick(windows, slice(20, 25), revision=2))
+    rig.send(pick(windows, slice(620, 625), revision=2))
     assert len(rig.said()) == 1
-    assert step_of(rig.view.alerts().items[0]) == 25
-    rig.send(pick(windows, slice(25, None), revision=2))
+    assert step_of(rig.view.alerts().items[0]) == 627
+    rig.send(pick(windows, slice(625, None), revision=2))
     assert [alert.state for alert in rig.said()] == ["firing", "withdrawn"]
     assert (rig.view.alerts().total, rig.view.alerts(state="withdrawn").total) == (0, 1)
 
@@ -150,6 +149,43 @@ def test_new_settings_keep_what_the_webhook_has_yet_to_accept(new_rig):
     rig.restart()
     assert rig.topics["webhook"] == [unsent]
     assert story(rig.said()) == [("error_excursion", "firing")]
+
+
+def test_receivers_get_only_the_severities_asked_for(new_rig):
+    rig = new_rig(webhook_url="http://127.0.0.1/hook", min_severity="warning")
+    windows, references = feed(100)
+    windows.watts[99] += 900_000
+    rig.send(windows, references)
+    assert len(rig.topics[topics.ALERTS]) == 2
+    assert [json.loads(body)["kind"] for body in rig.topics["webhook"]] == ["error_excursion"]
+
+
+def test_an_emptied_redis_loses_no_alert_and_repeats_none(new_rig):
+    rig = new_rig(webhook_url="http://127.0.0.1/hook")
+    windows, references = feed(40)
+    windows.watts[[5, 39]] -= 500_000
+    rig.send(windows, references)
+    delivered, *waiting = rig.topics.pop("webhook")
+    rig.session.outbox.done("webhook", "{id}:{revision}".format(**json.loads(delivered)))
+    rig.wait(1)
+    rig.positions = rig.session.delivery_positions()
+    assert rig.positions == {"webhook": 1}
+    for lose_redis in (False, True):
+        if lose_redis:
+            rig.empty_redis()
+        rig.restart()
+        assert rig.topics.pop("webhook") == waiting
+        assert rig.session.delivery_positions() == rig.positions
+
+
+def test_what_release_1_left_undelivered_is_still_sent(new_rig):
+    rig = new_rig(webhook_url="http://127.0.0.1/hook")
+    rig.empty_redis()
+    outbox = f"{rig.connection.namespace}:v1:outbox"
+    rig.store.read("hset", outbox, "webhook 0123:1", (1).to_bytes(8) + b"{}")
+    rig.restart()
+    assert rig.topics["webhook"] == [b"{}"]
+    assert outbox.encode() not in rig.redis_keys()
 
 
 def test_a_fast_replay_that_stops_is_a_stall_once(rig):

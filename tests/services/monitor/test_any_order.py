@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from hushmeter.kafka import topics
+from hushmeter.wire.reference import UNKNOWN
 from services.monitor.io.redis_writer import RedisWriter, ViewLost
 from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import feed, joined, pick
@@ -18,19 +19,27 @@ RATED = {"feeders": Feeders(defaults=FeederFacts(rating_kw=500))}
 def troubled():
     """Three feeders and a fleet, with every kind of fault among them."""
     (a, a_true), (b, b_true), (c, c_true), fleet = (
-        feed(STEPS, name, seed) for seed, name in enumerate("abc*")
+        feed(STEPS, name, seed, 900 if name == "*" else 300) for seed, name in enumerate("abc*")
     )
     a.watts[100:400] -= 30_000
     a.watts[700] += 600_000
+    a_true.watts[750] += 600_000
     b.watts[300:600] = b_true.watts[300:600] + (b.watts - b_true.watts)[300:600] // 2
     b.meters[800:820] = 200
+    c_true.meters[:], c_true.digest[:] = UNKNOWN, UNKNOWN
     c = pick(c, np.r_[0:200, 530:850])
-    return joined(a, b, c, fleet[0]), joined(a_true, b_true, c_true, fleet[1])
+    return joined(a, b, c, fleet[0]), joined(a_true, b_true, c_true, pick(fleet[1], slice(600)))
 
 
 def cut(table, order, rng, pieces):
     ends = np.sort(rng.choice(np.arange(1, len(order)), pieces - 1, replace=False))
     return [pick(table, rows) for rows in np.split(order, ends)]
+
+
+def of_feeders(rig):
+    """What was said of feeders, but for alerts that a reference withdrew by coming late."""
+    withdrawn = {alert.id for alert in rig.said() if alert.state == "withdrawn"}
+    return Counter(a for a in rig.said() if a.feeder != "*" and a.id not in withdrawn)
 
 
 @pytest.fixture
@@ -51,7 +60,7 @@ def test_batching_and_interleaving_change_nothing(new_rig, expected, lead):
     for turn in turns:
         rig.send((windows, references)[turn].pop(0))
     assert rig.results() == expected.results()
-    assert Counter(rig.said()) == Counter(expected.said())
+    assert of_feeders(rig) == of_feeders(expected)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -61,7 +70,7 @@ def test_revisions_repeats_disorder_and_crashes_end_the_same(new_rig, expected, 
     revised = rng.choice(len(windows), 60, replace=False)
     early = pick(windows, revised, meters=100, watts=5)
     windows.revision[revised] = 2
-    expected.send(windows)
+    expected.send(early, windows)
     batches = cut(early, np.arange(60), rng, 4)
     for table in (windows, references):
         batches += cut(table, np.arange(len(table)), rng, 9)
@@ -75,6 +84,7 @@ def test_revisions_repeats_disorder_and_crashes_end_the_same(new_rig, expected, 
         elif rng.random() < 0.2:
             rig.restart()
     rig.settle()
+    rig.wait(2)
     assert rig.results() == expected.results()
 
 

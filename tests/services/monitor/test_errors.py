@@ -10,7 +10,7 @@ from hushmeter.kafka import topics
 from hushmeter.units import format_time
 from hushmeter.wire.reference import UNKNOWN
 from services.monitor.settings import FeederFacts, Feeders
-from tests.services.monitor.rig import SCALE_W, START_S, feed, pick
+from tests.services.monitor.rig import SCALE_W, START_S, feed, fewer, field_feed, pick
 
 
 def head_end(step, watts, **more):
@@ -43,34 +43,55 @@ def test_with_no_reference_the_error_is_unobserved_but_the_band_is_given(rig):
     assert latest.noise_band_kw == pytest.approx(1.96 * 35.346, rel=0.002)
 
 
-def test_a_window_counts_only_with_its_references_meters(rig):
-    windows, references = feed(4)
-    windows.meters[1], windows.digest[2] = 299, 8
-    windows.watts[1:3] += 10**6
+def test_an_error_is_exact_or_completed_unless_the_meters_are_others_or_too_few(rig):
+    windows, references = feed(6)
+    windows.meters[[1, 3, 4]], windows.digest[2] = (200, 70, 400), 8
     rig.send(references, windows)
     rows = rig.view.windows("north").rows()
-    assert [row.observation for row in rows] == ["observed", *["other_meters"] * 2, "observed"]
-    assert [row.k for row in rows] == [1, 1, 1, 2]
-    assert rows[-1].max_abs_error_kw < 200
+    assert [row.error_kind for row in rows] == ["exact", "completed", None, None, None, "exact"]
+    assert [row.observation for row in rows[1:3]] == ["observed", "other_meters"]
+    assert [row.k for row in rows] == [1, 2, 2, 2, 2, 3]
+    assert rows[1].demand_kw == windows.watts[1] / 1000
+    assert rows[1].error_kw == pytest.approx(
+        1.5 * rows[1].demand_kw - rows[1].reference_kw, abs=1e-3
+    )
+    assert rows[1].threshold_kw > 1.5 * rows[0].threshold_kw
+    assert rows[1].bound_upper_kw > 1.5 * 2 * 1.443 * (300 * np.log(2)) ** 0.5
 
 
-def test_a_head_end_that_gives_no_count_is_held_against_full_windows_only(rig):
+def test_with_no_count_the_fullest_window_stands_for_the_feeder(rig):
     windows, references = feed(6)
-    windows.meters[[0, 3]] = 100, 280
-    windows.watts[[0, 3]] -= 400_000
-    rig.send(windows)
+    rig.send(fewer(windows, slice(None), np.array([100, 300, 300, 280, 300, 300])))
     for step, watts in enumerate(references.watts.tolist()):
-        rig.send(head_end(step, watts + 0.2))
-    assert rig.view.windows("north").observation.tolist() == [0, 0, 0, 2, 0, 0]
+        rig.send(head_end(step, 3 * watts if step == 0 else watts + 0.2))
+    found = rig.view.windows("north")
+    assert found.total_meters.tolist() == [100] + [300] * 5
+    assert found.rows()[3].error_kind == "completed"
     assert rig.said() == []
 
 
 def test_a_count_in_the_feeder_file_settles_it(new_rig):
     rig = new_rig(feeders=Feeders(feeders={"north": FeederFacts(meters=300)}))
-    windows, references = feed(3)
-    windows.meters[0] = 100
-    rig.send(windows, pick(references, slice(None), meters=UNKNOWN, digest=UNKNOWN))
-    assert rig.view.windows("north").k.tolist() == [0, 1, 2]
+    rig.send(*field_feed(3, count=UNKNOWN))
+    latest = rig.view.feeder("north").latest
+    assert (latest.k, latest.meters, latest.total_meters) == (3, 260, 300)
+    assert latest.total_kw == pytest.approx(latest.estimate_kw * 300 / 260, abs=1e-3)
+
+
+def test_the_periods_maximum_starts_afresh_on_the_billing_day(new_rig):
+    rig = new_rig(Deployment(billing_day=2, timezone="Europe/Paris"))
+    windows, references = feed(600)
+    windows.watts[100] += 5_000_000
+    rig.send(windows, references)
+    # Midnight in Paris on 2 August is 22 hours in.
+    found, error_w, start = rig.view.windows("north"), windows.watts - references.watts, 22 * 12
+    assert found.period_k.tolist() == [*range(1, start + 1), *range(1, 601 - start)]
+    assert np.array_equal(found.period_max_error_kw[:start], found.max_error_kw[:start])
+    assert np.array_equal(
+        found.period_max_error_kw[start:], np.maximum.accumulate(error_w[start:]) / 1000
+    )
+    assert found.max_error_kw[-1] > 4900
+    assert rig.said("bound_exceeded")[1].resolved_time == "2017-08-01T22:00:00Z"
 
 
 @pytest.mark.parametrize("step", [790, 3])
@@ -98,6 +119,7 @@ def test_bad_records_are_rejected_once_and_stop_nothing(rig):
         (topics.REFERENCE, b"\xff"),
         (topics.REFERENCE, b""),
         head_end(0, 1e300),
+        (topics.REFERENCE, b'{"feeder": "north", "time": "2017-08-01T00:00:00Z", "retired": -1}'),
         head_end(0, 5, meters=-3),
         head_end(0, 5, time="2099-01-01T00:00:00Z"),
     ]
@@ -105,7 +127,7 @@ def test_bad_records_are_rejected_once_and_stop_nothing(rig):
         (name, b"{") for name in (topics.AGGREGATES, topics.ENERGY, topics.ALERTS, topics.STATUS)
     ]
     rig.send(*bad, *junk, pick(windows, 0, max_scale_w=0, revision=9), windows, references)
-    counts = {"bad_json": 2, "bad_field": 2, "future": 1}
+    counts = {"bad_json": 2, "bad_field": 3, "future": 1}
     assert rig.view.feeder("north").latest.k == 3
     assert rig.view.health().rejected == counts
     rig.empty_redis()
@@ -139,7 +161,7 @@ def test_history_is_bounded_and_the_maximum_outlives_it(new_rig):
     sizes = []
     for start in range(0, 4096, 1024):
         rig.send(*(pick(table, slice(start, start + 1024)) for table in (windows, references)))
-        sizes.append(len(rig.keys()))
+        sizes.append(len(rig.redis_keys()))
     rig.send(pick(windows, 6, revision=2, watts=10**7))
     kept = rig.view.windows("north")
     assert 500 <= len(kept) <= 1024

@@ -5,6 +5,7 @@ import json
 import msgspec
 import numpy as np
 import pytest
+import redis
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
@@ -15,6 +16,7 @@ from hushmeter.units import parse_time_s
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Reading, Rejection, ShardStatus, Status
 from hushmeter_cli.stack.ports import free_port
+from services.view.layout import redis_errors
 from services.view.reader import View
 from tests.services.monitor.rig import START_S, feed, joined, pick
 
@@ -42,6 +44,14 @@ def test_a_refused_login_names_the_server(redis_server, password):
         View(Connection(redis=redis_server.redis, redis_password=password)).progress()
     assert f"{redis_server.redis}: it refused the login" in str(refusal.value)
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "answer", ["syntax error", "unknown command `HELLO`, with args beginning with: `3`, "]
+)
+def test_a_redis_before_6_2_is_named_as_too_old(answer):
+    with pytest.raises(ServerError, match=r"needs Redis 6\.2 or later"), redis_errors(Connection()):
+        raise redis.ResponseError(answer)
 
 
 def test_windows_by_range_and_limit(rig):

@@ -21,8 +21,9 @@ from hushmeter.units import parse_time_s
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import ShardStatus, Status, Windows
 from hushmeter.wire.reference import References
+from services.monitor.io.inputs import Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.session import Input, Session, Source
+from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings
 from services.view.reader import View
 from services.web.address import Address
@@ -58,7 +59,7 @@ class Grid:
         held = {name: dict.fromkeys(range(s.partitions), range(0)) for name, s in specs.items()}
         self._store = RedisWriter(connection)
         assert self._store.lead()
-        source = Source(connection.namespace, self.deployment, 0, held)
+        source = KafkaSource(connection.namespace, self.deployment, 0, held)
         self._session = Session(self._store, source, MonitorSettings(), time.time)
         self._send()
 

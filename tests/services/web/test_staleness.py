@@ -48,3 +48,10 @@ def test_the_state_names_the_stage_that_stopped(monitor, streams, firing, state,
     pipeline = pipeline_of(health, Deployment(), NOW_MS)
     assert pipeline.state == state
     assert words in (pipeline.reason or "")
+
+
+def test_it_says_so_when_all_input_is_rejected():
+    monitor = replace(MONITOR, fleet_applied_ms=None)
+    health = Health(monitor=monitor, streams=STREAMS, rejected={"too_old": 1200}, firing={})
+    reason = pipeline_of(health, Deployment(), NOW_MS).reason
+    assert "all input so far was rejected (1,200 as too_old)" in reason

@@ -12,8 +12,8 @@ import pytest
 from hushmeter.wire.alert import Alert
 from hushmeter_cli.stack.ports import free_port
 from services.monitor.alerts import delivery
-from services.monitor.alerts.pending import ALERTMANAGER, WEBHOOK, PendingMessage
-from services.monitor.settings import MonitorSettings
+from services.monitor.alerts.pending import PendingMessage
+from services.monitor.settings import ALERTMANAGER, WEBHOOK, MonitorSettings
 from tests.services.monitor.receiver import receiver
 from tests.support.waiting import wait_for
 

@@ -1,27 +1,51 @@
-"""A short form of benchmarks/false_alarms.py."""
+"""A short form of benchmarks/alert_statistics.py."""
 
-from argparse import Namespace
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 
-from benchmarks.false_alarms import FAULTS, FLEETS, Feeders
+from benchmarks.alert_statistics import KINDS, SCALE_W, TIDY, Months, Pool, Trial
+from producers.simulation.field import FieldTraits
+
+FIELD = FieldTraits(dead=0.05)
 
 
-@pytest.mark.parametrize("fleet", [{1443: 1}, *FLEETS.values()])
-def test_false_alarms_keep_to_the_budget(fleet):
+@cache
+def months(homes, traits, interval_s=7200, days=30, count=400):
+    return Months(Pool.synthetic(interval_s, days), homes, traits, count, seed=1)
+
+
+@pytest.mark.parametrize(("homes", "traits"), [(1, TIDY), (300, TIDY), (40, FIELD), (300, FIELD)])
+@pytest.mark.parametrize(("scale_w", "count"), [(SCALE_W, True), (SCALE_W // 10, False)])
+def test_false_alarms_keep_to_the_budget(homes, traits, scale_w, count):
     # A large budget and short months give counts worth testing. At most 60% of it is spent: 48
     # alarms in 400 months, and more than 80 has a chance under 1e-5.
-    feeders = Feeders(fleet, 400, Namespace(seed=1, budget=0.2, interval_s=7200))
-    fired = np.isfinite([when for when, _ in feeders.run(360).values()]).any(axis=0)
-    assert 0 < fired.sum() <= 80
+    trial = Trial(months(homes, traits), scale_w, count, budget=0.2)
+    fired = np.isfinite(trial.first_alarms(final=False)).any(axis=0)
+    assert (traits == TIDY) <= fired.sum() <= 80
 
 
+@pytest.mark.parametrize("traits", [TIDY, FIELD])
 @pytest.mark.parametrize(
-    ("fault", "steps", "share"), [("7σ", 1, 0.9), ("0.5σ", 110, 0.5), ("noise halved", 70, 0.5)]
+    ("kind", "fault", "windows"),
+    [
+        ("error_excursion", {"theft_w": 300_000}, 1),
+        ("error_drift", {"theft_w": 45_000}, 70),
+        ("noise_mismatch", {"noise_share": 0.5}, 70),
+        ("noise_mismatch", {"noise_share": 2}, 70),
+    ],
 )
-def test_faults_are_caught_in_time(fault, steps, share):
-    # The true shares are over four standard errors above these.
-    feeders = Feeders(FLEETS["300 meters"], 600, Namespace(seed=1, budget=0.01, interval_s=300))
-    kind, apply = FAULTS[fault]
-    assert np.isfinite(feeders.run(steps, apply)[kind][0]).mean() >= share
+def test_most_faults_are_caught_in_time(traits, kind, fault, windows):
+    # The true shares are above 70%, which is over five standard errors from a half.
+    trial = replace(Trial(months(300, traits, 1800, 3, 200), fault_at=48), **fault)
+    first = trial.first_alarms(final=False)[KINDS.index(kind)]
+    assert (first < 48 + windows).mean() > 0.5
+
+
+@pytest.mark.parametrize("final", [False, True])
+def test_the_whole_feeders_band_holds_the_truth(final):
+    # Over 50 feeders of 10 days the share has a standard error under 0.4%.
+    held, _ = Trial(months(300, FieldTraits(), 1800, 10, 50)).evaluate(final)
+    assert 0.92 < held.mean() < 0.98

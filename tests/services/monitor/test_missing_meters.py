@@ -1,0 +1,178 @@
+"""A feeder of which some meters are always missing, or late."""
+
+import numpy as np
+import pytest
+
+from hushmeter.deployment import Deployment
+from hushmeter.ids import FLEET
+from hushmeter.kafka import topics
+from hushmeter.units import format_time
+from hushmeter.wire.reference import UNKNOWN, Retirement
+from services.monitor.analysis.evaluator import Evaluator
+from services.monitor.settings import FeederFacts, Feeders
+from tests.services.monitor.rig import (
+    START_S,
+    feed,
+    fewer,
+    field_feed,
+    joined,
+    once,
+    pick,
+    step_of,
+    story,
+)
+
+HOURLY = Deployment(interval_s=3600)
+
+
+def test_theft_is_caught_though_no_window_is_ever_full(rig):
+    windows, references = field_feed(400)
+    references.watts[200:] += 50_000
+    rig.send(windows, references)
+    (drift,) = rig.said()
+    assert drift.kind == "error_drift"
+    assert 200 < step_of(drift) < 250
+
+
+def test_a_drift_that_looks_like_losses_says_how_to_state_them(new_rig):
+    windows, references = field_feed(1500)
+    references.watts[:] = references.watts * 1.12
+    unstated, stated = new_rig(), new_rig(feeders=Feeders(FeederFacts(loss_factor=0.12)))
+    for rig in (unstated, stated):
+        rig.send(windows, references)
+    assert "--loss-factor" in unstated.said("error_drift")[0].message
+    assert stated.said() == []
+
+
+def test_meters_that_die_stay_in_a_learnt_count_until_they_are_retired(new_rig):
+    rig = new_rig(HOURLY)
+    windows, references = field_feed(700, reporting=300, count=UNKNOWN, interval_s=3600)
+    rig.send(pick(windows, slice(100)), fewer(windows, slice(100, None), 280), references)
+    assert rig.view.feeder("north").latest.total_meters == 300
+    assert rig.said() == []
+    notice = Retirement("north", format_time(START_S + 690 * 3600), 15)
+    for left in (285, 280):
+        rig.send((topics.REFERENCE, notice.encode()))
+        assert rig.view.windows("north").total_meters[[689, -1]].tolist() == [300, left]
+
+
+def test_retiring_many_meters_is_no_outage(rig):
+    windows, _ = feed(100)
+    notice = Retirement("north", format_time(START_S + 50 * 300), 100)
+    rig.send((topics.REFERENCE, notice.encode()), pick(windows, slice(50)))
+    rig.send(fewer(windows, slice(50, None), 200))
+    assert (rig.view.feeder("north").expected_meters, rig.said()) == (200, [])
+
+
+def test_too_few_meters_or_a_dead_head_end_are_said_to_blind_it(rig):
+    windows, references = field_feed(700)
+    rig.send(pick(windows, np.r_[:50, 80:700]), fewer(windows, slice(50, 80), 40))
+    rig.send(pick(references, slice(200)))
+    said = rig.said("error_unobserved")
+    assert [alert.state for alert in said] == ["firing", "resolved", "firing"]
+    assert "40 meters reported, and the reference covers 300" in said[0].message
+    assert "no reference has come" in said[2].message
+
+
+@pytest.mark.parametrize("prompt", [240, 60])
+def test_a_habit_of_uploading_at_midnight_fires_nothing_after_its_first_day(new_rig, prompt):
+    rig = new_rig(HOURLY)
+    windows, references = field_feed(24 * 6, reporting=300, interval_s=3600)
+    for hour in range(len(windows)):
+        midnight = hour % 24 == 23
+        rig.send(pick(references, hour), fewer(windows, hour, 300 if midnight else prompt))
+        if midnight:
+            rig.send(pick(windows, slice(hour - 23, hour), revision=2))
+    assert [a for a in rig.said() if prompt > 75 or a.time_s >= START_S + 86_400] == []
+
+
+def test_a_concentrator_that_is_one_interval_late_fires_nothing(rig):
+    windows, _ = feed(40)
+    rig.send(pick(windows, slice(20)))
+    for step in range(20, 40):
+        rig.send(fewer(windows, step, 200))
+        rig.send(pick(windows, step - 1, revision=2))
+    assert rig.said() == []
+
+
+def test_an_outage_among_batch_meters_fires_once(new_rig):
+    rig = new_rig(HOURLY)
+    windows, _ = feed(24 * 7, interval_s=3600)
+    for hour in range(len(windows)):
+        working = 240 if 72 <= hour < 144 else 300
+        rig.send(fewer(windows, hour, working if hour % 24 == 23 else working - 30))
+        if hour % 24 == 23:
+            rig.send(fewer(windows, slice(hour - 23, hour), working, revision=2))
+    assert story(rig.said()) == once("coverage_low")
+
+
+def test_overload_goes_by_the_head_end_or_else_by_the_whole_feeder(new_rig):
+    rig = new_rig(feeders=Feeders(FeederFacts(rating_kw=600, sensor_error=0.005)))
+    measured, references = field_feed(60, "measured", reporting=30)
+    references.watts[[30, 50]] = 602_000, 605_000
+    estimated, _ = feed(60, "estimated")
+    surge = pick(fewer(estimated, slice(50, None), 240), slice(None), watts=600_000)
+    rig.send(measured, references, pick(estimated, slice(50)), surge)
+    fired = {a.feeder: a for a in rig.said("overload") if a.state == "firing"}
+    assert (step_of(fired["measured"]), fired["measured"].value) == (50, 605)
+    assert (step_of(fired["estimated"]), round(fired["estimated"].value, -1)) == (50, 750)
+
+
+def test_the_fleets_reference_is_the_sum_of_its_feeders(new_rig):
+    rig = new_rig(feeders=Feeders(feeders={"a": FeederFacts(loss_factor=0.25)}))
+    (a, a_true), (b, b_true) = field_feed(6, "a"), field_feed(6, "b", seed=2)
+    homes_kw = (a_true.watts + b_true.watts) / 1000
+    a_true.watts[:] = np.rint(a_true.watts * 1.25)
+    fleet = pick(a, slice(None), feeder=FLEET, meters=520, watts=a.watts + b.watts)
+    rig.send(joined(a, b, fleet), a_true, pick(b_true, [0, 1, 3, 4, 5]))
+    assert rig.view.windows(FLEET).observation.tolist() == [0, 0, 1, 0, 0, 0]
+    rig.restart()
+    rig.send(pick(b_true, 2), pick(b_true, 5, feeder=FLEET, watts=5, meters=600))
+    rig.send(pick(b_true, [4, 5], watts=b_true.watts[4:] + 1000))
+    found = rig.view.windows(FLEET)
+    assert found.reference_kw == pytest.approx([*homes_kw[:4], homes_kw[4] + 1, 0.005], abs=2e-3)
+    assert (found.k[-1], found.total_meters[-1]) == (6, 600)
+
+
+def test_an_alert_on_the_edge_does_not_flap_as_revisions_come(rig):
+    windows, references = feed(60)
+    rig.send(pick(windows, slice(20)), references)
+    edge_w = references.watts[19] - round(1000 * rig.view.feeder("north").latest.threshold_kw)
+    for step in range(20, 60):
+        revised = pick(windows, 19, revision=step, watts=edge_w + 500 * (-1) ** (step + 1))
+        rig.send(pick(windows, step), revised)
+    assert [alert.state for alert in rig.said()] == ["firing", "withdrawn"]
+
+
+def test_an_alert_that_was_withdrawn_too_soon_fires_again(rig):
+    windows, references = feed(140)
+    true_w = references.watts.copy()
+    references.watts[:] += 90_000
+    rig.send(pick(windows, slice(100)), references)
+    rig.send(pick(references, slice(100), watts=true_w[:100]))
+    rig.send(references)
+    assert [alert.state for alert in rig.said("error_drift")] == ["firing", "withdrawn"]
+    rig.send(pick(windows, slice(100, 112)))
+    assert [(a.revision, a.state) for a in rig.said("error_drift")][2:] == [(3, "firing")]
+
+
+def test_old_revisions_show_at_once_and_cost_no_evaluation_until_their_round(rig, monkeypatch):
+    windows, references = field_feed(1300)
+    rig.send(pick(windows, slice(1200)), references)
+    evaluate, windows_evaluated = Evaluator.evaluate, []
+
+    def counting(self, states, facts, steps, rows):
+        windows_evaluated.append(rows.size)
+        rig.now_s += 1
+        return evaluate(self, states, facts, steps, rows)
+
+    monkeypatch.setattr(Evaluator, "evaluate", counting)
+    for step in range(30):
+        rig.append(pick(windows, 1200 + step), pick(windows, 7 * step, revision=2, meters=261))
+        rig.step()
+    assert rig.view.windows("north").meters[: 7 * 30 : 7].tolist() == [261] * 30
+    # The new windows, and one round over the history for all thirty revisions.
+    assert 1200 < sum(windows_evaluated) < 1500
+    rig.wait(3)
+    assert rig.view.progress().offsets[topics.AGGREGATES][0] == len(rig.topics[topics.AGGREGATES])
+    assert not [key for key in rig.redis_keys() if b":revisions:" in key]
