@@ -16,9 +16,17 @@ from hushmeter_cli.flags.shared import add_shared
 from producers.files.report import Report
 from producers.recording import Recording
 
+EXAMPLE = "hushmeter inspect home.csv --timezone Europe/Berlin"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="CSV, plain or packed")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="CSV, xlsx, Parquet, JSON lines, NEM12 or Green Button",
+    )
     add_shared(parser, "interval", "timezone", "json")
     add_file_flags(parser)
 
@@ -46,7 +54,7 @@ def _summarise(recording: Recording, report: Report) -> dict[str, Any]:
         "first": format_time(int(recording.steps.min()) * interval_s),
         "last": format_time(int(recording.steps.max()) * interval_s),
         "skipped": {
-            reason: {"count": entry.count, "first": report.where(entry.place)}
+            reason: {"count": entry.count, "first": report.where(entry.places[0])}
             for reason, entry in report.skipped.items()
         },
         "notes": report.notes,
@@ -58,11 +66,11 @@ def _as_text(summary: dict[str, Any], report: Report) -> str:
     lines = []
     for decided in report.files:
         lines.append(decided["file"])
-        lines += [
-            f"  {name.replace('_', ' '):<17}{_shown(value)}"
-            for name, value in decided.items()
-            if name != "file" and value not in (None, [])
-        ]
+        for name, value in decided.items():
+            if name != "file" and value not in (None, [], {}):
+                parts = value.items() if isinstance(value, dict) else ()
+                first, *rest = [f"{key}: {_shown(part)}" for key, part in parts] or [_shown(value)]
+                lines += [f"  {name.replace('_', ' '):<17}{first}", *(f"{'':19}{r}" for r in rest)]
     hours = summary["readings"] * summary["interval_s"] / 3600
     totals = {
         "meters": f"{summary['meters']:,}",
@@ -85,5 +93,5 @@ def _shown(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return f"{value[0]} … {value[-1]} ({len(value):,})" if len(value) > 4 else ", ".join(value)
+        return f"{value[0]} … {value[-1]} ({len(value):,})" if len(value) > 12 else ", ".join(value)
     return str(value)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hushmeter.errors import InputError
-from hushmeter_cli.flags.shared import SHARED, checked
+from hushmeter_cli.flags.shared import SHARED, checked, duration_s, whole_number
 from producers.files.layout.words import UNITS
+from producers.files.limits import ReadLimits
 from producers.files.options import ReadOptions
 from producers.files.report import Report
 from producers.recording import Recording
@@ -34,6 +35,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     for flag, text in (
         ("--value-column", "column of readings; repeat it to add several up"),
         ("--export-column", "column of exported energy or power, to subtract; may be repeated"),
+        ("--ignore-column", "column that says nothing about the readings; may be repeated"),
     ):
         add(flag, action="append", metavar="NAME", help=text)
     add(
@@ -42,6 +44,8 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="label of the rows to subtract, like B1; other labels in its column are import",
     )
+    add("--skip-label", action="append", metavar="TEXT", help="label of the rows to leave out")
+    add("--multiplier", metavar="NUMBER|NAME", help="number or column that scales the readings")
     add("--time-column", metavar="NAME", help="column of times, or DATE,TIME for two")
     add("--meter-column", metavar="NAME", help="column of meter ids")
     add("--meter-id", metavar="ID", help="the meter of files that name none (default: file name)")
@@ -52,13 +56,15 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         ("--no-cumulative", "values are each one interval's energy"),
         ("--day-first", "01/02/2024 is 1 February"),
         ("--month-first", "01/02/2024 is January 2"),
+        ("--add-up", "files, or labelled rows, for one meter and time are parts of its load"),
+        ("--skip-outliers", "skip values and dates far from all of a meter's others"),
     ):
         add(flag, action="store_true", help=text)
     add(
         "--file-timezone",
         type=SHARED["timezone"]["type"],
         metavar="ZONE",
-        help="zone of times without an offset, if it is not --timezone",
+        help="zone of times without an offset, whatever the file or --timezone says",
     )
     add("--start", metavar="TIME", help="when the first reading begins, where nothing says so")
     add(
@@ -75,6 +81,22 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         choices=("first", "last"),
         help="which of two different values for one meter and time stands (default: stop)",
     )
+    add(
+        "--hold",
+        type=duration_s,
+        dest="hold_s",
+        metavar="DURATION",
+        help="power is logged on change, and a sample holds for at most this long",
+    )
+    add = parser.add_argument_group("limits on files").add_argument
+    for name, text in (
+        ("max_line_mb", "length of a line (default: %(default)s)"),
+        ("max_columns", "columns of a table (default: %(default)s)"),
+        ("max_unpacked_mb", "size of a file once unpacked (default: by its packed size)"),
+        ("max_readings", "readings after resampling (default: by the values in the files)"),
+    ):
+        flag, default = f"--{name.replace('_', '-')}", getattr(ReadLimits, name)
+        add(flag, type=whole_number(1), default=default, metavar="N", help=text)
 
 
 def _either(args: argparse.Namespace, yes: str, no: str) -> bool | None:
@@ -92,19 +114,29 @@ def _options(args: argparse.Namespace) -> ReadOptions:
         value_columns=tuple(args.value_column or ()),
         export_columns=tuple(args.export_column or ()),
         export_labels=tuple(args.export_label or ()),
+        skip_labels=tuple(args.skip_label or ()),
+        ignore_columns=tuple(args.ignore_column or ()),
+        multiplier=args.multiplier,
+        add_up=args.add_up,
         column_per_meter=args.column_per_meter,
         time_column=args.time_column,
         meter_column=args.meter_column,
         meter_id=args.meter_id,
         stamp=args.stamp,
         day_first=_either(args, "day-first", "month-first"),
-        timezone=args.file_timezone or given.get("timezone"),
+        timezone=given.get("timezone"),
+        file_timezone=args.file_timezone,
         start=args.start,
         # Only the user's own --interval: a deployment's says nothing about a file.
         column_interval_s=args.column_interval_s or given.get("interval_s"),
         decimal=args.decimal,
         encoding=args.encoding,
         keep=args.keep,
+        skip_outliers=args.skip_outliers,
+        hold_s=args.hold_s,
+        limits=ReadLimits(
+            args.max_line_mb, args.max_columns, args.max_unpacked_mb, args.max_readings
+        ),
     )
 
 

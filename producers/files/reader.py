@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.ids import Ids, hash_ids
 from hushmeter.units import format_duration
+from producers.files.formats.detect import find_sources
 from producers.files.layout.meters import Meters
-from producers.files.loaded import LoadedFile, load_files
+from producers.files.loading.file_set import load_files
 from producers.files.options import ReadOptions
 from producers.files.report import Report
-from producers.files.series.resample import Resampled, resample
-from producers.files.series.rows import Channel, Rows
+from producers.files.series.resample import Resampled, resample, steps_touched
+from producers.files.series.rows import Channel, LoadedTable, Rows
 from producers.files.series.spans import own_interval_s, to_spans
-from producers.files.text.source import find_sources
 from producers.recording import Recording
 
 # Rows worked on at once, so that temporary arrays stay small beside the file.
@@ -40,7 +40,7 @@ def read_files(
     `progress` is told the fraction done.
     """
     report, meters = Report(), Meters()
-    sources = find_sources(paths, options.encoding, report.note)
+    sources = find_sources(paths, options, report)
     total, done = max(1, sum(source.size for source in sources)), 0
 
     def advance(size: int) -> None:
@@ -48,22 +48,26 @@ def read_files(
         done += size
         progress(_LOADING * done / total)
 
-    files = load_files(sources, options, meters, report, advance)
-    channels = _share_channels(files)
+    tables = load_files(sources, options, meters, report, advance)
+    channels = _share_channels(tables)
     ids, feeders = meters.ids()
     hashes, export = hash_ids(ids), np.array([channel.export for channel in channels])
+    values = sum(len(part) for table in tables for part in table.parts)
     loading_skips, chosen_s = report.skipped, interval_s
     # The files' own interval is the finest of any group's, so a finer one means starting again.
     while True:
         readings, report.skipped = Resampled(), copy.deepcopy(loading_skips)
-        for fraction, rows in _groups(files, len(meters)):
-            rows = to_spans(rows, channels, options, report, options.column_interval_s)
+        report.doubted.clear()
+        for fraction, rows in _groups(tables, len(meters)):
+            rows = to_spans(rows, channels, options, report)
             if not len(rows):
                 continue
             before_s = chosen_s
             chosen_s = interval_s or math.gcd(chosen_s or 0, own_interval_s(rows))
             if before_s not in (None, chosen_s):
                 break
+            count = len(readings.watts) + int(steps_touched(rows, chosen_s).sum())
+            options.limits.check_readings(count, values)
             for piece in _pieces(rows, chosen_s):
                 readings.extend(resample(piece, export, chosen_s, hashes, report))
             progress(_LOADING + (1 - _LOADING) * fraction)
@@ -91,20 +95,20 @@ def _renumber(meter: NDArray[np.int32], ids: Ids) -> NDArray[np.intp]:
     return order
 
 
-def _share_channels(files: Sequence[LoadedFile]) -> list[Channel]:
-    """Number the channels of all files together, and renumber each file's rows to match."""
+def _share_channels(tables: Sequence[LoadedTable]) -> list[Channel]:
+    """Number the channels of all tables together, and renumber each table's rows to match."""
     shared: dict[Channel, int] = {}
-    for file in files:
-        numbers = [shared.setdefault(channel, len(shared)) for channel in file.channels]
+    for table in tables:
+        numbers = [shared.setdefault(channel, len(shared)) for channel in table.channels]
         if numbers != list(range(len(numbers))):
-            table = np.array(numbers, np.uint16)
-            file.parts[:] = [replace(part, channel=table[part.channel]) for part in file.parts]
+            new = np.array(numbers, np.uint16)
+            table.parts[:] = [replace(part, channel=new[part.channel]) for part in table.parts]
     return list(shared)
 
 
-def _groups(files: Sequence[LoadedFile], meters: int) -> Iterator[tuple[float, Rows]]:
+def _groups(tables: Sequence[LoadedTable], meters: int) -> Iterator[tuple[float, Rows]]:
     """All rows of some meters at a time, in the files' order, after the fraction they complete."""
-    parts = [part for file in files for part in file.parts]
+    parts = [part for table in tables for part in table.parts]
     counts = np.zeros(meters, np.int64)
     for part in parts:
         found = np.bincount(part.meter)

@@ -1,11 +1,16 @@
 """What the reader decided and left out. Nothing here holds a reading's value."""
 
+import re
 from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hushmeter.errors import InputError
 
 # Each reason's stable code, and its wording after a count.
 SKIP_REASONS = {
@@ -16,54 +21,125 @@ SKIP_REASONS = {
     "bad_time": "rows with no readable time in the years 2000 to 2099",
     "no_meter": "rows with no meter id",
     "extra_fields": "rows with more fields than the header",
-    "other_quantity": "rows that are not active power or energy",
+    "other_quantity": "rows that are not active electric power or energy",
+    "skip_label": "rows with a label of --skip-label",
+    "second_measure": "rows that measure again what other rows do",
     "unknown_label": "rows whose unit or direction is not known",
     "repeated": "repeated readings",
     "conflict": "readings that differ from the one kept for their time",
+    "superseded": "readings replaced by a later one",
+    "skipped_hour": "readings in the hour that the clocks skip",
+    "wild_value": "values far above all of their meter's others",
+    "far_date": "dates far from all of their meter's others",
     "export_alone": "export values whose import is missing",
     "register_stray": "stray register values",
     "register_reset": "register resets or jumps",
 }
+_NAMED_PLACES = 5
+Places = NDArray[np.integer[Any]]
 
 
 @dataclass
-class Skipped:
-    """How many were left out for one reason, and the place of the earliest."""
+class Tally:
+    """A count of rows or values, and the places of the first few."""
 
-    count: int
-    place: int
+    count: int = 0
+    places: list[int] = field(default_factory=list)
+
+    def add(self, places: Places) -> None:
+        """Count one for each of `places`."""
+        self.count += len(places)
+        first = np.sort(places)[:_NAMED_PLACES].tolist()
+        self.places = sorted({*self.places, *first})[:_NAMED_PLACES]
 
 
 @dataclass
 class Report:
-    """A place is a line number that runs on through all files, so one integer names both."""
+    """The account of one read.
 
-    # For each file, what was decided about it; `file` is its name.
+    A place is a line number that runs on through all files, so that one integer names both.
+    """
+
+    # For each table, what was decided about it; `file` is its name.
     files: list[dict[str, Any]] = field(default_factory=list)
+    skipped: dict[str, Tally] = field(default_factory=dict)
+    # What was read although it is implausible, by the reason for which it could be skipped.
+    doubted: dict[str, Tally] = field(default_factory=dict)
+    # For each file, the place before its first line.
     bases: list[int] = field(default_factory=list)
-    skipped: dict[str, Skipped] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    _names: list[str] = field(default_factory=list)
+    _notes: list[str] = field(default_factory=list)
+    _last_place: int = 0
 
-    def skip(self, reason: str, places: NDArray[np.integer[Any]]) -> None:
-        """Count one skipped row or value for each of `places`."""
-        if len(places):
-            entry = self.skipped.setdefault(reason, Skipped(0, int(places.min())))
-            entry.count += len(places)
-            entry.place = min(entry.place, int(places.min()))
+    def begin(self, name: str) -> None:
+        """Start on the file called `name`."""
+        self._last_place += 1
+        self._names.append(name)
+        self.bases.append(self._last_place)
 
-    def note(self, text: str) -> None:
-        """Tell the user something, once."""
-        if text not in self.notes:
-            self.notes.append(text)
+    def places(self, lines: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The places of these lines of the file that was begun last."""
+        self._last_place = max(self._last_place, self.bases[-1] + int(lines.max(initial=0)))
+        return lines + self.bases[-1]
 
     def where(self, place: int) -> str:
         """A place as `name.csv line 12`."""
         index = bisect_left(self.bases, place) - 1
-        return f"{self.files[index]['file']} line {place - self.bases[index]}"
+        return f"{self._names[index]} line {place - self.bases[index]}"
+
+    def skip(self, reason: str, places: Places) -> None:
+        """Count one skipped row or value for each of `places`."""
+        if len(places):
+            self.skipped.setdefault(reason, Tally()).add(places)
+
+    def doubt(self, reason: str, places: Places) -> None:
+        """Name the values at `places`, which are read but which --skip-outliers would skip."""
+        if len(places):
+            self.doubted.setdefault(reason, Tally()).add(places)
+
+    def note(self, text: str) -> None:
+        """Tell the user something, once."""
+        if text not in self._notes:
+            self._notes.append(text)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should check."""
+        return self._notes + [
+            f"kept {SKIP_REASONS[reason]}: {tally.count:,}, first at "
+            f"{', '.join(map(self.where, tally.places))} (--skip-outliers skips them)"
+            for reason, tally in self.doubted.items()
+        ]
 
     def messages(self) -> list[str]:
         """A line for each note and each reason for skipping."""
         return self.notes + [
-            f"skipped {SKIP_REASONS[reason]}: {entry.count:,}, first at {self.where(entry.place)}"
-            for reason, entry in self.skipped.items()
+            f"skipped {SKIP_REASONS[reason]}: {tally.count:,}, first at "
+            f"{self.where(tally.places[0])}"
+            for reason, tally in self.skipped.items()
         ]
+
+
+@contextmanager
+def about(name: str) -> Iterator[None]:
+    """Put `name` before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def shown(text: str) -> str:
+    """A file's own text for a message: short, printable, and with no number like a reading.
+
+    A code like 1.8.0, and digits that are part of a word, stay.
+    """
+    text = re.sub(r"(?<![\w.:-])-?(?!\d\.\d\.\d)(\d+[.,]\d+|\d{3,})(?![\d:-])", "#", text)
+    text = re.sub(r"^-?\d+(?= |$)", "#", text)
+    return "".join(c if c.isprintable() else " " for c in text[:60])
+
+
+def quoted(texts: Sequence[str]) -> str:
+    """The first dozen of a file's names or labels, for a message."""
+    more = f" and {len(texts) - 12:,} more" if len(texts) > 12 else ""
+    return ", ".join(repr(shown(text)) for text in texts[:12]) + more

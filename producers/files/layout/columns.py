@@ -1,16 +1,17 @@
 """What each column of a table is for."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 from hushmeter.errors import InputError
-from producers.files.layout import words
-from producers.files.layout.words import Unit
+from producers.files.layout import evidence, labels, words
+from producers.files.layout.labels import RowFilter, distinct_rows
 from producers.files.options import ReadOptions
-from producers.files.text.cells import is_missing, is_number, unit_suffix
+from producers.files.text.cells import is_missing, is_number
 from producers.files.text.kinds import counts_up
+from producers.files.text.source import NoReadingsError
 from producers.files.text.table import Column, Table, listed
 from producers.files.time.columns import (
     Stamp,
@@ -19,6 +20,7 @@ from producers.files.time.columns import (
     numbered_columns,
     timed_columns,
 )
+from producers.files.time.stated_zone import is_zone
 
 ROW_PER_READING = "a row per reading"
 COLUMN_PER_METER = "a column per meter"
@@ -26,69 +28,122 @@ ROW_PER_DAY = "a row per meter and day"
 ROW_PER_METER = "a row per meter"
 _NUMERIC = ("number", "empty")
 _FEW_COLUMNS = 4
-# Columns in which a word like Export is part of a name.
-_ABOUT_THE_CUSTOMER = frozenset({"name", "address", "plan", "product", "contract", "supplier"})
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The roles of a table's columns."""
+    """The roles of a table's columns. `accounting` answers for those that have none."""
 
+    # Its sample holds only the rows that `filters` leave.
+    table: Table
     shape: str
+    numbered: bool
     stamp: Stamp | None
     end: Stamp | None
+    zone: Column | None
     meter: Column | None
     feeder: Column | None
-    # Labels that say of each row whether it is import or export, and in what unit.
+    # Labels that say of each row whether it is import or export. It may also be `meter`.
     direction: Column | None
     unit_column: Column | None
+    multiplier: Column | None
     # Those of `values` that are also in `exports` are subtracted.
     values: list[Column]
     exports: list[Column]
-    numbered: bool
-    # The user's export labels, in lower case.
+    ignored: list[Column]
+    filters: list[RowFilter]
+    # The user's export labels in lower case, and whether any other label then means import.
     export_labels: frozenset[str]
+    others_are_import: bool
 
     def direction_of(self, label: str) -> int:
         """1 if rows with this label in `direction` are import, -1 if export, 0 if unknown."""
         if label.lower() in self.export_labels:
             return -1
-        return words.direction_of(label) or int(bool(self.export_labels and not is_missing(label)))
+        return words.direction_of(label) or int(self.others_are_import and not is_missing(label))
+
+    def is_other(self, label: str) -> bool:
+        """Whether rows with this label in `direction` are of another quantity."""
+        return words.is_other(label) and label.lower() not in self.export_labels
+
+    @property
+    def says_direction(self) -> bool:
+        """Whether its own columns say which values are import and which export."""
+        named = any(words.direction_of(column.name) for column in self.values[:9])
+        return bool(self.direction or self.exports or named)
+
+    def roles(self) -> dict[int, str]:
+        """The role of each column that has one, by its index."""
+        roles: dict[str, Sequence[Column | None]] = {
+            "ignored as asked": self.ignored,
+            "time": self.stamp.columns if self.stamp else (),
+            "end time": self.end.columns if self.end else (),
+            "time zone": [self.zone],
+            "unit": [self.unit_column],
+            "import or export": [self.direction],
+            "meter": [self.meter],
+            "feeder": [self.feeder],
+            "multiplier": [self.multiplier],
+            "readings": self.values,
+            "export": self.exports,
+        }
+        return {c.index: role for role, columns in roles.items() for c in columns if c}
 
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
     """Give each column its role, or say which flag would."""
-    stamp, end = find_stamps(table, options.time_column)
+    ignored = [table.named(name, "--ignore-column") for name in options.ignore_columns]
+    taken = {column.index for column in ignored}
+    filters = labels.row_filters([c for c in table.columns if c.index not in taken], options)
+    table = labels.without_filtered(table, filters)
+    if table.preamble.fuel and not options.value_columns:
+        raise NoReadingsError(
+            f"is headed {table.preamble.fuel!r}; if it is electricity, pass --value-column"
+        )
+    usable = replace(table, columns=[c for c in table.columns if c.index not in taken])
+    stamp, end = find_stamps(table if options.time_column else usable, options.time_column)
     chosen = [table.named(name, "--value-column") for name in options.value_columns]
     exports = [table.named(name, "--export-column") for name in options.export_columns]
-    shape, values, numbered = ROW_PER_READING, [], False
+    shape, numbered, values = ROW_PER_READING, False, list[Column]()
     if not (chosen or exports or options.column_per_meter) and (not stamp or stamp.dates_only):
-        values = timed_columns(table)
-        prefix, run = numbered_columns(table)
-        names_meters = words.meter_rank(prefix) is not None
-        if not values and run and (not stamp or (day_interval_s(len(run)) and not names_meters)):
-            values, numbered = run, True
-        if values:
-            shape = ROW_PER_DAY if stamp else ROW_PER_METER
+        shape, numbered, values = _times_across(usable, stamp)
     if not stamp and not values:
-        raise InputError(
+        raise NoReadingsError(
             f"none of its columns ({listed(table.columns)}) holds times that can be read; "
             "name one with --time-column"
         )
 
-    taken = {c.index for s in (stamp, end) if s for c in s.columns}
-    taken |= {column.index for column in values + chosen + exports}
-    free = [column for column in table.columns if column.index not in taken]
     meter = table.named(options.meter_column, "--meter-column") if options.meter_column else None
-    free = [column for column in free if column is not meter]
+    multiplier = None
+    if options.multiplier and not is_number(options.multiplier):
+        multiplier = table.named(options.multiplier, "--multiplier")
+    taken |= {c.index for s in (stamp, end) if s for c in s.columns}
+    taken |= {c.index for c in (*values, *chosen, *exports, meter, multiplier) if c}
+    free = [column for column in table.columns if column.index not in taken]
+    zone = _take(free, [c for c in free if _holds_zones(c)])
     feeder = _take(free, [c for c in free if c.words - words.ID == words.FEEDER])
     unit_column = _take(free, [c for c in free if _holds_units(c)])
-    labels = frozenset(label.strip().lower() for label in options.export_labels)
-    direction = _take(free, _labelled(table, free, labels) if labels else _direction_columns(free))
+    if options.export_labels:
+        direction = _take(free, labels.labelled_by_user(free, options.export_labels))
+    else:
+        direction = _take(free, labels.direction_columns(free))
     if not unit_column and direction and all(map(words.unit_of, direction.filled[:50])):
         unit_column = direction
     if not meter and not options.column_per_meter:
         meter = _take(free, _meter_columns(free, stamp, shape, direction))
+        if meter and not direction and labels.pairs_import_with_export(meter):
+            direction = meter
+        elif (
+            options.add_up
+            and meter
+            and not direction
+            and words.meter_rank(meter.name) not in (0, 1)
+        ):
+            meter, direction = None, meter
+    if options.add_up and not direction and stamp:
+        direction = _take(
+            free, labels.telling_apart(free, [*stamp.columns, *filter(None, [meter])])
+        )
 
     if shape == ROW_PER_READING:
         numeric = [c for c in free if c.kind in _NUMERIC and not _numbers_rows(c)]
@@ -101,21 +156,53 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         else:
             values, exports = _value_columns(table, numeric, exports)
     if not values:
-        raise InputError("no column holds numbers; name the readings with --value-column")
+        raise NoReadingsError("no column holds numbers; name the readings with --value-column")
     return Layout(
-        shape, stamp, end, meter, feeder, direction, unit_column, values, exports, numbered, labels
+        table=table,
+        shape=shape,
+        numbered=numbered,
+        stamp=stamp,
+        end=end,
+        zone=zone,
+        meter=meter,
+        feeder=feeder,
+        direction=direction,
+        unit_column=unit_column,
+        multiplier=multiplier,
+        values=values,
+        exports=exports,
+        ignored=ignored,
+        filters=filters,
+        export_labels=labels.given_labels(direction, options.export_labels)
+        if direction
+        else frozenset(),
+        others_are_import=bool(options.export_labels or options.add_up),
     )
 
 
-def _labelled(table: Table, free: list[Column], labels: frozenset[str]) -> list[Column]:
-    """The column with the user's export labels. A mistyped one must not make every row import."""
-    found = table.holding([c for c in free if c.kind == "text"], lambda c: c.lower() in labels)
-    if len(found) != 1:
-        raise InputError(
-            "--export-label must be in exactly one column of text, and is in "
-            + (listed(found) or "none")
-        )
-    return found
+def _times_across(table: Table, stamp: Stamp | None) -> tuple[str, bool, list[Column]]:
+    """The shape, whether its columns are numbered, and those columns, if time runs along a row."""
+    values, numbered = timed_columns(table), False
+    prefix, run = numbered_columns(table)
+    names_meters = words.meter_rank(prefix) is not None
+    if not values and run and (not stamp or (day_interval_s(len(run)) and not names_meters)):
+        values, numbered = run, True
+    return (
+        (ROW_PER_DAY if stamp else ROW_PER_METER) if values else ROW_PER_READING,
+        numbered,
+        values,
+    )
+
+
+def _holds_zones(column: Column) -> bool:
+    if not column.labels or len(column.labels) > 40:
+        return False
+    # A "zone" may be a tariff's or a region, and one called West is not in summer time.
+    named = bool(column.words & words.ZONE - {"zone"}) and not words.units_in(column.name)
+    named &= len(column.labels) <= 4 and column.labels != ["0"]
+    return named or all(
+        is_zone(cell) and cell.lower() not in ("west", "wet", "z") for cell in column.labels
+    )
 
 
 def _take(free: list[Column], found: Sequence[Column]) -> Column | None:
@@ -133,35 +220,14 @@ def _holds_units(column: Column) -> bool:
     )
 
 
-def _direction_columns(free: list[Column]) -> list[Column]:
-    """Columns of labels like Import and Export, those that show both first."""
-    found = []
-    for column in free:
-        if column.kind != "text" or column.words & (words.OTHER | _ABOUT_THE_CUSTOMER):
-            continue
-        signs = [words.direction_of(c) for c in column.filled if not words.is_other(c)]
-        if "tariff" in column.words and 1 not in signs:
-            continue
-        if (
-            words.meter_rank(column.name) is None
-            and signs
-            and (-1 in signs or sum(signs) > 0.9 * len(signs))
-        ):
-            found.append((-len(set(signs) - {0}), column.index, column))
-    return [column for *_, column in sorted(found)]
-
-
 def _meter_columns(
     free: list[Column], stamp: Stamp | None, shape: str, direction: Column | None
 ) -> list[Column]:
     key = [*(stamp.columns if stamp else ()), *([direction] if direction else [])]
     rows = len(free[0].cells) if free else 0
 
-    def distinct(columns: list[Column]) -> int:
-        return len(set(zip(*(column.cells for column in columns), strict=True)))
-
     def counts_rows(column: Column) -> bool:
-        return bool(stamp) and distinct([column]) == rows > 1 and distinct(key) > 1
+        return bool(stamp) and distinct_rows([column]) == rows > 1 and distinct_rows(key) > 1
 
     ranks = {c.index: words.meter_rank(c.name) for c in free if c.kind != "empty"}
     named = [c for c in free if ranks.get(c.index) is not None]
@@ -175,12 +241,12 @@ def _meter_columns(
         found = free
     else:
         # With no telling name: a label that tells apart the rows which share a time.
-        labels = [c for c in free if c.kind == "text" or (shape != ROW_PER_READING and c.filled)]
-        labels = [c for c in labels if c.name and not _labels_one_meter(c)]
-        shared = distinct(key) < 0.75 * rows
-        found = [c for c in labels if shared and distinct([*key, c]) > 0.9 * rows]
+        found = [c for c in free if c.kind == "text" or (shape != ROW_PER_READING and c.filled)]
+        found = [c for c in found if c.name and not _labels_one_meter(c)]
+        shared = distinct_rows(key) < 0.75 * rows
+        found = [c for c in found if shared and distinct_rows([*key, c]) > 0.9 * rows]
         found = [c for c in found if not counts_rows(c)]
-    if len({distinct(found), *(distinct([column]) for column in found)}) > 1:
+    if len({distinct_rows(found), *(distinct_rows([column]) for column in found)}) > 1:
         raise InputError(
             f"several columns may name the meter ({listed(found)}); choose with --meter-column"
         )
@@ -199,7 +265,7 @@ def _numbers_rows(column: Column) -> bool:
     """Whether it is a table's index, which pandas leaves nameless and later calls `Unnamed: 0`."""
     if not column.name or "unnamed" in column.words:
         return True
-    return column.words <= words.ROW_NUMBER and counts_up(column.cells)
+    return column.words <= words.ROW_NUMBER and counts_up(column.cells[:20])
 
 
 def _fractional(column: Column) -> bool:
@@ -210,14 +276,16 @@ def _fractional(column: Column) -> bool:
 
 def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
     """The columns, if their names differ only as ids do and not by what they measure."""
-    columns = [column for column in numeric if not words.is_other(column.name)]
+    # Among m1 and m2, m3 is a meter and not a volume.
+    families = Counter(evidence.name_family(c.name) for c in numeric if not words.is_other(c.name))
+    columns = [column for column in numeric if families[evidence.name_family(column.name)]]
     if len(columns) < 2 or columns[0].name.startswith("column "):
         return []
     shared = frozenset.intersection(*(column.words for column in columns))
-    telling = words.READING | words.EXPORT | words.PART | words.TIME | set(words.UNITS)
+    quantities = words.READING | words.EXPORT | words.PART | words.TIME | set(words.UNITS)
     if shared & {"phase", "tariff", "rate", "circuit", "channel", "sub", "register"}:
         return []
-    if any((c.words - shared) & telling or c.words <= telling for c in columns):
+    if any((c.words - shared) & quantities or c.words <= quantities for c in columns):
         return []
     if any(words.direction_of(column.name) for column in columns) and not shared & words.IMPORT:
         return []
@@ -240,23 +308,20 @@ def _value_columns(
 ) -> tuple[list[Column], list[Column]]:
     """The one column of readings, or the pair for import and export."""
     found = [c for c in numeric if not words.is_other(c.name) and words.meter_rank(c.name) is None]
-    if table.complete:
-        found = [column for column in found if column.filled] or found
-    telling = [
+    found = [column for column in found if column.filled] or found
+    named = [
         column
         for column in found
         if words.units_in(column.name)
         or words.direction_of(column.name)
         or column.words & words.READING
     ]
-    found = telling or [column for column in found if column.filled]
+    found = named or [column for column in found if column.filled]
     if not found:
-        raise InputError(
+        raise NoReadingsError(
             f"none of its columns ({listed(table.columns)}) holds readings; "
             "name one with --value-column"
         )
-    if sum(words.direction_of(column.name) >= 0 for column in found) > 1:
-        found = table.holding(found, lambda cell: not is_missing(cell)) or found
     if not exports:
         exports = [column for column in found if words.direction_of(column.name) < 0]
     imports = [column for column in found if column not in exports]
@@ -264,35 +329,3 @@ def _value_columns(
     if len(imports) > 1 or len(exports) > 1 or (signed and not words.direction_of(imports[0].name)):
         raise _several_values(found)
     return imports + exports, exports
-
-
-def stated_units(table: Table, layout: Layout) -> list[Unit | None]:
-    """Each value column's unit: from its name or cells, else from the others or the lines above."""
-    own = [
-        words.unit_of(c.name) or words.unit_of(unit_suffix(c.filled[0]) if c.filled else "")
-        for c in layout.values
-    ]
-    shared = {unit for unit in own if unit}
-    if not shared and layout.shape in (ROW_PER_DAY, ROW_PER_METER):
-        totals = [column for column in table.columns if column.words & words.TOTAL]
-        shared = {unit for column in totals for unit in words.units_in(column.name)}
-        shared = {unit for unit in shared if not unit.is_power}
-    if not shared:
-        shared = _units_above(table.preamble)
-    common = shared.pop() if len(shared) == 1 else None
-    return [unit or common for unit in own]
-
-
-def _units_above(cells: list[str]) -> set[Unit]:
-    """The units in lines like `Unit: kWh` or `Usage (kWh)`, but not in a contract's `6 kW`."""
-    units: set[Unit] = set()
-    for before, cell in pairwise(["", *cells]):
-        if words.is_unit(cell):
-            tells = not is_number(before)
-        else:
-            tells = bool(words.words(cell) & (words.UNIT_COLUMN | words.READING))
-            tells &= not words.is_other(cell) and not re.search(r"(?i)\d\s*[km]?wh?\b", cell)
-            tells &= not words.words(cell) & {"max", "maximum", "peak", "contract", "contracted"}
-        if tells:
-            units |= words.units_in(cell)
-    return units

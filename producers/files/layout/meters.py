@@ -12,7 +12,7 @@ from producers.files.text.cells import is_missing
 
 
 class Meters:
-    """Shared by all files of one read."""
+    """The numbering of meters that all files of one read share."""
 
     def __init__(self) -> None:
         self._codes: dict[str, int] = {}
@@ -28,6 +28,11 @@ class Meters:
             encode_ids(new)
         return np.array([known.setdefault(name, len(known)) for name in names], np.int32)
 
+    def names(self, codes: Sequence[int]) -> list[str]:
+        """The name of each number."""
+        known = list(self._codes)
+        return [known[code] for code in codes]
+
     def place(
         self, meters: NDArray[np.int32], feeders: NDArray[np.intp], names: Sequence[str]
     ) -> None:
@@ -38,7 +43,7 @@ class Meters:
             name = names[feeder]
             if not is_missing(name) and self._feeders.setdefault(meter, name) != name:
                 raise InputError(
-                    f"the meter {list(self._codes)[meter]!r} is on two feeders, "
+                    f"the meter {self.names([meter])[0]!r} is on two feeders, "
                     f"{self._feeders[meter]!r} and {name!r}; replay each period by itself"
                 )
 

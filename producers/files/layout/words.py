@@ -31,13 +31,14 @@ def _set(text: str) -> frozenset[str]:
 
 
 TIME = _set(
-    "time timestamp datetime date day ts epoch unix unixtime utc stamp start end when "
+    "time timestamp datetime date day ts epoch unix unixtime utc stamp start end when changed "
     "datum zeit zeitstempel uhrzeit tijd heure horodate fecha hora ora"
 )
 START = _set("start starting started from begin beginning von beginn debut van inicio desde fra")
 END = _set("end ending ended to until till stop bis ende fin tot hasta til")
 HOUR = _set("hour hr stunde uur heure hora")
 UTC = _set("utc gmt")
+ZONE = _set("timezone tz tzid offset zone zeitzone tijdzone fuseau tidszon")
 # Names of the meter column, surest first.
 METER = (
     _set("meter meterid mpan mprn nmi zahler zaehler zahlernummer compteur contador"),
@@ -51,6 +52,7 @@ METER = (
 ID = _set("id identifier identifiant no nr num number code name ref key point serial smart")
 ROW_NUMBER = _set("index row record line id no nr n number")
 FEEDER = _set("feeder")
+LENGTH = _set("interval length resolution period step minutes min seconds pas intervall")
 UNIT_COLUMN = _set("unit units uom unite einheit eenheid unidad")
 IMPORT = _set(
     "import imports imported offtake consumption consumed delivered purchased bezug netzbezug "
@@ -72,6 +74,13 @@ OTHER = _set(
     "co2 gas water m3 therms status quality flag duration year month weekday latitude longitude "
     "postcode capacity notes note comment comments"
 )
+# Names of columns that describe the customer, where a word like Export or Gas is not about the row.
+_ATTRIBUTE = _set(
+    "name address plan product contract supplier provider retailer company "
+    "heating heat cooking heizung chauffage verwarming"
+)
+_FUEL = _set("gas gaz gass kaasu erdgas aardgas water wasser eau agua acqua fernwarme fjarrvarme")
+_ELECTRICITY = r"ele[ckt]tr\w*|elec|el|strom|stroom|sahko|luz"
 GENERATION = _set("solar pv gen generation generated production produced erzeugung")
 # A part or a summary of one home's load, so not the name of a meter.
 PART = GENERATION | _set(
@@ -139,7 +148,66 @@ def is_unit(text: str) -> bool:
 
 def is_other(name: str) -> bool:
     """Whether `name` is that of something other than active power or energy."""
-    return bool(words(name) & OTHER or re.search(r"(?i)[€£$°%]|(/|\bper )\s*kwh", name))
+    return bool(words(name) & OTHER or _is_price_or_sign(name) or names_fuel(name))
+
+
+def _is_price_or_sign(name: str) -> bool:
+    return re.search(r"(?i)[€£$°%]|(/|\bper )\s*kwh", name) is not None
+
+
+def is_surely_other(name: str) -> bool:
+    """Like `is_other`, but not for a name such as `Water heater (kWh)`."""
+    return is_other(name) and (not units_in(name) or _is_price_or_sign(name))
+
+
+def is_attribute(name: str) -> bool:
+    """Whether `name` heads a fact about the customer, like a supplier or a kind of heating."""
+    return bool(words(name) & _ATTRIBUTE)
+
+
+def _subject(text: str) -> frozenset[str]:
+    """The words of `text`, without those that any label of readings may have."""
+    filler = {"natural", "naturel", "meter", "sensor", "data", "interval", "m3"}
+    return words(text) - READING - SERIES - UNITS.keys() - filler
+
+
+def names_fuel(text: str) -> bool:
+    """Whether `text` says gas or water and little else, unlike `British Gas`."""
+    return bool(subject := _subject(text)) and subject <= _FUEL
+
+
+def names_export(text: str) -> bool:
+    """Whether `text` says export and little else."""
+    return direction_of(text) < 0 and _subject(text) <= EXPORT - {"exported"}
+
+
+def mentions_fuel(text: str) -> bool:
+    """Whether any word of `text` means gas or water."""
+    return bool(words(text) & _FUEL)
+
+
+def mentions_electricity(text: str) -> bool:
+    """Whether any word of `text` means electricity."""
+    return any(re.fullmatch(_ELECTRICITY, word) for word in words(text))
+
+
+def names_electricity(text: str) -> bool:
+    """Whether `text` says electricity and little else."""
+    return len(_subject(text)) == 1 and mentions_electricity(text)
+
+
+def names_other_series(label: str) -> bool:
+    """Whether `label` speaks of export, generation or another quantity, and so not of a home."""
+    return direction_of(label) < 0 or bool(words(label) & GENERATION) or is_other(label)
+
+
+def names_multiplier(name: str) -> bool:
+    """Whether `name` is that of a number by which readings are scaled."""
+    stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant|[ck]oeff|\b(ratio|mult|scal[ei])"
+    others = words(name) & (OTHER - {"factor"}) or re.search(
+        r"(?i)power|leistung|puiss|cos|load", name
+    )
+    return not others and re.search(stems, " ".join(words(name))) is not None
 
 
 def direction_of(label: str) -> int:

@@ -71,10 +71,26 @@ def differences(rows: Rows, report: Report) -> Rows:
     jump = np.abs(power_w) > limit_w
     broken = follows & (jump | ((change < 0) & ~_runs_backwards(rows)[1:]))
     broken |= follows & (rows.value[1:] < rows.value[:-1] / 2) & (rows.value[1:] >= 0)
+    if (restarts := broken & _restarts(rows, usual_w, limit_w)).any():
+        change, broken = np.where(restarts, rows.value[1:], change), broken & ~restarts
     report.skip("register_reset", rows.place[1:][broken])
     spans = rows[:-1]
     spans.value, spans.duration_s = change, seconds
     return spans.without(~follows | broken)
+
+
+def _restarts(rows: Rows, usual_w: NDArray[np.float64], limit_w: NDArray[np.float64]) -> Mask:
+    """The steps at which a counter like "energy today" starts again, and shows the energy since.
+
+    Such a counter falls again and again, or began from about nothing. A replaced meter does not.
+    """
+    starts, value = rows.series_starts(), rows.value
+    series, hours = np.cumsum(starts)[1:] - 1, np.diff(rows.time_s) / 3600
+    falls = ~starts[1:] & (value[1:] < value[:-1] / 2)
+    began_empty = value[starts][series] <= 5 * usual_w * hours
+    periodic = (np.bincount(series, falls)[series] > 1) | began_empty
+    found: Mask = falls & periodic & (value[1:] > 0) & (value[1:] <= limit_w * hours)
+    return found
 
 
 def _usual_power(

@@ -7,17 +7,16 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TRUE_WATTS
-from hushmeter.units import format_duration
 from producers.files.report import Report
 from producers.files.series.rows import Ints, Mask, Rows, changes
+from producers.samples import integrate_power
 
-_MAX_PIECES = 200_000_000
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(repr=False)
 class Resampled:
-    """A row for each meter and step, and what it took to get there."""
+    """Readings on even intervals, a row for each meter and step, and what it took to get there."""
 
     meter: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
     steps: Ints = field(default_factory=lambda: np.empty(0, np.int64))
@@ -37,6 +36,13 @@ class Resampled:
         self.partial += more.partial
 
 
+def steps_touched(spans: Rows, interval_s: int) -> Ints:
+    """How many steps each span reaches into."""
+    last = (spans.time_s + spans.duration_s - 1) // interval_s
+    count: Ints = last - spans.time_s // interval_s + 1
+    return count
+
+
 def resample(
     spans: Rows, export: Mask, interval_s: int, hashes: NDArray[np.uint64], report: Report
 ) -> Resampled:
@@ -45,23 +51,15 @@ def resample(
     `export` is indexed by channel and `hashes` by meter.
     """
     steps = spans.time_s // interval_s
-    pieces = (spans.time_s + spans.duration_s - 1) // interval_s - steps + 1
-    spread = int(np.count_nonzero(pieces > 1))
+    spread = int(np.count_nonzero(spans.time_s + spans.duration_s > (steps + 1) * interval_s))
     watts = np.where(export[spans.channel], -spans.value, spans.value) * (3600 / interval_s)
     meter, channel, place, covered_s = spans.meter, spans.channel, spans.place, spans.duration_s
     if spread:
-        if pieces.sum() > _MAX_PIECES:
-            raise InputError(
-                f"spread over intervals of {format_duration(interval_s)}, the files would give "
-                f"more than {_MAX_PIECES:,} readings; use a longer --interval"
-            )
-        span = np.repeat(np.arange(len(spans)), pieces)
-        steps = steps[span] + np.arange(len(span)) - (np.cumsum(pieces) - pieces)[span]
-        start_s, duration_s = spans.time_s[span], spans.duration_s[span]
-        covered_s = np.minimum(start_s + duration_s, (steps + 1) * interval_s)
-        covered_s -= np.maximum(start_s, steps * interval_s)
-        watts = watts[span] * covered_s / duration_s
-        meter, channel, place = meter[span], channel[span], place[span]
+        power_w, series = watts * interval_s / spans.duration_s, np.cumsum(spans.series_starts())
+        shared = integrate_power(spans.time_s, power_w, interval_s, spans.duration_s, series)
+        steps, watts = shared.steps, shared.energy_wh * (3600 / interval_s)
+        meter, channel, place = (column[shared.sample] for column in (meter, channel, place))
+        covered_s = shared.covered_s
 
     key = (meter.astype(np.int64) << 32) + steps
     imported, exported = ~export[channel], export[channel] & (watts != 0)
@@ -74,20 +72,22 @@ def resample(
         )
         heads = order[firsts]
         meter, steps, place = meter[heads], steps[heads], place[heads]
-    telling = imported | export.all()
-    if not telling.all():
+    complete = imported | export.all()
+    if not complete.all():
         # Export alone is the whole reading only for a meter that writes one or the other.
         # Elsewhere its import is missing, which is not the same as zero.
-        telling |= exported & ~np.isin(meter, meter[imported & exported])
-        report.skip("export_alone", place[~telling])
+        complete |= exported & ~np.isin(meter, meter[imported & exported])
+        complete |= ~np.isin(meter, meter[imported])
+        report.skip("export_alone", place[~complete])
     if (absurd := ~(np.abs(watts) <= MAX_TRUE_WATTS)).any():
         raise InputError(
             f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "
-            f"±{MAX_TRUE_WATTS:,} W; check --unit, or pass --cumulative for a running total"
+            f"±{MAX_TRUE_WATTS:,} W; pass --skip-outliers if it is a glitch, --cumulative if it is "
+            "a running total, or else check --unit"
         )
-    partial = int(np.count_nonzero((covered_s < interval_s) & telling))
-    if not telling.all():
-        meter, steps, watts = meter[telling], steps[telling], watts[telling]
+    partial = int(np.count_nonzero((covered_s < interval_s) & complete))
+    if not complete.all():
+        meter, steps, watts = meter[complete], steps[complete], watts[complete]
     return Resampled(meter, steps, whole_watts(watts, steps, hashes[meter]), spread, partial)
 
 

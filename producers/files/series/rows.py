@@ -1,11 +1,12 @@
 """Readings on their way through the reader, as columns."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import polars as pl
+from numpy.typing import ArrayLike, NDArray
 
 POWER, ENERGY, REGISTER = "power", "energy", "register"
 Mask = NDArray[np.bool_]
@@ -19,11 +20,13 @@ class Channel(NamedTuple):
     export: bool
     kind: str = ENERGY
     stamps_end: bool = False
+    # Whether the file says that a row is written only when the value changes.
+    on_change: bool = False
 
 
 @dataclass
 class Rows:
-    """A row for each value. Stored in narrow types; `concatenate` widens them for arithmetic."""
+    """Columns with a row for each value. Their types are narrow until `concatenate` widens them."""
 
     meter: NDArray[Any]
     channel: NDArray[Any]
@@ -35,6 +38,8 @@ class Rows:
     # W or Wh; NaN for a missing value, which still shows where the intervals lie.
     value: NDArray[np.float64] = field(repr=False)
     place: NDArray[np.uint32]
+    # Orders the rows that share a second.
+    fraction_ms: NDArray[np.uint16]
 
     def __len__(self) -> int:
         return len(self.meter)
@@ -70,6 +75,30 @@ class Rows:
         return self if (key[1:] >= key[:-1]).all() else self[np.argsort(key, kind="stable")]
 
     @staticmethod
+    def of(
+        meter: ArrayLike,
+        channel: ArrayLike,
+        time_s: ArrayLike,
+        local: ArrayLike,
+        duration_s: ArrayLike,
+        value: NDArray[np.float64],
+        place: ArrayLike,
+    ) -> "Rows":
+        """A row for each of `value`. Any other column may be one value for all."""
+        columns = (meter, channel, time_s, local, duration_s, value, place, 0)
+        types = (np.int32, np.uint16, np.uint32, bool, np.int32, float, np.uint32, np.uint16)
+        cast = (np.asarray(column).astype(t) for column, t in zip(columns, types, strict=True))
+        return Rows(*(np.broadcast_to(column, len(value)) for column in cast))
+
+    @staticmethod
+    def by_meter(parts: Sequence["Rows"]) -> list["Rows"]:
+        """`parts` as one part in order of meter, or as none."""
+        if not parts:
+            return []
+        rows = Rows.concatenate(parts)
+        return [rows[np.argsort(rows.meter, kind="stable")]]
+
+    @staticmethod
     def concatenate(parts: Sequence["Rows"]) -> "Rows":
         """All the rows of `parts`, in order."""
         wide = {"meter": np.int32, "time_s": np.int64, "duration_s": np.int64}
@@ -79,6 +108,29 @@ class Rows:
                 for c in fields(Rows)
             )
         )
+
+
+@dataclass
+class LoadedTable:
+    """One table's rows, in parts that are each in order of meter, and what its channels are."""
+
+    name: str
+    parts: list[Rows]
+    channels: list[Channel]
+    # Whether it names no meter, so that its file's name stands in.
+    nameless: bool = False
+
+    def extents(self, channels: Collection[Channel] | None = None) -> pl.DataFrame:
+        """Each meter's `first` and `last` time, in all channels or in these."""
+        chosen = np.array([channels is None or c in channels for c in self.channels], np.bool_)
+        schema = pl.Schema({"meter": pl.Int32, "first": pl.Int64, "last": pl.Int64})
+        frames = [pl.DataFrame(schema=schema)]
+        for whole in self.parts:
+            if len(part := whole if chosen.all() else whole[chosen[whole.channel]]):
+                at = np.flatnonzero(changes(part.meter))
+                ends_s = (end.reduceat(part.time_s, at) for end in (np.minimum, np.maximum))
+                frames.append(pl.DataFrame([part.meter[at], *ends_s], schema, orient="col"))
+        return pl.concat(frames).group_by("meter").agg(pl.min("first"), pl.max("last"))
 
 
 def changes(values: NDArray[Any]) -> Mask:

@@ -7,11 +7,13 @@ import numpy as np
 import polars as pl
 
 from hushmeter.errors import InputError
-from hushmeter.units import DAY_S
+from hushmeter.units import DAY_S, format_duration
 from producers.files.options import ReadOptions
 from producers.files.report import Report
+from producers.files.series.outliers import check_dates, check_values
 from producers.files.series.register import differences
 from producers.files.series.rows import (
+    ENERGY,
     POWER,
     REGISTER,
     Channel,
@@ -27,30 +29,26 @@ from producers.files.time.zones import localise
 # This many equal gaps in a row are a change of interval, not missing readings.
 _RUN = 6
 _JITTER_S = 2
+# How long power that is logged on change holds, unless the user says otherwise.
+_HOLD_S = DAY_S
 _USUAL_INTERVALS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, DAY_S)
 
 
-def to_spans(
-    rows: Rows,
-    channels: Sequence[Channel],
-    options: ReadOptions,
-    report: Report,
-    lone_s: int | None,
-) -> Rows:
-    """Sorted rows whose `time_s` starts `duration_s` seconds, in which `value` Wh were used.
-
-    `lone_s` is how long a reading lasts if no meter has two.
-    """
+def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, report: Report) -> Rows:
+    """Sorted rows whose `time_s` starts `duration_s` seconds, in which `value` Wh were used."""
     stamps_end = np.array([channel.stamps_end for channel in channels])
     kinds = np.array([channel.kind for channel in channels])
-    if options.timezone not in (None, "UTC") and rows.local.any():
-        rows = localise(rows, options.timezone, stamps_end, report)
+    if options.zone and options.zone != "UTC" and rows.local.any():
+        rows = localise(rows, options.zone, stamps_end, options, report)
+    if rows.fraction_ms.any():
+        rows = _last_in_each_second(rows, kinds != ENERGY, report)
     rows = _once(_snap(rows.sorted()), options, report)
+    rows = check_dates(rows, (kinds == REGISTER)[rows.channel], options, report)
     counted = (kinds == REGISTER)[rows.channel]
     parts = [differences(rows[counted], report)] if counted.any() else []
     rows = _drop_stray_blanks(rows.without(counted))
     if not rows.duration_s.all():
-        inferred = _durations(rows, stamps_end[rows.channel], lone_s)
+        inferred = _durations(rows, channels, options, report)
         rows.duration_s = np.where(rows.duration_s > 0, rows.duration_s, inferred)
     if stamps_end.any():
         rows.time_s = rows.time_s - rows.duration_s * stamps_end[rows.channel]
@@ -62,9 +60,20 @@ def to_spans(
         first, second = (report.where(int(place)) for place in rows.place[at[0] : at[0] + 2])
         raise InputError(
             f"{first} and {second} cover the same time for one meter; check --timezone and "
-            "--meter-column, and that no row is a total of others"
+            "--meter-column, and leave out any totals of other rows with --skip-label"
         )
-    return Rows.concatenate([rows, *parts]).sorted() if parts else rows
+    spans = Rows.concatenate([rows, *parts]).sorted() if parts else rows
+    return check_values(spans, options, report)
+
+
+def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:
+    """Of the states of a power or register within one second, the latest is the one that holds."""
+    rows = rows[np.argsort(rows.fraction_ms, kind="stable")].sorted()
+    same_second = ~(rows.series_starts() | changes(rows.time_s))
+    last = next_marked(np.append(~same_second[1:], True))
+    replaced = (rows.fraction_ms < rows.fraction_ms[last]) & is_state[rows.channel]
+    report.skip("superseded", rows.place[replaced])
+    return rows.without(replaced)
 
 
 def _snap(rows: Rows) -> Rows:
@@ -92,11 +101,12 @@ def _once(rows: Rows, options: ReadOptions, report: Report) -> Rows:
     if differs.any() and not options.keep:
         at = int(np.flatnonzero(differs)[rows.place[differs].argmin()])
         first, second = (report.where(int(rows.place[index])) for index in (keeper[at], at))
-        zone = "if the clocks went back then, pass --timezone; " * (not options.timezone)
+        zone = "if the clocks went back then, pass --timezone; " * (not options.zone)
         raise InputError(
             f"{first} and {second} give different values for one meter and time; {zone}if they "
-            "are different meters, pass --meter-column; if one is export, pass --export-label; "
-            "if one corrects the other, pass --keep first or --keep last"
+            "are different meters, pass --meter-column; if one is export, pass --export-label or "
+            "--export-column; if they are parts of one load, such as phases, pass --add-up; if "
+            "one corrects the other, pass --keep first or --keep last"
         )
     report.skip("conflict", rows.place[differs])
     report.skip("repeated", rows.place[~kept & ~differs])
@@ -126,31 +136,77 @@ def _gaps(time_s: Ints, starts: Mask, ends: Mask) -> Ints:
     return np.where(ends, between[:-1], between[1:]) if ends.any() else between[1:]
 
 
-def _durations(rows: Rows, ends: Mask, lone_s: int | None) -> Ints | int:
+def _durations(
+    rows: Rows, channels: Sequence[Channel], options: ReadOptions, report: Report
+) -> Ints | int:
     """How long each row lasts: until its neighbour, unless that leaves room for missing rows."""
     starts = rows.series_starts()
+    ends = np.array([channel.stamps_end for channel in channels])[rows.channel]
     gap = _gaps(rows.time_s, starts, ends)
     known = gap[gap > 0]
     if not len(known):
-        if lone_s is None:
+        if options.column_interval_s is None:
             raise InputError("no meter has two readings to show their interval; pass --interval")
-        return lone_s
-    usual_s = _commonest(known)
-    if (known == usual_s).all():
-        return usual_s
-    if (known % usual_s == 0).mean() < 0.5 or (known == usual_s).mean() < 0.1:
-        grid_s = int(np.gcd.reduce(known))
-        if grid_s < 60 or (known == grid_s).mean() < 0.1:
-            # A logger with no fixed beat: each value holds until the next, short of an outage.
-            usual_s = int(np.median(known))
-            return np.where((gap > 0) & (gap <= 10 * usual_s), gap, usual_s)
+        return options.column_interval_s
+    if (known == known[0]).all():
+        return int(known[0])
+    usual_s, median_s = _commonest(known), int(np.median(known))
+    has_beat = _has_beat(known, usual_s)
+    own = [channels[number] for number in np.flatnonzero(np.bincount(rows.channel)).tolist()]
+    if all(channel.kind == POWER for channel in own):
+        said = options.hold_s or any(channel.on_change for channel in own)
+        if said or _is_logged_on_change(rows, known, has_beat):
+            return _held(gap, median_s, options, report)
+        if known.sum() > 1.25 * median_s * len(known) and (known > 10 * median_s).any():
+            report.note(
+                "long gaps between samples of power are read as missing; if a value holds until "
+                "the next, pass --hold with the longest that it may"
+            )
+    if not has_beat:
+        # A logger that polls at uneven times: each value lasts to the next, short of an outage.
+        return np.where((gap > 0) & (gap <= 10 * median_s), gap, median_s)
+    return _on_the_beat(gap, starts, ends, usual_s)
 
+
+def _has_beat(gaps_s: Ints, usual_s: int) -> bool:
+    """Whether rows come at fixed intervals, though some may be missing."""
+    if (gaps_s % usual_s == 0).mean() >= 0.5 and (gaps_s == usual_s).mean() >= 0.1:
+        return True
+    grid_s = int(np.gcd.reduce(gaps_s))
+    return bool(grid_s >= 60 and (gaps_s == grid_s).mean() >= 0.1)
+
+
+def _is_logged_on_change(rows: Rows, gaps_s: Ints, has_beat: bool) -> bool:
+    """Whether the gaps between samples mean that nothing changed, and not that nothing was read."""
+    median_s, usual_s = np.median(gaps_s), _commonest(gaps_s)
+    if not has_beat and (np.abs(gaps_s - median_s) <= 0.3 * median_s + 1).mean() < 0.9:
+        return True
+    # Bursts of samples that never repeat a value, with most of the time passing between them.
+    pauses_s = gaps_s[(gaps_s > 1.5 * usual_s + 1) & (gaps_s <= 6 * 3600)]
+    mostly_pauses = len(pauses_s) >= 3 and pauses_s.sum() > gaps_s.sum() / 2
+    return bool(usual_s <= 60 and mostly_pauses and changes(rows.value).mean() > 0.98)
+
+
+def _held(gap: Ints, median_s: int, options: ReadOptions, report: Report) -> Ints:
+    """Each sample holds until the next. The last, and one before an outage, last the usual time."""
+    hold_s = options.hold_s or _HOLD_S
+    report.note(
+        "samples of power are read as logged on change: each holds until the next, for at most "
+        f"{format_duration(hold_s)} (--hold)"
+    )
+    if options.hold_s:
+        return np.minimum(np.where(gap > 0, gap, median_s), hold_s)
+    return np.where((gap > 0) & (gap <= hold_s), gap, min(median_s, hold_s))
+
+
+def _on_the_beat(gap: Ints, starts: Mask, ends: Mask, usual_s: int) -> Ints:
+    """A run of equal gaps is the interval. A longer gap among them is missing rows."""
     series = np.cumsum(starts)
     run = np.cumsum(starts | changes(gap))
     length, size = np.bincount(run)[run], np.bincount(series)[series]
     believable = (gap <= usual_s) | (4 * length >= size)
     settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & believable))
-    step = np.full(len(rows), usual_s)
+    step = np.full(len(gap), usual_s)
     earlier, later = last_marked(settled), next_marked(settled)
     # The run on the side away from the gap is the better guide, so it is applied last.
     for nearest in (np.where(ends, earlier, later), np.where(ends, later, earlier)):

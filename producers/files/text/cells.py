@@ -1,6 +1,7 @@
 """Cells of text as numbers and as codes."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -21,7 +22,7 @@ _NUMBER = re.compile(
 # What only a decimal mark can do: stand before other than three digits, after a lone zero or four
 # digits, or after the other mark.
 _SHOWS = r"^[-+]?(\d*M(\d\d?|\d{4,}|\d+[eE][-+]?\d+)|(0?|\d{4,}|[1-9]\d{0,2}(G\d{3})+)M\d+)$"
-_MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
+_DECIMAL_MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
 
 
 def is_missing(cell: str) -> bool:
@@ -32,6 +33,18 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number in any locale, with or without a unit after it."""
     return _NUMBER.fullmatch(cell) is not None
+
+
+def rough_number(cell: str) -> float:
+    """A cell's number, or NaN. It is for comparing cells: a lone mark is taken as the decimal."""
+    if not is_number(cell):
+        return np.nan
+    whole, mark, fraction = re.sub(r"[^\d.eE+-]", "", cell.replace(",", ".")).rpartition(".")
+    try:
+        number = float(f"{whole.replace('.', '')}{mark}{fraction}")
+    except ValueError:
+        return np.nan
+    return number if abs(number) < 1e100 else np.nan
 
 
 def unit_suffix(cell: str) -> str:
@@ -47,6 +60,11 @@ def unwrap(cell: str) -> str:
     return match[1].strip() if match else cell
 
 
+def sample_row(cells: Iterable[str]) -> list[str]:
+    """Cells to be looked at. They are cut short, since patterns are slow on very long texts."""
+    return [unwrap(cell)[:200] for cell in cells]
+
+
 def factorise(texts: pl.Series) -> tuple[NDArray[np.intp], pl.Series]:
     """For each text its index among the distinct texts, and those in order of appearance."""
     texts = texts.fill_null("")
@@ -55,7 +73,7 @@ def factorise(texts: pl.Series) -> tuple[NDArray[np.intp], pl.Series]:
 
 
 class NumberParser:
-    """Reads one file's values. The first block with a point or comma settles the decimal mark."""
+    """The parser of one table's values. The first point or comma settles the decimal mark."""
 
     def __init__(self, decimal: str | None, separator: str, unit: Unit | None) -> None:
         self.decimal = decimal
@@ -91,7 +109,7 @@ class NumberParser:
         return texts
 
     def _ungroup(self, texts: pl.Series) -> pl.Series:
-        mark, other = _MARKS[self.decimal or "point"]
+        mark, other = _DECIMAL_MARKS[self.decimal or "point"]
         group = f"[ '’{other}]"
         grouped = texts.str.contains(rf"^[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+({mark}\d*)?$")
         texts = texts.str.replace_all(group, "").zip_with(grouped, texts)
@@ -100,7 +118,7 @@ class NumberParser:
     def _find_decimal(self, texts: pl.Series) -> str | None:
         shown = {
             name: texts.str.contains(_SHOWS.replace("M", mark).replace("G", f"[ '’{other}]")).sum()
-            for name, (mark, other) in _MARKS.items()
+            for name, (mark, other) in _DECIMAL_MARKS.items()
         }
         if any(shown.values()):
             return max(shown, key=lambda name: shown[name])

@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from hushmeter.errors import InputError
 from producers.files.layout import words
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind, counts_up
+from producers.files.text.source import NoReadingsError
 
 Row = list[str]
 
@@ -25,7 +25,7 @@ class _Body:
     def __init__(self, rows: list[Row]) -> None:
         typed = [r for r in rows if len(r) > 1 and {*map(cell_kind, r[:12])} - {"text", "empty"}]
         if not typed:
-            raise InputError(
+            raise NoReadingsError(
                 "has no rows of readings with fields separated by commas, semicolons, tabs or bars"
             )
         typed = typed[len(typed) // 3 :][-40:]
@@ -40,7 +40,7 @@ class _Body:
             return cell_kind(row[self._times[0]]) in TIME_KINDS
         cells = [row[i] for i in self._numbers]
         found = Counter(map(cell_kind, cells))
-        if found["text"] and _known_names(cells):
+        if found["text"] and known_names(cells):
             return False
         return 2 * found["number"] > len(cells) - found["empty"] and not counts_up(row[1:])
 
@@ -60,7 +60,7 @@ def find_header(rows: list[Row]) -> Header:
         return next((n for n in range(start, len(rows)) if body.is_data(padded[n])), len(rows))
 
     def is_plain_header(n: int) -> bool:
-        return _known_names(padded[n]) > 1 and body.is_header(padded[n])
+        return known_names(padded[n]) > 1 and body.is_header(padded[n])
 
     first = data_from(0)
     if not any(map(is_plain_header, range(first))):
@@ -72,7 +72,7 @@ def find_header(rows: list[Row]) -> Header:
         return Header([f"column {index + 1}" for index in range(body.width)], [], 0)
     at = above[-1]
     # A first row of data with a damaged time still has numbers, where a header has names.
-    if len(above) > 1 and not _known_names(padded[at]) and is_plain_header(above[-2]):
+    if len(above) > 1 and not known_names(padded[at]) and is_plain_header(above[-2]):
         at = above[-2] if "number" in map(cell_kind, padded[at]) and above[-2] == at - 1 else at
     if at - 1 in above and _are_units(padded[at], padded[at - 1]):
         at -= 1
@@ -81,14 +81,15 @@ def find_header(rows: list[Row]) -> Header:
     if at + 1 < first and _are_units(padded[at + 1], padded[at]):
         units = padded[at + 1] + [""] * len(names)
         names = [
-            f"{name} ({unit})" if words.is_unit(unit) or words.is_other(unit) else name
+            f"{name} ({unit})" if _adds_unit(unit, name) else name
             for name, unit in zip(names, units, strict=False)
         ]
         return Header(names, rows[:at], at + 2)
     return Header(names, rows[:at], at + 1)
 
 
-def _known_names(row: Row) -> int:
+def known_names(row: Row) -> int:
+    """How many cells of `row` are names of a time, a reading or a meter."""
     known = words.TIME | words.READING | set(words.UNITS)
     return sum(bool(words.words(c) & known) or words.meter_rank(c) is not None for c in row[:20])
 
@@ -96,5 +97,10 @@ def _known_names(row: Row) -> int:
 def _are_units(row: Row, above: Row) -> bool:
     """Whether `row` gives the units of the names in `above`, and is not itself the header."""
     others = [cell for cell in row if not words.is_unit(cell)]
-    known_above = _known_names([a for a, c in zip(above, row, strict=False) if c in others])
-    return len(others) < len(row) and _known_names(others) <= known_above
+    known_above = known_names([a for a, c in zip(above, row, strict=False) if c in others])
+    return len(others) < len(row) and known_names(others) <= known_above
+
+
+def _adds_unit(unit: str, name: str) -> bool:
+    is_unit = words.is_unit(unit) or words.is_other(unit)
+    return is_unit and not words.words(unit) <= words.words(name)

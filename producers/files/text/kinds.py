@@ -1,5 +1,6 @@
 """What a cell or a column holds: number, date, clock, datetime, text, or empty for nothing."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -14,7 +15,9 @@ def cell_kind(cell: str) -> str:
     """What `cell` holds."""
     if is_missing(cell):
         return "empty"
-    return time_kind(cell) or ("number" if is_number(cell) else "text")
+    # 1.8.0 is the OBIS code of a register.
+    numeric = is_number(cell) and not re.fullmatch(r"\d\d?\.\d\.\d", cell)
+    return time_kind(cell) or ("number" if numeric else "text")
 
 
 def commonest_kind(cells: Iterable[str]) -> str:

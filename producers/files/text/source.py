@@ -8,22 +8,31 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hushmeter.errors import InputError
+from producers.files.limits import MB, ReadLimits
 
 BLOCK_BYTES = 4 << 20
+# Told how many bytes of a file were read, for a progress bar.
+Advance = Callable[[int], None]
+# Whole lines, after the number of each.
+NumberedLines = tuple[NDArray[np.int64], bytes]
+
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -31,8 +40,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-_TABLE_NAME = re.compile(r"(?!readme|licen[cs]e|\.)[^/]*\.(csv|tsv|txt|dat)(\.gz)?", re.IGNORECASE)
-_WORKBOOK = "is a spreadsheet workbook; save it as CSV"
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -44,36 +51,59 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("hushmeter-cp1252", _as_windows_1252)
 
 
+class NoReadingsError(InputError):
+    """A table that holds no electricity readings. One part of a larger file may be left out."""
+
+
 @dataclass
 class Source:
-    """One table's bytes: a file, or a member of a zip archive."""
+    """A file, a member of a zip archive, or a sheet of a workbook."""
 
     path: Path
     size: int
     encoding: str | None
-    member: str | None = None
+    limits: ReadLimits
+    member: zipfile.ZipInfo | None = None
     # A pipe can be read only once, so its bytes are kept.
-    piped: bytes | None = None
+    piped: bytes | None = field(default=None, repr=False)
+    format: str = "text"
+    sheet: str | None = None
+    # For a table in another format: its rows as CSV, and the number of the first line of that.
+    as_csv: Callable[[], Iterator[bytes]] | None = None
+    first_line: int = 1
     guessed_encoding: bool = False
 
     @property
     def name(self) -> str:
         """What messages call it."""
-        return f"{self.path}:{self.member}" if self.member else str(self.path)
+        parts = (str(self.path), self.member.filename if self.member else None, self.sheet)
+        return ":".join(filter(None, parts))
 
     @property
     def stem(self) -> str:
-        """Its name without folders or extensions."""
-        name = PurePosixPath(self.member or self.path.name).name
+        """Its file's name without folders or extensions."""
+        name = PurePosixPath(self.member.filename if self.member else self.path.name).name
         return PurePosixPath(re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)).stem
 
-    def blocks(
-        self, size: int = BLOCK_BYTES, advance: Callable[[int], None] = lambda _: None
-    ) -> Iterator[bytes]:
-        """Blocks of about `size` bytes. `advance` is told how much of `self.size` each took."""
+    def open(self) -> IO[bytes]:
+        """The file as it is stored."""
+        return self.path.open("rb") if self.piped is None else io.BytesIO(self.piped)
+
+    def blocks(self, size: int = 0, advance: Advance = lambda _: None) -> Iterator[NumberedLines]:
+        """Its lines, about `size` bytes at a time."""
+        line = self.first_line
+        size = min(size or BLOCK_BYTES, self.limits.max_line_mb * MB)
+        for block in map(self._clean, self._whole_lines(size, advance)):
+            count = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            yield np.arange(line, line + count), block
+            line += int(count)
+
+    def _whole_lines(self, size: int, advance: Advance) -> Iterator[bytes]:
         # A block is held back until the next, so that a last line with no end can join it.
         held = rest = b""
-        for data in self._utf8(size, advance):
+        for data in self.as_csv() if self.as_csv else self._utf8(size, advance):
+            first_end = re.match(rb"[^\r\n]*", data)
+            self.limits.check_line(len(rest) + (first_end.end() if first_end else 0))
             data = rest + data
             # A final CR may be half of a CRLF.
             end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
@@ -82,12 +112,12 @@ class Source:
             rest = data[end:]
             if end:
                 if held:
-                    yield self._clean(held)
+                    yield held
                 held = data[:end]
         if rest := rest.rstrip(b"\x1a\0"):
             held += rest + b"\n"
         if held:
-            yield self._clean(held)
+            yield held
 
     def _clean(self, block: bytes) -> bytes:
         if b"\r" in block:
@@ -104,35 +134,44 @@ class Source:
         # Files that were joined end to end have marks in the middle too.
         return block.replace(codecs.BOM_UTF8, b"")
 
-    def _utf8(self, size: int, advance: Callable[[int], None]) -> Iterator[bytes]:
+    def _utf8(self, size: int, advance: Advance) -> Iterator[bytes]:
         decoder = None
-        for index, data in enumerate(self._unpacked(size, advance)):
+        for index, data in enumerate(self.unpacked(size, advance)):
             if index == 0:
-                self.encoding = _marked_encoding(data) or self.encoding
+                self.encoding = marked_encoding(data) or self.encoding
                 if self.encoding and codecs.lookup(self.encoding).name != "utf-8":
                     decoder = codecs.getincrementaldecoder(self.encoding)()
-                elif data.startswith(b"\xd0\xcf\x11\xe0"):
-                    raise InputError(_WORKBOOK)
                 elif b"\0" in data[:512].rstrip(b"\0"):
-                    raise InputError("is not text; give CSV, plain or in gzip, bzip2, xz or zip")
+                    raise InputError(
+                        "is not text, xlsx or Parquet, nor packed by gzip, bzip2, xz or zip; "
+                        "unpack it, or save it as CSV"
+                    )
             try:
                 yield decoder.decode(data).encode() if decoder else data
             except UnicodeError:
                 raise InputError(f"is not all {self.encoding}; set --encoding") from None
 
-    def _unpacked(self, size: int, advance: Callable[[int], None]) -> Iterator[bytes]:
+    def unpacked(
+        self, size: int = BLOCK_BYTES, advance: Advance = lambda _: None
+    ) -> Iterator[bytes]:
+        """Its bytes once unpacked, `size` at a time."""
         try:
             with ExitStack() as stack:
-                raw = stack.enter_context(_open(self.path, self.piped))
+                raw = stack.enter_context(self.open())
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(raw))
-                    raw = stack.enter_context(archive.open(self.member))
-                magic, stream, done = raw.read(8), raw, 0
+                    raw = stack.enter_context(archive.open(self.member.filename))
+                magic, stream, done, unpacked = raw.read(8), raw, 0, 0
                 raw.seek(0)
                 for mark, unpack in _UNPACKERS.items():
-                    if magic.startswith(mark):
+                    if re.match(mark, magic):
                         stream = stack.enter_context(unpack(raw))
                 while data := stream.read(size):
+                    unpacked += len(data)
+                    if stream is not raw:
+                        # Against the part read so far, so that a bomb is refused early.
+                        stored = self.member.compress_size if self.member else self.size
+                        self.limits.check_unpacked(unpacked, min(raw.tell(), stored))
                     yield data
                     advance(raw.tell() - done)
                     done = raw.tell()
@@ -140,51 +179,9 @@ class Source:
             raise InputError(f"cannot be read to its end: {error}") from None
 
 
-def find_sources(
-    paths: Sequence[Path], encoding: str | None, note: Callable[[str], None]
-) -> list[Source]:
-    """The tables in `paths`, in order. A path given twice counts once."""
-    sources = []
-    for path in {path.absolute(): path for path in paths}.values():
-        try:
-            if path.is_dir():
-                raise InputError(f"{path} is a folder; name its files, as in {path}/*.csv")
-            piped = None if path.is_file() else path.read_bytes()
-            with _open(path, piped) as raw:
-                if raw.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
-                    sources.append(Source(path, raw.seek(0, io.SEEK_END), encoding, None, piped))
-                    continue
-                members = _tables_in(path, zipfile.ZipFile(raw), note)
-        except (OSError, zipfile.BadZipFile) as error:
-            cause = getattr(error, "strerror", None) or error
-            raise InputError(f"cannot read {path}: {cause}") from None
-        sources += [Source(path, m.file_size, encoding, m.filename, piped) for m in members]
-    return sources
-
-
-def _open(path: Path, piped: bytes | None) -> IO[bytes]:
-    return path.open("rb") if piped is None else io.BytesIO(piped)
-
-
-def _tables_in(
-    path: Path, archive: zipfile.ZipFile, note: Callable[[str], None]
-) -> list[zipfile.ZipInfo]:
-    if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-        raise InputError(f"{path} {_WORKBOOK}")
-    tables = []
-    for member in sorted(archive.infolist(), key=lambda member: member.filename):
-        name = PurePosixPath(member.filename).name
-        if _TABLE_NAME.fullmatch(name):
-            tables.append(member)
-        elif not member.is_dir() and not name.startswith("."):
-            note(f"{path}: left out {member.filename}, which is not a table")
-    if not tables:
-        raise InputError(f"{path} holds no .csv, .tsv, .txt or .dat file")
-    return tables
-
-
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def marked_encoding(head: bytes) -> str | None:
+    """The Unicode encoding that a file's first bytes show, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     # With no mark, UTF-16 still shows itself by a zero in every other byte.

@@ -1,12 +1,12 @@
-"""A source as a table: its separator, its header, a sample, and all its rows in blocks."""
+"""A source as tables: each with its header, a sample that shows every label, and all its rows."""
 
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 import polars as pl
@@ -14,28 +14,56 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from producers.files.layout import words
-from producers.files.text.cells import is_missing, is_number, unwrap
-from producers.files.text.header import Row, find_header
-from producers.files.text.kinds import cell_kind, commonest_kind
-from producers.files.text.source import Source
+from producers.files.report import quoted, shown
+from producers.files.text.cells import is_missing, is_number, rough_number, sample_row, unwrap
+from producers.files.text.header import Header, Row, find_header
+from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind
+from producers.files.text.preamble import Preamble, read_preamble
+from producers.files.text.sections import Section, find_sections
+from producers.files.text.source import Advance, NoReadingsError, Source
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar"}
 _SAMPLE_BYTES = 1 << 18
 _SAMPLE_ROWS = 600
+# The sample gains the first rows of each label that appears later, for this many labels a column.
+_MAX_LABELS, _ROWS_PER_LABEL = 40, 48
+_MAX_ROWS_FOR_NUMBERS = 150
+# In a wider table, every column of numbers is a meter or a time of day.
+_NARROW_COLUMNS = 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """A column's name and its cells in the sample."""
 
     index: int
     name: str
-    cells: tuple[str, ...]
+    cells: tuple[str, ...] = field(repr=False)
 
     @cached_property
     def filled(self) -> list[str]:
         """The sample's cells that are not missing."""
         return [cell for cell in self.cells if not is_missing(cell)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Its distinct cells, in order of appearance."""
+        return list(dict.fromkeys(self.filled))
+
+    @cached_property
+    def numbers(self) -> NDArray[np.float64]:
+        """Roughly the number in each cell, or NaN."""
+        known = {label: rough_number(label) for label in self.labels}
+        return np.array([known.get(cell, np.nan) for cell in self.cells])
+
+    @property
+    def shown(self) -> str:
+        """Its name for a message. A number may be a reading, in a row taken for the header."""
+        return (
+            shown(self.name)
+            if self.name and not is_number(self.name)
+            else f"column {self.index + 1}"
+        )
 
     @cached_property
     def kind(self) -> str:
@@ -62,101 +90,158 @@ class TextBlock:
     too_long: NDArray[np.bool_]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
-    """What the first lines of a source show."""
+    """One header and the rows below it, with a sample of them."""
 
-    source: Source
+    section: Section
+    # What messages call it.
+    name: str
     separator: str
-    # The lines before the first row of data, and the cells of those above the header.
+    # How many of the section's lines stand before the first row of data, and that row's line.
     head_lines: int
-    preamble: list[str]
+    first_data_line: int
+    # The rows above the header, each after its line, and what they state.
+    above: list[tuple[int, Row]] = field(repr=False)
+    preamble: Preamble
     columns: list[Column]
-    # Whether the sample is the whole file.
+    # Whether the sample is the whole table.
     complete: bool
 
-    def named(self, name: str, flag: str) -> Column:
+    @property
+    def source(self) -> Source:
+        """The file that it is in."""
+        return self.section.source
+
+    @property
+    def header(self) -> tuple[str, ...]:
+        """Enough of its names to tell whether another table is of the same kind."""
+        return tuple(column.name for column in self.columns[:50])
+
+    def find(self, name: str) -> Column | None:
         """The column that the user means by `name`, or by its number from 1."""
 
         def without_unit(text: str) -> frozenset[str]:
             return words.words(text).difference(words.UNITS) or words.words(text)
 
-        for same in (str.strip, str.casefold, without_unit):
+        for same in (str.strip, str.casefold, without_unit, shown):
             found = [column for column in self.columns if same(column.name) == same(name)]
             if len(found) == 1:
                 return found[0]
-        if name.isdecimal() and 1 <= int(name) <= len(self.columns):
-            return self.columns[int(name) - 1]
+        number = name.removeprefix("column ")
+        if number.isdecimal() and 1 <= int(number) <= len(self.columns):
+            return self.columns[int(number) - 1]
+        return None
+
+    def named(self, name: str, flag: str) -> Column:
+        """Like `find`, for a column that `flag` needs."""
+        if column := self.find(name):
+            return column
         raise InputError(
             f"{flag} {name!r} does not name exactly one of its columns: {listed(self.columns)}"
         )
 
+    def with_rows(self, kept: Sequence[bool]) -> "Table":
+        """This table with only the `kept` rows in its sample."""
+        columns = [replace(c, cells=tuple(compress(c.cells, kept))) for c in self.columns]
+        return replace(self, columns=columns)
+
     def blocks(
-        self, wanted: Sequence[int], advance: Callable[[int], None] = lambda _: None
+        self, wanted: Sequence[int], advance: Advance = lambda _: None
     ) -> Iterator[TextBlock]:
         """Every row below the header, blank ones too."""
-        line = 0
-        for block in self.source.blocks(advance=advance):
-            if line < self.head_lines:
-                *above, block = block.split(b"\n", self.head_lines - line)
-                line += len(above)
+        for lines, block in self._body(advance):
+            yield self._parse(block, sorted(set(wanted)), lines)
+
+    def _body(self, advance: Advance = lambda _: None) -> Iterator[tuple[NDArray[np.int64], bytes]]:
+        head = self.head_lines
+        for lines, block in self.section.blocks(advance=advance):
+            if head:
+                *above, block = block.split(b"\n", head)
+                lines, head = lines[len(above) :], head - len(above)
             if block:
-                count = block.count(b"\n")
-                yield self._parse(block, sorted(set(wanted)), line + 1, count)
-                line += count
+                yield lines, block
 
-    def holding(self, columns: Sequence[Column], is_wanted: Callable[[str], bool]) -> list[Column]:
-        """Those of `columns` with a wanted cell. The file is searched where the sample has none."""
-        without = {column.index for column in columns if not any(map(is_wanted, column.cells))}
-        for cells in self.blocks(list(without)) if without and not self.complete else ():
-            for index in list(without):
-                texts = cells.columns[index].drop_nulls().unique()
-                if any(is_wanted(unwrap(text)) for text in texts):
-                    without.remove(index)
-            if not without:
+    def surveyed(self) -> "Table":
+        """This table with, added to its sample, the first rows of whatever appears only later.
+
+        That is a new label, or a number in a column that was empty or hardly changed.
+        """
+        seen = {c.index: {*c.cells} for c in self.columns if _may_hide_something(c, self)}
+        added, later = dict.fromkeys(seen, 0), list[Row]()
+        for lines, block in self._body() if seen else ():
+            cells, rows = self._parse(block, sorted(seen), lines), set[int]()
+            for index, texts in cells.columns.items():
+                labels, is_text = seen[index], self.columns[index].kind == "text"
+                for text in texts.drop_nulls().unique(maintain_order=True):
+                    if unwrap(text) not in labels and not is_missing(unwrap(text)):
+                        labels.add(unwrap(text))
+                        first = (texts == text).arg_true().head(_ROWS_PER_LABEL)
+                        rows.update(first)
+                        added[index] += 0 if is_text else len(first)
+                    if len(labels) > 2 * _MAX_LABELS or added[index] > _MAX_ROWS_FOR_NUMBERS:
+                        del seen[index]
+                        break
+            if rows:
+                whole = self._parse(block, list(range(len(self.columns))), lines).columns.values()
+                found = pl.DataFrame(list(whole))[sorted(rows)].fill_null("").rows()
+                later += map(sample_row, found)
+            if not seen:
                 break
-        return [column for column in columns if column.index not in without]
+        later = [row for row in later if row != [column.name for column in self.columns]]
+        columns = [
+            replace(c, cells=(*c.cells, *(row[c.index] for row in later))) for c in self.columns
+        ]
+        return replace(self, columns=columns) if later else self
 
-    def _parse(self, block: bytes, wanted: list[int], first_line: int, count: int) -> TextBlock:
+    def _parse(self, block: bytes, wanted: list[int], lines: NDArray[np.int64]) -> TextBlock:
         # Two columns more than the header has, to notice rows that are too long.
         width, separator = len(self.columns), self.separator.encode()
         header = separator.join(b"%d" % index for index in range(width + 2)) + b"\n"
-        quoted = b'"' in block and re.search(rb'(?m)(^|[%b]) *"' % separator, block) is not None
-        if quoted and separator + b' "' in block:
+        in_quotes = b'"' in block and re.search(rb'(?m)(^|[%b]) *"' % separator, block) is not None
+        if in_quotes and separator + b' "' in block:
             block = re.sub(rb'([%b]) +"(?![%b\n])' % (separator, separator), rb'\1"', block)
         try:
             frame = pl.read_csv(
                 header + block,
                 columns=[str(index) for index in (*wanted, width, width + 1)],
                 separator=self.separator,
-                quote_char='"' if quoted else None,
+                quote_char='"' if in_quotes else None,
                 infer_schema=False,
                 truncate_ragged_lines=True,
             )
         except pl.exceptions.PolarsError:
             # The parser's own message would quote the row.
             frame = None
-        lines = np.arange(first_line, first_line + count)
-        if frame is None or frame.height != count:
-            lines = np.array(self._row_lines(block, first_line))
+        row_lines = lines
         if frame is None or frame.height != len(lines):
+            row_lines = self._row_lines(block, lines)
+        if frame is None or frame.height != len(row_lines):
             odd = (n for n, text in enumerate(block.split(b"\n")) if text.count(b'"') % 2)
-            raise InputError(
-                f"a quotation mark is out of place from line {first_line + next(odd, 0)}"
-            )
+            raise _misplaced_quote(lines[next(odd, 0)])
         spare = pl.col(str(width), str(width + 1)).str.strip_chars().fill_null("") != ""
         too_long = frame.select(pl.any_horizontal(spare)).to_series().to_numpy()
-        return TextBlock({index: frame[str(index)] for index in wanted}, lines, too_long)
+        return TextBlock({index: frame[str(index)] for index in wanted}, row_lines, too_long)
 
-    def _row_lines(self, block: bytes, first_line: int) -> list[int]:
+    def _row_lines(self, block: bytes, lines: NDArray[np.int64]) -> NDArray[np.int64]:
         """The line on which each row starts, where quoted cells hold line ends."""
         reader = csv.reader(io.StringIO(block.decode()), delimiter=self.separator, strict=True)
-        lines = [first_line]
+        starts = [0]
         try:
-            lines.extend(first_line + reader.line_num for _ in reader)
+            starts.extend(reader.line_num for _ in reader)
         except csv.Error:
-            raise InputError(f"a quotation mark is out of place from line {lines[-1]}") from None
-        return lines[:-1]
+            raise _misplaced_quote(lines[starts[-1]]) from None
+        return lines[starts[:-1]]
+
+
+def _misplaced_quote(line: int) -> InputError:
+    return InputError(f"a quotation mark is out of place from line {line}; close or remove it")
+
+
+def _may_hide_something(column: Column, table: Table) -> bool:
+    if column.kind in TIME_KINDS or len(column.labels) > _MAX_LABELS:
+        return False
+    return column.kind == "text" or len(table.columns) <= _NARROW_COLUMNS
 
 
 def _are_hhmm(cells: list[str]) -> bool:
@@ -165,40 +250,65 @@ def _are_hhmm(cells: list[str]) -> bool:
 
 def listed(columns: Sequence[Column]) -> str:
     """Column names for a message."""
-    more = f" and {len(columns) - 12} more" if len(columns) > 12 else ""
-    # A name that is a number may be a reading, in a row that was taken for the header.
-    names = (f"column {c.index + 1}" if is_number(c.name) else c.name for c in columns[:12])
-    return ", ".join(repr(name[:40]) for name in names) + more
+    return quoted([column.shown for column in columns])
 
 
-def open_table(source: Source) -> Table:
-    """Find the separator and the header of `source`."""
-    blocks = source.blocks(_SAMPLE_BYTES)
-    sample = b""
-    for block in blocks:
-        sample += block
-        if sample.count(b"\n") > 20:
-            break
-    text = sample.decode()
+def open_tables(source: Source) -> list[Table]:
+    """The tables in `source`: one, unless its header changes on the way."""
+    text = _first_lines(Section(source))[1]
     if not text.strip():
-        raise InputError("is empty")
-    if text.lstrip()[0] in "{<" or re.match(r"\s*\[\s*[\[{]", text):
-        raise InputError("is JSON or XML; convert it to CSV")
-    separator = max(SEPARATORS, key=lambda separator: _cells_understood(text, separator))
+        raise NoReadingsError("is empty")
+    for line in text.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]:
+        source.limits.check_columns(max(map(line.count, SEPARATORS)) + 1)
+    separator = ","
+    if not source.as_csv:
+        separator = max(SEPARATORS, key=lambda separator: _cells_understood(text, separator))
+    sections = find_sections(source, separator) if source.first_line else [Section(source)]
+    tables = [_open(section, separator) for section in sections]
+    # The unit and zone at the top of a file hold for all of it.
+    top = tables[0].preamble
+    for n, table in enumerate(tables[1:], 1):
+        own, name = table.preamble, f"{source.name} from line {table.first_data_line}"
+        preamble = replace(own, unit=own.unit or top.unit, zone=own.zone or top.zone)
+        tables[n] = replace(table, name=name, preamble=preamble)
+    return [table if table.complete else table.surveyed() for table in tables]
+
+
+def _first_lines(section: Section) -> tuple[list[int], str, bool]:
+    """The numbers and text of a section's first lines, and whether those are all."""
+    blocks = section.blocks(_SAMPLE_BYTES)
+    numbers: list[int] = []
+    sample = b""
+    for lines, block in blocks:
+        numbers += lines.tolist()
+        sample += block
+        if len(numbers) > 20:
+            break
+    return numbers, sample.decode(), next(blocks, None) is None
+
+
+def _open(section: Section, separator: str) -> Table:
+    source = section.source
+    lines, text, is_all = _first_lines(section)
     ends, rows = _rows(text, separator, _SAMPLE_ROWS)
-    header = find_header(rows)
+    # Parquet and JSON name their own columns.
+    header = find_header(rows) if source.first_line else Header(rows[0], [], 1)
     body = [row for row in rows[header.first :] if any(row) and row != header.names]
     columns = [
         Column(index, name, tuple(row[index] if index < len(row) else "" for row in body))
         for index, name in enumerate(header.names)
     ]
+    head_lines = ends[header.first - 1] if header.first else 0
     return Table(
-        source,
+        section,
+        source.name,
         separator,
-        head_lines=ends[header.first - 1] if header.first else 0,
-        preamble=[cell for row in header.above for cell in row if cell],
+        head_lines,
+        first_data_line=lines[min(head_lines, len(lines) - 1)],
+        above=[(lines[ends[n] - 1], row) for n, row in enumerate(header.above) if any(row)],
+        preamble=read_preamble([*header.above, [source.sheet or ""]]),
         columns=columns,
-        complete=len(rows) < _SAMPLE_ROWS and next(blocks, None) is None,
+        complete=len(rows) < _SAMPLE_ROWS and is_all,
     )
 
 
@@ -209,7 +319,7 @@ def _rows(text: str, separator: str, limit: int) -> tuple[list[int], list[Row]]:
     try:
         for row in islice(reader, limit):
             ends.append(reader.line_num)
-            rows.append(list(map(unwrap, row)))
+            rows.append(sample_row(row))
     except csv.Error:
         pass  # A wrong separator, or a fault that reading the whole file will name.
     return ends, rows

@@ -12,6 +12,7 @@ from hushmeter.units import DAY_S
 from producers.files.layout import words
 from producers.files.text.table import Column, Table, listed
 from producers.files.time.parsing import ABSENT, Times, are_ranges, parse_times, time_kind
+from producers.files.time.stated_zone import zone_in
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,22 @@ class Stamp:
     def words(self) -> frozenset[str]:
         """The words of its columns' names."""
         return frozenset().union(*(column.words for column in self.columns))
+
+    @property
+    def zone(self) -> str:
+        """The zone that its columns' names state, if any."""
+        return zone_in(" ".join(column.name for column in self.columns))
+
+    def sampled(self) -> Times:
+        """The time of each row in the sample, with the day first unless that reads fewer."""
+        cells = {c.index: pl.Series(c.cells, dtype=pl.String) for c in self.columns}
+        either = [self.parse(cells, day_first) for day_first in (True, False)]
+        return max(either, key=lambda times: int((times.date_s > 0).sum()))
+
+    def step_s(self) -> int:
+        """The usual time between the sample's rows; 0 if it shows none."""
+        steps_s = np.diff(np.unique(self.sampled().wall_s))
+        return int(np.median(steps_s.astype(np.float64))) if len(steps_s) else 0
 
     @property
     def ranges(self) -> bool:
@@ -45,9 +62,12 @@ class Stamp:
         first, *clock = (parse_times(text, day_first, self.ranges) for text in texts)
         times = first
         if clock:
-            date_s = np.where(clock[0].clock_s == ABSENT, ABSENT, first.date_s)
-            times = Times(date_s, clock[0].clock_s, clock[0].offset_s)
-        if self.words & words.UTC and not re.search(r"[+-]\s*\d", self.columns[-1].name):
+            # Some files have the whole time in the first column of some rows.
+            whole = (clock[0].clock_s == ABSENT) & (first.clock_s >= 0) & (first.clock_s > 0).any()
+            clock_s = np.where(whole, first.clock_s, clock[0].clock_s)
+            offset_s = np.where(whole, first.offset_s, clock[0].offset_s)
+            times = Times(np.where(clock_s == ABSENT, ABSENT, first.date_s), clock_s, offset_s)
+        if self.zone == "UTC":
             times.offset_s[times.offset_s == ABSENT] = 0
         return times
 
@@ -115,7 +135,7 @@ def _one_stamp(columns: list[Column]) -> Stamp | None:
     clocks = [column for column in columns if column.kind == "clock"]
     dates = [column for column in columns if _is_date(column)]
     full = [column for column in columns if column not in clocks + dates]
-    stamps = [Stamp((column,)) for column in full]
+    stamps = [Stamp((column, *_completing(column, clocks))) for column in full]
     stamps += [Stamp((date, clock)) for date in dates for clock in clocks]
     stamps = stamps or [Stamp((date,)) for date in dates]
     if clocks and not stamps:
@@ -124,7 +144,7 @@ def _one_stamp(columns: list[Column]) -> Stamp | None:
     for is_better in (_varies, lambda stamp: bool(stamp.words & words.START)):
         stamps = [stamp for stamp in stamps if is_better(stamp)] or stamps
     if len(stamps) > 1 and _same_moments(stamps):
-        return max(stamps, key=lambda stamp: bool((_sampled(stamp).offset_s != ABSENT).any()))
+        return max(stamps, key=lambda stamp: bool((stamp.sampled().offset_s != ABSENT).any()))
     if len(stamps) > 1:
         raise _several(columns)
     return stamps[0] if stamps else None
@@ -134,13 +154,15 @@ def _varies(stamp: Stamp) -> bool:
     return any(len(set(column.filled)) > 1 for column in stamp.columns)
 
 
-def _sampled(stamp: Stamp) -> Times:
-    return stamp.parse({c.index: pl.Series(c.cells, dtype=pl.String) for c in stamp.columns}, True)
+def _completing(column: Column, clocks: list[Column]) -> list[Column]:
+    """The column, if any, with a time of day in just the rows where `column` has only a date."""
+    undone = [time_kind(cell) == "date" for cell in column.cells] if clocks else []
+    return [c for c in clocks if any(undone) and undone == list(map(bool, c.cells))][:1]
 
 
 def _same_moments(stamps: list[Stamp]) -> bool:
     """Whether these are one time written in several ways, such as UTC beside local time."""
-    times = list(map(_sampled, stamps))
+    times = [stamp.sampled() for stamp in stamps]
     utc = [t.wall_s - t.offset_s for t in times if (t.offset_s != ABSENT).all()]
     if any("local" in s.words for s in stamps) and len(utc) == 1:
         return True

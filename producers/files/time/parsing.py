@@ -32,7 +32,7 @@ _CLOCK = re.compile(
     r"(?:(?:utc|gmt)?([+-])(\d\d?)(?::?(\d\d))?(?: ?utc|\[.*\])?|([a-z]{1,4}))?"
 )
 _RANGE_END = r"(:\d\d(?:\s*[AaPp][Mm])?)\s*(?:-|–|to)\s*\d.*$"
-_ZONE_HOURS = {
+ZONE_HOURS = {
     **dict.fromkeys(("z", "utc", "gmt", "wet"), 0),
     **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11},
     **{"mez": 1, "mesz": 2},
@@ -71,7 +71,8 @@ def _bare(text: str) -> str:
 
 
 @lru_cache(maxsize=1 << 16)
-def _date_s(text: str, day_first: bool) -> int:
+def date_s(text: str, day_first: bool) -> int:
+    """The midnight that starts a date, counted like Unix time. Negative if `text` is none."""
     text = _bare(text)
     if not text:
         return ABSENT
@@ -109,8 +110,19 @@ def _clock_s(text: str) -> tuple[int, int]:
     if sign:
         return clock_s, int(f"{sign}1") * (int(hours) * 3600 + int(minutes or 0) * 60)
     if zone:
-        return (clock_s, _ZONE_HOURS[zone] * 3600) if zone in _ZONE_HOURS else (_BAD, ABSENT)
+        return (clock_s, ZONE_HOURS[zone] * 3600) if zone in ZONE_HOURS else (_BAD, ABSENT)
     return clock_s, ABSENT
+
+
+def offset_s(zone: str) -> int:
+    """The offset from UTC that a text like `+01:00`, `UTC-5` or `CET` stands for, or `ABSENT`."""
+    return _clock_s(f"0:00 {zone}")[1]
+
+
+def milliseconds(texts: pl.Series) -> NDArray[np.uint16]:
+    """The part of each time that is less than a second."""
+    digits = texts.str.extract(r"(?::\d\d:\d\d[.,]|^\d{10}\.?)(\d{1,3})").str.pad_end(3, "0")
+    return digits.cast(pl.UInt16, strict=False).fill_null(0).to_numpy()
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -125,10 +137,10 @@ def time_kind(text: str) -> str | None:
         return "datetime"
     text = re.sub(_NO_COLON, r"\1\2:\3", text)
     day, clock = _split(re.sub(_RANGE_END, r"\1", re.sub(_FRACTION, r"\1", text)))
-    date_s, clock_s = max(_date_s(day, True), _date_s(day, False)), _clock_s(clock)[0]
-    if _BAD in (date_s, clock_s) or text.isdigit():
+    day_s, clock_s = max(date_s(day, True), date_s(day, False)), _clock_s(clock)[0]
+    if _BAD in (day_s, clock_s) or text.isdigit():
         return None
-    if date_s == ABSENT:
+    if day_s == ABSENT:
         return None if clock_s == ABSENT else "clock"
     return "date" if clock_s == ABSENT else "datetime"
 
@@ -192,7 +204,7 @@ def _parse_numbers(
     numbers: NDArray[np.float64],
 ) -> tuple[list[NDArray[np.int64]], NDArray[np.bool_]]:
     """Unix times and spreadsheet serial days, whose ranges for this century do not overlap."""
-    wall_s, offset_s = np.zeros(len(numbers), np.int64), np.full(len(numbers), ABSENT)
+    wall_s, offsets_s = np.zeros(len(numbers), np.int64), np.full(len(numbers), ABSENT)
     for per_second in (1, 1e3, 1e6, 1e9, None):
         with np.errstate(over="ignore"):
             seconds = (
@@ -200,8 +212,8 @@ def _parse_numbers(
             )
         fits = (seconds >= MIN_TIME_S) & (seconds < MAX_TIME_S)
         wall_s[fits] = np.floor(seconds[fits]) if per_second else np.rint(seconds[fits])
-        offset_s[fits] = 0 if per_second else ABSENT
-    return [wall_s - wall_s % DAY_S, wall_s % DAY_S, offset_s], wall_s > 0
+        offsets_s[fits] = 0 if per_second else ABSENT
+    return [wall_s - wall_s % DAY_S, wall_s % DAY_S, offsets_s], wall_s > 0
 
 
 def _parse_text(texts: pl.Series, day_first: bool, ranges: bool) -> list[NDArray[np.int64]]:
@@ -215,10 +227,10 @@ def _parse_text(texts: pl.Series, day_first: bool, ranges: bool) -> list[NDArray
     if clocks.str.contains_any([".", ","]).any():
         clocks = clocks.str.replace(_FRACTION, "$1")
     codes, distinct = factorise(days)
-    date_s = np.array([_date_s(text, day_first) for text in distinct.to_list()], np.int64)[codes]
+    day_s = np.array([date_s(text, day_first) for text in distinct.to_list()], np.int64)[codes]
     codes, distinct = factorise(clocks)
     table = np.array(list(map(_clock_s, distinct.to_list())), np.int64).reshape(-1, 2)
-    clock_s, offset_s = table[:, 0][codes], table[:, 1][codes]
-    bad = (date_s == _BAD) | (clock_s == _BAD)
-    date_s[bad] = clock_s[bad] = ABSENT
-    return [date_s, clock_s, offset_s]
+    clock_s, offsets_s = table[:, 0][codes], table[:, 1][codes]
+    bad = (day_s == _BAD) | (clock_s == _BAD)
+    day_s[bad] = clock_s[bad] = ABSENT
+    return [day_s, clock_s, offsets_s]

@@ -1,9 +1,13 @@
 """The time of every value in a file, from its row, its column, or both."""
 
 import re
+from collections.abc import Callable
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
@@ -12,17 +16,28 @@ from producers.files.layout import words
 from producers.files.layout.columns import ROW_PER_DAY, ROW_PER_METER, Layout
 from producers.files.options import ReadOptions
 from producers.files.series.rows import Ints, Mask
-from producers.files.text.table import Table, TextBlock
+from producers.files.text.cells import factorise, unwrap
+from producers.files.text.table import TextBlock
 from producers.files.time.columns import day_interval_s, heading_time
-from producers.files.time.parsing import ABSENT, Times, are_ranges, day_orders, parse_times
+from producers.files.time.parsing import (
+    ABSENT,
+    Times,
+    are_ranges,
+    day_orders,
+    milliseconds,
+    offset_s,
+    parse_times,
+)
+from producers.files.time.stated_zone import choose_zone, is_zone, zone_in
 from producers.files.time.zones import utc_candidates
 
 
-def shown_day_order(table: Table, layout: Layout, search: bool) -> str | None:
+def shown_day_order(layout: Layout, search: bool) -> str | None:
     """Whether dates put the "day" or "month" first, or could be "either". None if no matter.
 
     With `search`, the file is read on from the sample until a date shows which.
     """
+    table = layout.table
     if layout.stamp is None:
         found = day_orders(pl.Series([heading_time(column) for column in layout.values]))
     else:
@@ -38,22 +53,38 @@ def shown_day_order(table: Table, layout: Layout, search: bool) -> str | None:
         if not found & {"day", "month"} and "dd" in name and "mm" in name and found:
             return "day" if name.index("dd") < name.index("mm") else "month"
     if {"day", "month"} <= found:
-        raise InputError("has dates with the day first and dates with the month first")
+        raise InputError(
+            "has dates with the day first and dates with the month first; write them one way"
+        )
     # No country writes the month first with dots.
     found |= {"day"} if found == {"dotted"} else set()
     return next((order for order in ("day", "month", "either") if order in found), None)
 
 
 class Timeline:
-    """Times for one file. `stamp` is "start" or "end" where the file says which its times are."""
+    """The times of one table's values, and what they have shown so far."""
 
-    def __init__(self, layout: Layout, options: ReadOptions, day_first: bool, index: int) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        options: ReadOptions,
+        day_first: bool,
+        index: int,
+        note: Callable[[str], None],
+    ) -> None:
+        """`index` counts the earlier tables of numbered columns."""
         self.columns = [c for stamp in (layout.stamp, layout.end) if stamp for c in stamp.columns]
+        self.columns += [layout.zone] if layout.zone else []
+        # "start" or "end", where the table says which its times are.
         self.stamp: str | None = None
         self.column_interval_s = 0
-        self.used_zone = False
-        self._layout, self._day_first = layout, day_first
-        self._zone = options.timezone or "UTC"
+        self.day_first = day_first
+        # A zone's name or a fixed offset in seconds, once a time has needed one.
+        self.zone: str | int | None = None
+        self._layout, self._options, self._note = layout, options, note
+        sample = pl.Series(layout.stamp.columns[-1].cells if layout.stamp else [], dtype=pl.String)
+        self._has_fractions = bool(milliseconds(sample).any())
+        self._all_utc = True
         self._headings: Times | None = None
         self._first_s, self._last_s, self._step_s = MAX_TIME_S, 0, DAY_S
         self._start_s = 0
@@ -82,7 +113,7 @@ class Timeline:
         if index >= len(starts) > 1:
             raise InputError("--start needs one time, or one for each file of numbered columns")
         self.column_interval_s = options.column_interval_s
-        self._start_s = parse_time_s(starts[index if len(starts) > 1 else 0], self._zone)
+        self._start_s = parse_time_s(starts[index if len(starts) > 1 else 0], options.zone or "UTC")
         self._start_s -= self.column_interval_s * (options.stamp == "end")
         if not MIN_TIME_S <= self._start_s < MAX_TIME_S - count * self.column_interval_s - DAY_S:
             raise InputError("--start must keep its readings in the years 2000 to 2099")
@@ -90,7 +121,7 @@ class Timeline:
     def _read_headings(self) -> None:
         texts = [heading_time(column) for column in self._layout.values]
         ranges = are_ranges(texts)
-        times = self._headings = parse_times(pl.Series(texts), self._day_first, ranges)
+        times = self._headings = parse_times(pl.Series(texts), self.day_first, ranges)
         if self._layout.shape == ROW_PER_METER:
             if (times.date_s < MIN_TIME_S).any():
                 raise InputError("its columns are times with no date in the years 2000 to 2099")
@@ -116,23 +147,29 @@ class Timeline:
         duration_s, never = np.array([[self.column_interval_s]]), np.array([[False]])
         if layout.stamp is None and self._headings is None:
             return np.full((height, 1), self._start_s) + elapsed_s, never, duration_s
-        own = layout.stamp.parse(cells.columns, self._day_first) if layout.stamp else None
+        own = layout.stamp.parse(cells.columns, self.day_first) if layout.stamp else None
         if own is None:
             assert self._headings is not None
             time_s, local = self._resolve(self._headings)
             return np.broadcast_to(time_s, (height, len(time_s))), local[None, :], duration_s
+        if layout.zone and not self._options.file_timezone:
+            codes, zones = factorise(cells.columns[layout.zone.index])
+            stated_s = np.array([offset_s(unwrap(zone)) for zone in zones])[codes]
+            own = Times(
+                own.date_s, own.clock_s, np.where(own.offset_s == ABSENT, stated_s, own.offset_s)
+            )
         time_s, local = self._resolve(own)
         if layout.numbered:
             dated = local & (time_s >= MIN_TIME_S) & (time_s < MAX_TIME_S)
-            midnight_s = utc_candidates(time_s[dated], self._zone)[0]
+            midnight_s = utc_candidates(time_s[dated], str(self.zone))[0]
             # Where the clocks skip midnight, the day begins at one.
-            late_s = utc_candidates(time_s[dated] + 3600, self._zone)[0]
+            late_s = utc_candidates(time_s[dated] + 3600, str(self.zone))[0]
             time_s[dated] = np.where(midnight_s < 0, late_s, midnight_s)
             return time_s[:, None] + elapsed_s, never, duration_s
         if self._headings is not None:
             return time_s[:, None] + self._headings.clock_s, local[:, None], duration_s
         if layout.end:
-            duration_s = _durations(own, layout.end.parse(cells.columns, self._day_first))[:, None]
+            duration_s = _durations(own, layout.end.parse(cells.columns, self.day_first))[:, None]
         return (
             time_s[:, None],
             local[:, None] if local.any() != local.all() else local[:1, None],
@@ -142,7 +179,9 @@ class Timeline:
     def _resolve(self, times: Times) -> tuple[Ints, Mask]:
         wall_s, local = times.wall_s, times.offset_s == ABSENT
         dated = wall_s >= MIN_TIME_S
-        self.used_zone |= bool((local & dated).any())
+        if self.zone is None and (local & dated).any():
+            self.zone = self._choose_zone()
+        self._all_utc &= not times.offset_s[dated].any()
         if self.stamp is None and dated.any():
             seen_s = wall_s[dated]
             self._first_s = min(self._first_s, int(seen_s.min()))
@@ -150,16 +189,68 @@ class Timeline:
             self._step_s = int(np.gcd.reduce(seen_s, initial=self._step_s))
             if (times.clock_s == DAY_S).any():
                 self.stamp = "end"
+        if isinstance(self.zone, int):
+            return wall_s - np.where(local, self.zone, times.offset_s), np.zeros_like(local)
         return np.where(local, wall_s, wall_s - times.offset_s), local
 
-    def suggests_end(self) -> bool:
-        """Whether the times fill whole days only if each marks the end of its interval."""
-        whole_days = self._last_s % DAY_S == 0 and self._first_s % DAY_S == self._step_s
-        return self.stamp is None and whole_days and self._step_s <= 3600
+    def _choose_zone(self) -> str | int:
+        layout = self._layout
+        stated = (layout.stamp and layout.stamp.zone) or layout.table.preamble.zone
+        if column := layout.zone:
+            zones = {zone_in(label) if is_zone(label) else column.shown for label in column.labels}
+            stated = " and ".join(sorted(zones)[:3])
+        zone = choose_zone(stated, self._options)
+        if stated and stated != zone:
+            used = "that fixed offset all year" if isinstance(zone, int) else zone
+            self._note(f"gives its zone as {stated}, and is read in {used} (--file-timezone)")
+        elif stated and self._options.timezone not in (None, zone):
+            self._note(f"is read in its own zone, {zone}, and not in --timezone (--file-timezone)")
+        elif not (stated or self._options.zone) and layout.stamp and "local" in layout.stamp.words:
+            self._note("has local times but no zone, and is read as UTC (--timezone)")
+        return zone
+
+    def fractions_ms(self, cells: TextBlock) -> NDArray[np.uint16]:
+        """The part of each row's time that is less than a second, or a single zero."""
+        if self._has_fractions and self._layout.stamp:
+            return milliseconds(cells.columns[self._layout.stamp.columns[-1].index])[:, None]
+        return np.zeros((1, 1), np.uint16)
+
+    @property
+    def has_lengths(self) -> bool:
+        """Whether the table says how long each reading lasts."""
+        return bool(self._layout.end or self.column_interval_s)
+
+    def _first_and_last_clock_s(self) -> list[tuple[int, int]]:
+        """The first and last times of day: as written, and if that is UTC, in the user's zone."""
+        if self.stamp is not None or self._step_s > 3600:
+            return []
+        ends_s = (self._first_s, self._last_s)
+        found = [(ends_s[0] % DAY_S, ends_s[1] % DAY_S)]
+        if self._all_utc and self._options.zone:
+            first, last = (datetime.fromtimestamp(s, ZoneInfo(self._options.zone)) for s in ends_s)
+            found.append((_clock_s(first), _clock_s(last)))
+        return found
+
+    def whole_day_stamps(self) -> set[str]:
+        """Which of "start" and "end" the times must mark for them to fill whole days."""
+        fills = {(0, DAY_S - self._step_s): "start", (self._step_s, 0): "end"}
+        return {fills[clocks] for clocks in self._first_and_last_clock_s() if clocks in fills}
+
+    def step_from_midnight_s(self) -> int:
+        """The time between rows, if they begin at midnight and may be starts or ends; else 0."""
+        return (
+            self._step_s
+            if any(first_s == 0 for first_s, _ in self._first_and_last_clock_s())
+            else 0
+        )
 
     def span_s(self) -> tuple[int, int]:
         """When the numbered columns of a row per meter begin and end."""
         return self._start_s, self._start_s + len(self._layout.values) * self.column_interval_s
+
+
+def _clock_s(moment: datetime) -> int:
+    return moment.hour * 3600 + moment.minute * 60 + moment.second
 
 
 def _durations(start: Times, end: Times) -> Ints:

@@ -5,6 +5,7 @@ import polars as pl
 
 from hushmeter.errors import InputError
 from hushmeter.units import DAY_S
+from producers.files.options import ReadOptions
 from producers.files.report import Report
 from producers.files.series.rows import Ints, Mask, Rows
 
@@ -31,7 +32,7 @@ def utc_candidates(wall_s: Ints, zone: str) -> tuple[Ints, Ints]:
     return found[0], found[1]
 
 
-def localise(rows: Rows, zone: str, stamps_end: Mask, report: Report) -> Rows:
+def localise(rows: Rows, zone: str, stamps_end: Mask, options: ReadOptions, report: Report) -> Rows:
     """`rows`, which are in the files' order, with every time in UTC."""
     at = np.flatnonzero(rows.local)
     wall_s = rows.time_s[at]
@@ -44,11 +45,12 @@ def localise(rows: Rows, zone: str, stamps_end: Mask, report: Report) -> Rows:
         early = np.where(old_clock, before + 1, early)
         late = np.where(late < 0, early, late)
     never = early < 0
-    if (wrong := never & (np.nan_to_num(rows.value[at]) != 0)).any():
+    filled = at[never & (np.nan_to_num(rows.value[at]) != 0)]
+    if len(filled) and not options.skip_outliers and len(wrong := _not_padding(rows, filled)):
         raise InputError(
-            f"{report.where(int(rows.place[at[wrong]].min()))}: its time does not exist in {zone}, "
-            "whose clocks went forward; if the file keeps one offset all year, pass "
-            "--file-timezone with UTC or a fixed zone like Etc/GMT-1"
+            f"{report.where(int(wrong.min()))}: its time does not exist in {zone}, whose clocks "
+            "went forward; if the row only pads the day, pass --skip-outliers; if the file keeps "
+            "one offset all year, pass --file-timezone with UTC or a fixed zone like Etc/GMT-1"
         )
     if len(twice := np.flatnonzero(early != late)):
         second = _second_pass(rows, at[twice], plain[twice], report)
@@ -62,8 +64,18 @@ def localise(rows: Rows, zone: str, stamps_end: Mask, report: Report) -> Rows:
     rows.time_s[at] = early
     skipped = np.zeros(len(rows), np.bool_)
     skipped[at[never]] = True
-    report.skip("missing", rows.place[skipped & ~np.isnan(rows.value)])
+    report.skip("skipped_hour", rows.place[skipped & ~np.isnan(rows.value)])
     return rows.without(skipped)
+
+
+def _not_padding(rows: Rows, at: Ints) -> Ints:
+    """The places of those of the rows `at` that do not copy the hour before or after them."""
+    key = ["meter", "channel", "time_s", "value"]
+    frame = pl.DataFrame({name: getattr(rows, name) for name in (*key, "place")})
+    own = frame[at]
+    for shift_s in (-3600, 3600):
+        own = own.join(frame.with_columns(pl.col("time_s") + shift_s), on=key, how="anti")
+    return own["place"].to_numpy()
 
 
 def _second_pass(rows: Rows, at: Ints, plain: Mask, report: Report) -> Mask:

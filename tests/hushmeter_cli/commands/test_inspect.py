@@ -17,6 +17,12 @@ REAL = [
     ("households/uci_2010-07.txt", "--unit kW", 1, 3_285, 40.635),
     ("households/enedis.csv", "", 1, None, 10_684.630),
     ("households/fluvius.csv", "--timezone Europe/Brussels", 1, None, 1_337.391),
+    ("formats/nem12_actual_interval.csv", "", 1, 48, 53.328),
+    ("formats/nem12_different_interval_length.csv", "", 1, 48, 374.0),
+    ("formats/nem12_multiple_meters.csv", "", 2, 384, 19.2 - 3.84),
+    ("formats/nem12_multiple_quality.csv", "", 1, 48, 896.990),
+    ("formats/nem12_substituted_interval.csv", "", 1, 48, 110.976),
+    ("formats/green_button_nist.xml", "", 1, 216, 199.563),
 ]
 
 
@@ -42,6 +48,20 @@ def test_shows_what_it_decided_and_skipped(sample, capsys):
     words = " ".join(capsys.readouterr().out.split())
     for expected in ("decimal comma", "interval 30m", "total 0.750 kWh", "home.csv line 3"):
         assert expected in words
+
+
+def test_lists_what_became_of_each_column_label_and_line(tmp_path, capsys):
+    flows = (("Import", 5), ("Export", 1), ("Gas", 9))
+    rows = [
+        f"2024-01-13 0{hour}:00,{flow},{wh},230,{hour}.5" for hour in (0, 1) for flow, wh in flows
+    ]
+    path = tmp_path / "home.csv"
+    path.write_text("\n".join(["My home", "Unit: Wh", "time,flow,value,voltage,x", *rows]))
+    assert main(["inspect", str(path)]) == 0
+    words = " ".join(capsys.readouterr().out.split())
+    assert "readings: value another quantity: voltage left out, but may be energy: x" in words
+    assert "Gas: skipped Import: import Export: export" in words
+    assert "line 1: a remark line 2: states the unit" in words
 
 
 def test_the_files_zone_overrides_that_of_bills(sample, capsys):

@@ -1,5 +1,6 @@
 import pytest
 
+from hushmeter.errors import InputError
 from hushmeter.ids import decode_ids
 from hushmeter.units import format_time
 from producers.files.options import ReadOptions
@@ -19,6 +20,7 @@ class Read:
         self.watts = [watts for _, _, watts in self.rows]
         self.clocks = [time[11:16] for _, time, _ in self.rows]
         self.kwh = sum(self.watts) * self.interval_s / 3.6e6
+        self.notes = "\n".join(report.notes)
         self.skipped = {reason: entry.count for reason, entry in report.skipped.items()}
 
 
@@ -33,3 +35,15 @@ def read(tmp_path):
         return Read(*read_files(paths, ReadOptions(**options), interval_s))
 
     return read
+
+
+@pytest.fixture
+def refusal(read, tmp_path):
+    """The message with which such files are refused, without their folder."""
+
+    def refusal(*contents, **options):
+        with pytest.raises(InputError) as stopped:
+            read(*contents, **options)
+        return str(stopped.value).replace(f"{tmp_path}/", "")
+
+    return refusal

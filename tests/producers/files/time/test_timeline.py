@@ -103,6 +103,10 @@ def test_a_time_that_spring_skips(read):
     text = table([f"2024-03-31 0{hour}:00" for hour in (1, 2, 3)])
     with pytest.raises(InputError, match=r"line 3: its time does not exist.*--file-timezone"):
         read(text, timezone="Europe/Paris")
+    assert read(text, timezone="Europe/Paris", skip_outliers=True).watts == [1, 3]
+    assert read(text, timezone="Europe/Paris", file_timezone="Etc/GMT-1").watts == [1, 2, 3]
+    padded = read(text.replace("02:00,2", "02:00,3"), timezone="Europe/Paris")
+    assert (padded.watts, padded.skipped) == ([1, 3], {"skipped_hour": 1})
     blank = text.replace("02:00,2", "02:00,")
     assert read(blank, timezone="Europe/Paris").clocks == ["00:00", "01:00"]
 
@@ -156,3 +160,53 @@ def test_local_days_keep_their_energy_through_a_clock_change(read):
     days = [f"2024-03-{day}" for day in (28, 29, 30, 31)] + ["2024-04-01", "2024-04-02"]
     result = read(table(days, [24, 24, 24, 23, 24, 24], "date,kWh"), timezone="Europe/Paris")
     assert result.watts == [1000] * 143
+
+
+JULY = ["2024-07-13 12:00", "2024-07-13 13:00"]
+
+
+@pytest.mark.parametrize(
+    ("text", "timezone", "first"),
+    [
+        (table(JULY, header="Time (America/Denver),W"), None, "18:00"),
+        (table(JULY, header="Time (America/Denver),W"), "Asia/Tokyo", "18:00"),
+        (table(JULY, header="Time (UTC+02:00),W"), None, "10:00"),
+        (table(JULY, header="Zeit MEZ,W"), None, "11:00"),
+        (table(JULY, header="Zeit MEZ,W"), "Europe/Berlin", "10:00"),
+        (table(JULY, header="Time (GMT/BST),W"), "Europe/London", "11:00"),
+        (table(JULY, header="Fuseau horaire,Europe/Paris\ntime,W"), None, "10:00"),
+        (table(JULY, header="All times are UTC\ntime,W"), "Europe/Paris", "12:00"),
+        (table(JULY, header="Made 2024-08-01 09:00 EST\ntime,W"), None, "12:00"),
+        (table([f"{t},Europe/Riga" for t in JULY], header="time,josla,W"), None, "09:00"),
+        (table([f"{t},-04:00" for t in JULY], header="time,nobīde,W"), None, "16:00"),
+    ],
+)
+def test_a_stated_zone_is_used(read, text, timezone, first):
+    assert read(text, timezone=timezone).clocks[0] == first
+
+
+@pytest.mark.parametrize("name", ["Time (Eastern)", "Time (IST)", "Time EST/EDT"])
+def test_a_zone_that_cannot_be_looked_up_is_asked_for(read, refusal, name):
+    text = table(JULY, header=f"{name},W")
+    assert "--file-timezone" in refusal(text)
+    assert read(text, file_timezone="America/New_York").clocks[0] == "16:00"
+
+
+def test_end_stamps_in_utc_show_in_the_users_zone(read):
+    hours = table([1705100400 + 3600 * hour for hour in range(1, 25)])
+    assert "--stamp" in read(hours, timezone="Europe/Rome").notes
+    text = table([1705100400 + 1800 * half for half in range(1, 49)])
+    assert read(text, timezone="Europe/Rome").rows[0][1] == "2024-01-12T23:00:00Z"
+
+
+def test_a_meter_stamped_unlike_the_others_is_named(read):
+    hours = {"A": range(24), "B": range(1, 25), "C": range(24)}
+    rows = [f"{meter},{1705104000 + 3600 * hour}" for meter in hours for hour in hours[meter]]
+    assert "the times of B run" in read(table(rows, header="meter,time,W")).notes
+
+
+@pytest.mark.parametrize("time_column", [None, "1,2"])
+def test_a_time_that_is_split_in_only_some_rows(read, time_column):
+    times = ["2024-01-13,0:00", "2024-01-13,0:30", "2024-01-13 1:00,", "2024-01-13 1:30,"]
+    result = read(table(times, header="time,,W"), time_column=time_column)
+    assert result.clocks == ["00:00", "00:30", "01:00", "01:30"]

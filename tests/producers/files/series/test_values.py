@@ -78,6 +78,12 @@ def test_a_register_is_known_by_its_name_or_size_and_otherwise_asked_about(read)
     assert read(hourly(used, "reading kWh")).watts == watts
 
 
+@pytest.mark.parametrize("days", [2, 3])
+def test_a_counter_that_restarts_each_day_loses_nothing(read, days):
+    counts = [0, *[0.5 * hour for hour in range(1, 25)] * days]
+    assert read(hourly(counts), cumulative=True).watts == [500] * 24 * days
+
+
 def test_import_and_export_registers(read):
     values = [f"{9000 + 2 * n},{700 + n // 2}" for n in range(5)]
     assert read(hourly(values, "1.8.0 (kWh),2.8.0 (kWh)")).watts == [2000, 1000, 2000, 1000]

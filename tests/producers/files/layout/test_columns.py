@@ -56,6 +56,8 @@ FORMS = {
     "unnamed label": LONG.replace("meter", "who"),
     "gzip": gzip.compress(LONG.encode()),
     "bzip2": bz2.compress(LONG.encode()),
+    "bzip2 -1": bz2.compress(LONG.encode(), 1),
+    "unit twice": f"time,A (W),B (W)\n,W,W\n{T0},200,3000\n{T1},500,-100\n",
     "zip": zipped(**{"d/a.csv": LONG, "README.txt": "hello", "__MACOSX/d/._a.csv": "\0"}),
     "column per meter": f"time,A (W),B (W)\n{T0},200,3000\n{T1},500,-100\n",
     "row per day": "id,date,00:00,00:30,total kWh\nA,2024-01-13,.1,.25,9\nB,2024-01-13,1.5,-.05,9",
@@ -90,7 +92,7 @@ def test_small_blocks_and_groups_change_nothing(read, monkeypatch):
     rows += [f"M3,2024-01-13 00:{minute},1," for minute in ("00", "15")] + [f"M3,{T1},?,"]
     text = "\r\n".join(["title", "meter,time,kW,note", *rows])
     whole = read(text)
-    monkeypatch.setattr(source.Source.blocks, "__defaults__", (97, lambda _: None))
+    monkeypatch.setattr(source, "BLOCK_BYTES", 97)
     monkeypatch.setattr(reader, "_GROUP_ROWS", 10)
     pieces = read(text)
     assert (pieces.rows, pieces.interval_s) == (whole.rows, 900)
@@ -295,7 +297,7 @@ REFUSED = {
     f"meter,time,W\nA,{T0},1\n{'x' * 65},{T1},731\n": "line 3, column 'meter'.*longer",
     f"meter,feeder,time,W\nA,n,{T0},731\nA,s,{T1},1\n": "two feeders",
     gzip.compress(LONG.encode(), mtime=0)[:-12]: "cannot be read to its end",
-    zipped(**{"[Content_Types].xml": ""}): "save it as CSV",
+    zipped(**{"[Content_Types].xml": ""}): "save it as xlsx or CSV",
 }
 
 
@@ -310,3 +312,9 @@ def test_one_load_in_two_forms_is_not_counted_twice(read):
     power = f"meter,time,W\nA,{T0},200\nA,{T1},500\n"
     with pytest.raises(InputError, match="different forms"):
         read(LONG, power)
+
+
+def test_files_of_phases_are_added_up_when_asked(read, refusal):
+    phases = [f"time,Wh\n{T0},{n}\n{T1},{2 * n}\n" for n in (10, 20, 40)]
+    assert "--add-up" in refusal(*phases, meter_id="home")
+    assert read(*phases, meter_id="home", add_up=True).watts == [140, 280]

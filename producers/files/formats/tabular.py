@@ -1,0 +1,125 @@
+"""Parquet and JSON lines, read by Polars and handed on as CSV, so that every check applies."""
+
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import polars as pl
+import polars.selectors as cs
+
+from hushmeter.errors import InputError
+from producers.files.formats.parquet_footer import declared_size
+from producers.files.report import Report, quoted
+from producers.files.text.source import Source
+
+_POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+_BATCH_CELLS = 1_000_000
+# What Polars needs for a cell, even an empty one.
+_CELL_BYTES = 16
+# Polars follows nested JSON by recursion, and too much of that ends the process.
+_MAX_BRACKETS = 500
+
+
+@contextmanager
+def damage_refused(kind: str, *errors: type[Exception]) -> Iterator[None]:
+    """Replace a library's error, whose message may quote a reading."""
+    damage: tuple[type[BaseException], ...] = (*_POLARS_ERRORS, *errors)
+    try:
+        yield
+    except InputError:
+        raise
+    except damage:
+        raise InputError(f"is damaged, or is not {kind}; export it again") from None
+
+
+def csv_chunks(frame: pl.LazyFrame, height: int, source: Source, header: bool) -> Iterator[bytes]:
+    """The rows of `frame` as CSV, each on one line, within the limits of `source`."""
+    rows = max(1, _BATCH_CELLS // max(1, frame.collect_schema().len()))
+    size = 0
+    for first in range(0, height, rows):
+        with damage_refused(source.format, OSError):
+            batch = frame.slice(first, rows).collect()
+            # A text that is stored once may stand in every row.
+            if (texts := batch.select(cs.string().str.len_bytes().cast(pl.Int64))).width:
+                row_bytes = texts.sum_horizontal().to_numpy()
+                size += int(row_bytes.sum())
+                source.limits.check_line(int(row_bytes.max()))
+                source.limits.check_unpacked(size, source.size)
+            batch = batch.with_columns(cs.string().str.replace_many(["\r", "\n"], [" ", " "]))
+            yield batch.write_csv(include_header=header and not first).encode()
+
+
+def from_parquet(source: Source, report: Report) -> Source:
+    """`source`, which is Parquet, as a table whose line numbers are those of its rows."""
+    data = b"".join(source.unpacked())
+    with damage_refused("Parquet", ValueError, OSError):
+        source.limits.check_unpacked(declared_size(data), source.size)
+        frame = _flat(pl.scan_parquet(io.BytesIO(data)), source, report)
+        height = frame.select(pl.len()).collect().item()
+    _check_shape(source, height, frame.collect_schema().len())
+    frame = frame.with_columns(
+        cs.duration().dt.total_seconds(), (cs.categorical() | cs.enum()).cast(pl.String)
+    )
+    return _as_table(replace(source, format="Parquet"), frame, height)
+
+
+def from_json_lines(source: Source, report: Report) -> Source:
+    """`source`, which has a JSON object on each line, as a table with a column for each key."""
+    frames, height = [], 0
+    names: set[str] = set()
+    for lines, block in source.blocks():
+        texts = pl.Series(block.decode().split("\n")[:-1]).str.strip_chars()
+        if (deep := texts.str.count_matches(r"[\[{]") > _MAX_BRACKETS).any():
+            raise InputError(
+                f"line {lines[deep.to_numpy()][0]} holds more than {_MAX_BRACKETS} objects or "
+                "lists; write one reading to a line"
+            )
+        # Polars passes over blank lines, which would shift the numbers of the rest.
+        records = io.BytesIO(texts.replace("", "{}").str.join("\n").item().encode())
+        height += len(lines)
+        try:
+            frame = _flat(pl.scan_ndjson(records, infer_schema_length=None), source, report)
+            names.update(frame.collect_schema())
+            _check_shape(source, height, len(names))
+            frames.append(frame.cast(pl.String).collect())
+        except _POLARS_ERRORS:
+            bad = (n for n, text in zip(lines, texts, strict=True) if not _is_object(text or "{}"))
+            raise InputError(
+                f"line {next(bad, lines[0])} is not a JSON object like the others; mend or remove "
+                "it, and write one record to a line"
+            ) from None
+    whole = pl.concat(frames, how="diagonal")
+    return _as_table(replace(source, format="JSON lines"), whole.lazy(), height)
+
+
+def _is_object(text: str) -> bool:
+    try:
+        return isinstance(json.loads(text), dict)
+    except ValueError:
+        return False
+
+
+def _check_shape(source: Source, height: int, width: int) -> None:
+    source.limits.check_columns(width)
+    source.limits.check_unpacked(height * width * _CELL_BYTES, source.size)
+
+
+def _flat(frame: pl.LazyFrame, source: Source, report: Report) -> pl.LazyFrame:
+    """`frame` with a column for each field of a nested record, and none that CSV cannot hold."""
+    while records := frame.select(cs.struct()).collect_schema().names():
+        frame = frame.unnest(records, separator=".")
+    if lists := frame.select(cs.nested() | cs.binary()).collect_schema().names():
+        report.note(f"{source.name}: left out {quoted(lists)}, whose cells are lists or bytes")
+    return frame.drop(lists)
+
+
+def _as_table(source: Source, frame: pl.LazyFrame, height: int) -> Source:
+    # The header is no line of the file, so it is line 0.
+    return replace(
+        source,
+        encoding=None,
+        first_line=0,
+        as_csv=lambda: csv_chunks(frame, height, source, header=True),
+    )

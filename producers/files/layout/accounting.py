@@ -1,0 +1,280 @@
+"""The check that nothing in a table is passed over in silence.
+
+The layout takes what it recognises. Every other column, label and line above the header is then
+shown to be harmless, or named in a note, or it stops the reader with the flag that settles it.
+It stops only where the numbers or the words show that the total would be wrong.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hushmeter.errors import InputError
+from producers.files.layout import evidence, words
+from producers.files.layout.columns import COLUMN_PER_METER, Layout
+from producers.files.layout.evidence import Series
+from producers.files.layout.labels import FEW_LABELS, label_advice
+from producers.files.options import ReadOptions
+from producers.files.report import quoted, shown
+from producers.files.text.kinds import TIME_KINDS, counts_up
+from producers.files.text.preamble import read_preamble
+from producers.files.text.table import Column, listed
+
+_MAY_BE_ENERGY = "left out, but may be energy"
+_FIXED_NUMBER = "left out, one number for each meter"
+# A home that draws less than this has a meter behind a current transformer, or nobody in it.
+_TOO_LITTLE_W = 50
+
+
+class Accounting:
+    """What becomes of each part of one table. Making it raises `InputError` if one is in doubt."""
+
+    def __init__(self, layout: Layout, options: ReadOptions, note: Callable[[str], None]) -> None:
+        self._layout, self._options, self._note = layout, options, note
+        # Labels whose rows repeat those of another label, in lower case. They count once.
+        self.copies: dict[str, str] = {}
+        self._labels: dict[str, str] = {}
+        values = np.array([column.numbers for column in layout.values[:100]])
+        self._readings = np.nansum(np.abs(values), axis=0)
+        self._times = list(layout.stamp.columns) if layout.stamp else []
+        # Titles, totals and comments among the rows say nothing of the columns.
+        self._rows = np.ones(len(self._readings), np.bool_)
+        if layout.stamp:
+            self._rows = layout.stamp.sampled().date_s > 0
+        ids = layout.meter.cells if layout.meter else [""] * len(self._readings)
+        self._meters = np.unique(ids, return_inverse=True)[1][self._rows]
+
+        self._check_meters()
+        self._check_directions()
+        roles = layout.roles()
+        self._columns: dict[str, list[Column]] = defaultdict(list)
+        for column in layout.table.columns:
+            self._columns[roles.get(column.index) or self._fate(column)].append(column)
+        self._note_left_out()
+        self._above = self._check_preamble()
+
+    def described(self) -> dict[str, Any]:
+        """The fate of each column, label and line above the header, for `inspect`."""
+        columns = {fate: [c.shown for c in found] for fate, found in self._columns.items()}
+        return {"columns": columns, "labels": self._labels, "above_header": self._above}
+
+    def _split(self, column: Column) -> dict[str, Series]:
+        layout = self._layout
+        key = [c for c in (*self._times, layout.meter, layout.direction) if c and c is not column]
+        return evidence.split_by_label(column, key, self._readings, self._rows)
+
+    def _fate(self, column: Column) -> str:
+        """What becomes of a column that the layout has no use for."""
+        cells = {cell for cell, kept in zip(column.cells, self._rows, strict=True) if kept}
+        numbers = column.numbers[self._rows]
+        if not cells.intersection(column.filled):
+            return "empty"
+        if column.kind in TIME_KINDS:
+            return "another time"
+        if column.kind == "text" and evidence.are_whole(numbers):
+            return self._fate_of_labels(column)
+        if len(cells) <= FEW_LABELS and evidence.are_whole(numbers):
+            self._refuse_if_it_tells_rows_apart(column)
+        return self._fate_of_numbers(column)
+
+    def _fate_of_numbers(self, column: Column) -> str:
+        layout, numbers = self._layout, column.numbers[self._rows]
+        if not np.nan_to_num(numbers).any():
+            return "all zero"
+        if counts_up(column.cells[:20]):
+            return "row numbers"
+        if words.names_multiplier(column.name) and not self._options.multiplier:
+            if (numbers[~np.isnan(numbers)] == 1).all():
+                return "a multiplier of one"
+            raise self._may_multiply(column)
+        # Among meters side by side, a name like Waters or Price may be a customer's.
+        if words.is_surely_other(column.name) and layout.shape != COLUMN_PER_METER:
+            return "another quantity"
+        if evidence.is_fixed_per_meter(numbers, self._meters):
+            return self._fate_of_fixed_number(column)
+        if np.allclose(np.abs(numbers), self._readings[self._rows], rtol=0.01, equal_nan=True):
+            return "the readings again, or their sum"
+        if not self._options.value_columns:
+            self._refuse_if_it_is_part_of_the_load(column)
+        return _MAY_BE_ENERGY
+
+    def _refuse_if_it_is_part_of_the_load(self, column: Column) -> None:
+        layout, numbers = self._layout, column.numbers[self._rows]
+        if all(c in layout.exports or c.words & words.GENERATION for c in layout.values[:9]):
+            cause = f"may hold what was used, since {listed(layout.values)} holds what was made"
+        elif evidence.fills_gaps(numbers, self._readings[self._rows], self._meters):
+            cause = f"has numbers just where {listed(layout.values)} has none"
+        else:
+            return
+        raise InputError(
+            f"{listed([column])} {cause}; name each column to add with --value-column and each to "
+            "subtract with --export-column, or pass --ignore-column"
+        )
+
+    def _fate_of_fixed_number(self, column: Column) -> str:
+        layout, numbers = self._layout, column.numbers[self._rows]
+        typical, step_s = float(np.nanmedian(numbers)), layout.stamp and layout.stamp.step_s()
+        if words.meter_rank(column.name) is not None and evidence.are_whole(numbers):
+            return "another id"
+        if any(each.column.index == column.index for each in layout.filters):
+            return "labels of the rows to skip"
+        if step_s in (typical, 60 * typical) and column.words & words.LENGTH:
+            return "the interval's length"
+        unit = words.unit_of(layout.values[0].name)
+        if unit and step_s and typical % 10 == 0 and 10 <= typical <= 2000:
+            mean_w = self._readings[self._rows].mean() * unit.size
+            mean_w *= 1 if unit.is_power else 3600 / step_s
+            if 0 < mean_w < _TOO_LITTLE_W and not self._options.multiplier:
+                raise self._may_multiply(column)
+        return _FIXED_NUMBER
+
+    def _may_multiply(self, column: Column) -> InputError:
+        return InputError(
+            f"{listed([column])} may be a multiplier; pass --multiplier {column.shown!r} to apply "
+            "it, or --multiplier 1 if the readings are already scaled"
+        )
+
+    def _note_left_out(self) -> None:
+        if found := self._columns.get(_MAY_BE_ENERGY):
+            self._note(
+                f"left out {listed(found)}, which may be energy (--value-column adds a column, "
+                "--export-column subtracts it, --ignore-column ends this note)"
+            )
+        if found := self._columns.get(_FIXED_NUMBER):
+            self._note(
+                f"left out {listed(found)}, with one number for each meter (--multiplier applies "
+                "it, --ignore-column ends this note)"
+            )
+
+    def _fate_of_labels(self, column: Column) -> str:
+        labels = list(self._split(column))
+        if len(labels) == 1 and not words.words(labels[0]) & words.GENERATION:
+            return "the same in every row"
+        self._refuse_if_it_tells_rows_apart(column)
+        if words.is_surely_other(column.name):
+            return "remarks"
+        electric = any(map(words.names_electricity, labels))
+        others = [label for label in labels if label and not words.mentions_electricity(label)]
+        fuel = any(map(words.mentions_fuel, others)) and len(labels) <= FEW_LABELS
+        if (fuel or (electric and others)) and not words.is_attribute(column.name):
+            raise InputError(
+                f"not all rows seem to be electricity, by {label_advice(column, labels)}, or "
+                "--ignore-column if all are"
+            )
+        self._note(
+            f"rows are read alike whatever their label in {label_advice(column, labels)} "
+            "(--ignore-column ends this note)"
+        )
+        return "labels, whose rows are read alike"
+
+    def _refuse_if_it_tells_rows_apart(self, column: Column) -> None:
+        if self._options.keep or len(column.labels) > FEW_LABELS:
+            return
+        split = self._split(column)
+        for label, series in split.items():
+            if evidence.share_times(series, [split[other] for other in split if other != label]):
+                raise InputError(
+                    f"rows for one meter and time differ by {label_advice(column, list(split))}; "
+                    "--add-up if they are parts of one load; --meter-column if they are meters; "
+                    "--keep first or --keep last if one corrects another"
+                )
+
+    def _check_meters(self) -> None:
+        """What were taken for a few meters may be the series of one home."""
+        layout, options = self._layout, self._options
+        if layout.shape == COLUMN_PER_METER and not options.column_per_meter:
+            series = {column.name: column.numbers[self._rows] for column in layout.values[:5]}
+            advice = "--value-column and --export-column choose among them"
+            if evidence.look_like_one_home(series):
+                raise InputError(
+                    f"{listed(layout.values)} look like the parts of one home's load; {advice}, "
+                    "and --column-per-meter reads each as a meter"
+                )
+            if len(series) < 5 and not evidence.are_one_family(series):
+                self._note(f"each of {listed(layout.values)} is read as a meter ({advice})")
+        column = layout.meter
+        if not column or options.meter_column or column is layout.direction or not layout.stamp:
+            return
+        rank = words.meter_rank(column.name)
+        split = self._split(column) if len(column.labels) <= FEW_LABELS else {}
+        numbers = {label: np.array(list(series.values())) for label, series in split.items()}
+        odd = [words.names_other_series(label) for label in split]
+        several = not evidence.are_one_family(split) and len(split) > 1
+        doubtful = evidence.look_like_one_home(numbers) or (several and any(odd) and not all(odd))
+        advice = f"{label_advice(column, list(split))}; --add-up to add them"
+        if doubtful and rank not in (0, 1):
+            raise InputError(
+                f"one home's series seem to be told apart by {advice}; --meter-column "
+                f"{column.shown!r} if they are meters"
+            )
+        if doubtful or (several and rank not in (0, 1, None)):
+            self._note(f"a meter is read for each label in {advice}")
+        elif rank is None:
+            self._note(
+                f"{listed([column])} tells apart rows that share a time, so it is read as the "
+                "meter (--meter-column, --export-label, --skip-label)"
+            )
+
+    def _check_directions(self) -> None:
+        """Rows with different labels are added up, which is wrong if one repeats the others."""
+        layout = self._layout
+        for each in layout.filters:
+            found = [label for label in each.column.labels if label.lower() in each.labels]
+            self._labels |= dict.fromkeys(map(shown, found), "skipped")
+            if each.reason == "other_quantity":
+                self._note(
+                    f"left out the rows with {quoted(found)} in {listed([each.column])}, as not "
+                    "electricity (--ignore-column)"
+                )
+        if not (column := layout.direction):
+            return
+        split = self._split(column)
+        signs = {
+            label: layout.direction_of(label) * (not layout.is_other(label)) for label in split
+        }
+        fates = {1: "import", -1: "export", 0: "skipped"}
+        self._labels |= {shown(label): fates[sign] for label, sign in signs.items()}
+        if self._options.add_up or column is layout.meter:
+            return
+        for sign in (1, -1):
+            alike = {label: split[label] for label in split if signs[label] == sign}
+            for label in reversed(list(alike)):
+                self._check_label(column, label, alike)
+
+    def _check_label(self, column: Column, label: str, alike: dict[str, Series]) -> None:
+        series, others = alike[label], {name: s for name, s in alike.items() if name != label}
+        if same := [name for name, other in others.items() if evidence.is_sum(series, [other])]:
+            self.copies[label.lower()] = same[0].lower()
+            self._labels[shown(label)] = f"a copy of {shown(same[0])}"
+            self._note(f"rows of {quoted([label, same[0]])} are alike and count once (--add-up)")
+            del alike[label]
+        elif evidence.is_sum(series, list(others.values())):
+            raise InputError(
+                f"the rows of {quoted([label])} in {listed([column])} are the sum of the others; "
+                f"pass --skip-label {shown(label)!r}, or --add-up to add them all the same"
+            )
+        elif any(
+            value and other.get(key) for other in others.values() for key, value in series.items()
+        ):
+            self._note(
+                f"rows that share a time are added up, by {label_advice(column, list(alike))}"
+            )
+
+    def _check_preamble(self) -> dict[str, str]:
+        table, fates = self._layout.table, {}
+        if table.preamble.multiplier and not self._options.multiplier:
+            raise InputError(
+                f"gives a {shown(table.preamble.multiplier)!r} above its header; pass --multiplier "
+                "with that number to apply it, or --multiplier 1 if the readings are already scaled"
+            )
+        dated = 0
+        for line, row in table.above:
+            stated = read_preamble([row]).stated
+            fates[f"line {line}"] = f"states the {' and '.join(stated)}" if stated else "a remark"
+            dated += len(row) > 1 and all(re.match(r"[-+]?\d", cell) for cell in row if cell)
+        if dated > 1:
+            self._note(f"left out {dated} rows of numbers above the header, as a summary")
+        return fates

@@ -1,0 +1,1 @@
+"""From the tables of all files to rows of meter, time and value."""

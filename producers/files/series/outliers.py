@@ -1,0 +1,62 @@
+"""Values and dates that lie far from all of a meter's others."""
+
+import numpy as np
+import polars as pl
+
+from hushmeter.units import DAY_S
+from producers.files.options import ReadOptions
+from producers.files.report import Report
+from producers.files.series.rows import Mask, Rows
+
+# A wild value is above this power, and this many times all of its series' ordinary values.
+_WILD_W, _WILD_FACTOR = 10_000, 10
+_FAR_S = 30 * DAY_S
+_LONGEST_SPAN_S = 5 * 366 * DAY_S
+
+
+def check_dates(rows: Rows, is_register: Mask, options: ReadOptions, report: Report) -> Rows:
+    """Name or skip those of the sorted `rows` whose dates are far from the rest of their series."""
+    starts, time_s = rows.series_starts(), rows.time_s
+    gap_s = np.where(starts, 0, np.diff(time_s, prepend=0))
+    if gap_s.max(initial=0) <= _FAR_S:
+        return rows
+    # The core of a series is all of it but a tenth at each end.
+    series, firsts = np.cumsum(starts) - 1, np.flatnonzero(starts)
+    sizes = np.diff(firsts, append=len(rows))
+    margins = np.minimum(np.maximum(sizes // 10, 1), (sizes - 1) // 2)
+    low, high = (firsts + margins)[series], (firsts + sizes - 1 - margins)[series]
+    core_s = time_s[high] - time_s[low]
+    cluster = np.cumsum(starts | (gap_s > np.maximum(_FAR_S, 2 * core_s)))
+    far = (sizes[series] >= 5) & ((cluster < cluster[low]) | (cluster > cluster[high]))
+
+    # A register that hardly moved in all that time shows that the date is wrong.
+    nearest = np.where(cluster < cluster[low], low, high)
+    moved = np.abs(rows.value - rows.value[nearest]) * core_s
+    expected = np.abs(rows.value[high] - rows.value[low]) * np.abs(time_s - time_s[nearest])
+    skipped = far if options.skip_outliers else far & is_register & (moved <= expected / 20)
+    report.skip("far_date", rows.place[skipped])
+    report.doubt("far_date", rows.place[far & ~skipped])
+    return rows.without(skipped)
+
+
+def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
+    """Name or skip the wild ones of the sorted `spans`, and skip any that lasts for years."""
+    endless = spans.duration_s > _LONGEST_SPAN_S
+    report.skip("far_date", spans.place[endless])
+    spans = spans.without(endless)
+    large = np.abs(spans.value) * 3600 > _WILD_W * spans.duration_s
+    if not large.any():
+        return spans
+    frame = pl.DataFrame(
+        {
+            "watts": np.abs(spans.value) * 3600 / spans.duration_s,
+            "series": np.cumsum(spans.series_starts()),
+        }
+    )
+    watts = pl.col("watts")
+    usual = watts.filter(watts > 0).quantile(0.9, "lower").over("series")
+    frame = frame.with_columns(ordinary=watts <= 2 * _WILD_FACTOR * usual)
+    highest = watts.filter("ordinary").max().over("series")
+    far = frame.select((watts > _WILD_FACTOR * highest).fill_null(False)).to_series().to_numpy()
+    (report.skip if options.skip_outliers else report.doubt)("wild_value", spans.place[large & far])
+    return spans.without(large & far) if options.skip_outliers else spans

@@ -1,0 +1,73 @@
+"""The time zone that a file states: in a column's name, in a column, or above its header."""
+
+import re
+from datetime import datetime
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+from hushmeter.errors import InputError
+from producers.files.layout import words
+from producers.files.options import ReadOptions
+from producers.files.time.parsing import ABSENT, ZONE_HOURS, offset_s
+
+_OFFSET = r"(?i)(?:(?:utc|gmt)\s*|(?<![\w:])(?=[+-]\d\d:?\d\d))([+-])\s*(\d\d?(?::?\d\d)?)(?!\d)"
+# Sure to be a zone, but not one that can be looked up.
+_VAGUE = r"(?<=[(\[])[A-Z]{1,3}T(?=[)\]])|(?i:\b(?:eastern|central|mountain|pacific)\b)"
+
+
+@cache
+def _zone_names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones() if "/" in name}
+
+
+def _named_zone(text: str) -> str:
+    found = re.findall(r"[a-z]+(?:/[a-z][\w+-]*)+", text.lower())
+    return next(filter(None, (_zone_names().get(name) for name in found)), "")
+
+
+def zone_in(text: str) -> str:
+    """The zone in a text about time: a name like Europe/Rome, an offset, or abbreviations."""
+    if name := _named_zone(text):
+        return name
+    if match := re.search(_OFFSET, text):
+        return f"UTC{match[1]}{match[2]}"
+    if short := words.words(text) & ZONE_HOURS.keys() - {"z"}:
+        return "UTC" if short <= words.UTC else "/".join(sorted(short)).upper()
+    return match[0] if (match := re.search(_VAGUE, text)) else ""
+
+
+def zone_above(before: str, cell: str) -> str:
+    """The zone in a cell above the header. The zone of a time, like the export's, is not one."""
+    about_zones = (words.words(before) | words.words(cell)) & (words.ZONE | {"times", "timestamps"})
+    if about_zones and not re.search(r"(?<![+\d-])\d\d?:\d\d", cell):
+        return zone_in(cell)
+    return _named_zone(cell)
+
+
+def is_zone(cell: str) -> bool:
+    """Whether `cell` is a zone and nothing else."""
+    return offset_s(cell) != ABSENT or _named_zone(cell) == cell
+
+
+def choose_zone(stated: str, options: ReadOptions) -> str | int:
+    """The zone of times that have no offset: its name, or a fixed offset in seconds."""
+    if options.file_timezone or not stated:
+        return options.zone or "UTC"
+    if stated.lower() in _zone_names():
+        return stated
+    fixed_s = offset_s(stated)
+    if options.timezone and (fixed_s == ABSENT or _abbreviates(stated, options.timezone)):
+        return options.timezone
+    if fixed_s == ABSENT:
+        raise InputError(
+            f"gives its time zone as {stated!r}, which does not say enough; pass --file-timezone "
+            "with a name like Europe/London"
+        )
+    return fixed_s
+
+
+def _abbreviates(stated: str, zone: str) -> bool:
+    """Whether `stated` is short for `zone`. People write CET for a clock that keeps summer time."""
+    moments = (datetime(2024, month, 1, tzinfo=ZoneInfo(zone)) for month in (1, 7))
+    offsets_s = {offset.total_seconds() for moment in moments if (offset := moment.utcoffset())}
+    return not stated.startswith("UTC") and offset_s(stated) in offsets_s
