@@ -91,6 +91,7 @@ class MqttClient:
         self._messages: list[MqttMessage] = []
         self._answers: list[list[ReasonCode]] = []
         self._refusal: str | None = None
+        self._logged_in = False
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2,
             session,
@@ -166,6 +167,7 @@ class MqttClient:
             raise self._error(str(getattr(error, "strerror", None) or error).lower()) from None
         if (reason := self._answer()[0]).is_failure:
             raise self._error(f"it refused the login of {self._broker.username!r} ({reason})")
+        self._logged_in = True
 
     def _answer(self) -> list[ReasonCode]:
         try:
@@ -187,7 +189,7 @@ class MqttClient:
 
     def _step(self, timeout_s: float) -> None:
         if self._client.loop(timeout_s) != paho.MQTT_ERR_SUCCESS:
-            hint = "" if self._broker.tls else "; if it wants TLS, use mqtts://"
+            hint = "" if self._broker.tls or self._logged_in else "; if it wants TLS, use mqtts://"
             raise self._error(f"the connection was lost{hint}")
         if self._refusal:
             raise self._error(self._refusal)
