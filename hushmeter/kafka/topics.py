@@ -194,7 +194,9 @@ def delete_deployment(connection: Connection) -> None:
 
 
 def _first_record(connection: Connection) -> Deployment | None:
-    record = next(read_topic(connection, DEPLOYMENT), None)
+    # The topic also logs added tariff terms, and those may outlast a record that was deleted.
+    records = read_topic(connection, DEPLOYMENT)
+    record = next((r for r in records if r.offset == 0 or b'"format_version"' in r.value), None)
     if record is None:
         return None
     try:

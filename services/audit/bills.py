@@ -1,4 +1,4 @@
-"""Checking one partition's bills: their sums by rate, settlements, retirements and erasures."""
+"""Checking one partition's bills: their sums by rate, and their settlements."""
 
 from collections.abc import Iterable
 
@@ -20,6 +20,7 @@ from services.audit.pages import (
     PublishedBills,
     settled_rows,
 )
+from services.audit.retirements import RetirementCheck
 
 _BAND = (*BILL, "band")
 _VALUES = (*SUMS, "cost_units")
@@ -44,11 +45,11 @@ class BillCheck:
         self._rates = published.rates()
         self._sums = table(RATE_SUMS)
         self._settlements = [table(SETTLED | {"offset": pl.Int64})]
-        # By meter: its newest retirement, and that record's offset.
-        self._retired: dict[str, tuple[Retire, int]] = {}
+        self.retirements = RetirementCheck(deployment, saved_offset)
 
     def add_readings(self, readings: pl.DataFrame) -> None:
         """Take the next readings that count, and sum them under the terms that are known by now."""
+        self.retirements.see_counted(readings)
         times_s = np.sort(readings["time_s"].unique().to_numpy())
         rated = self.tariffs.rates_at(times_s, self._deployment.timezone, self._rates)
         self._rates = list(rated.rates)
@@ -68,10 +69,9 @@ class BillCheck:
 
     def add_settlements(self, offset: int, settlements: Settlements) -> None:
         """Take a record of settlements that was not rejected."""
-        meters = decode_ids(settlements.meters)
         details = {
             "offset": offset,
-            "meter": meters,
+            "meter": decode_ids(settlements.meters),
             "period": self._deployment.period_of(settlements.start_s),
             "readings": settlements.readings,
             "scale_w": settlements.scale_w,
@@ -80,12 +80,18 @@ class BillCheck:
         }
         sums = (settlements.import_watts, settlements.export_watts)
         rows = table(self._settlements[0].schema, settled_rows(details, settlements.bands, *sums))
-        erased = [meter for meter in meters if self._is_erased(meter)]
-        self._settlements.append(rows.filter(~pl.col("meter").is_in(erased)))
+        if self.retirements.erased:
+            # Those of erased meters are dropped with no rejection, so only a bill shows otherwise.
+            billed = rows.filter(pl.col("meter").is_in(self.retirements.erased)).join(
+                self._published.bills, on=BILL, how="semi"
+            )
+            self.retirements.see_counted(billed.with_columns(time_s=settlements.start_s))
+            rows = rows.filter(~pl.col("meter").is_in(self.retirements.erased))
+        self._settlements.append(rows)
 
     def retire(self, offset: int, retire: Retire) -> None:
         """Take a retirement. An erasure drops all that the meters have so far."""
-        self._retired |= dict.fromkeys(retire.meters, (retire, offset))
+        self.retirements.add(offset, retire)
         if retire.erase:
             stays = ~pl.col("meter").is_in(retire.meters)
             self._sums = self._sums.filter(stays)
@@ -97,15 +103,14 @@ class BillCheck:
         tables = (self._sums, published, *self._settlements)
         periods = pl.concat([rows["period"] for rows in tables]).unique()
         whole = [p for p in periods if self._deployment.period_bounds_s(p)[0] >= from_s]
-        erased = [meter for meter in self._retired if self._is_erased(meter)]
-        checked = pl.col("period").is_in(whole) & ~pl.col("meter").is_in(erased)
+        checked = pl.col("period").is_in(whole) & ~pl.col("meter").is_in(self.retirements.erased)
 
         both = side_by_side(self._sums, published, _BAND).filter(checked)
         summed = both.filter(pl.col("readings") + pl.col("readings_published") != 0)
         findings.bills += summed.n_unique(BILL)
         findings.add_rows("bill", differing(both, _BAND, _VALUES))
         self._compare_settlements(findings, checked)
-        self._compare_retirements(findings)
+        self.retirements.compare(findings, self._published.bills, has_every_record=not from_s)
 
     def _compare_settlements(self, findings: Findings, checked: pl.Expr) -> None:
         sent = self._due(pl.concat(self._settlements))
@@ -118,22 +123,6 @@ class BillCheck:
         both = both.filter((pl.col("band") == "") | ((pl.col("by_band") == 1) & has_energy))
         findings.settlements += both.n_unique(BILL)
         findings.add_rows("settlement", differing(both, _BAND, SETTLED_VALUES))
-
-    def _compare_retirements(self, findings: Findings) -> None:
-        interval_s = self._deployment.interval_s
-        rows = [
-            (meter, offset, retire.erase, -(-retire.time_s // interval_s))
-            for meter, (retire, offset) in self._retired.items()
-        ]
-        schema = {"meter": pl.String, "offset": pl.Int64, "erase": pl.Boolean, "step": pl.Int64}
-        retired = pl.DataFrame(rows, schema, orient="row")
-        findings.retirements += len(retired)
-        bills = self._published.bills.join(retired, on="meter")
-        erased = bills.filter("erase", pl.col("offset") < self._saved_offset)
-        findings.add_rows("erasure", erased.select(BILL).sort(BILL))
-
-    def _is_erased(self, meter: str) -> bool:
-        return meter in self._retired and self._retired[meter][0].erase
 
     def _due(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rows whose records the published bills should hold."""

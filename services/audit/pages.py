@@ -32,7 +32,10 @@ class PublishedBills:
                 newest[page.period, page.page] = page
         self._pages = list(_without_moved_meters(newest.values()))
         self._own_rates = rates_of(deployment.tariff)
-        schema = _BILL | dict.fromkeys(("version", "retired_step", "by_band"), pl.Int64)
+        schema: dict[str, Any] = _BILL | dict.fromkeys(
+            ("version", "retired_step", "by_band"), pl.Int64
+        )
+        schema |= {"final": pl.Boolean}
         # A row for each bill. A page holds exactly the records before its `version`.
         self.bills = table(schema, list(map(_bill_columns, self._pages)))
 
@@ -50,7 +53,8 @@ class PublishedBills:
                 cost_units: Any = 0
                 if page.priced is not None:
                     high, low = page.priced[[layout.COST_HIGH, layout.COST_LOW], row]
-                    cost_units = pl.Series(high).cast(pl.Int128) * 2**layout.PRICE_SPLIT_BITS + low
+                    whole = pl.lit(high).cast(pl.Int128) * 2**layout.PRICE_SPLIT_BITS + pl.lit(low)
+                    cost_units = pl.select(whole).to_series()
                 key = {"meter": meters, "period": page.period, "band": rates.index(rate)}
                 sums = {name: getattr(page, name)[row] for name in SUMS}
                 parts.append(key | sums | {"cost_units": cost_units})
@@ -86,6 +90,7 @@ def _bill_columns(page: EnergyPage) -> dict[str, Any]:
         "meter": decode_ids(page.meters),
         "period": page.period,
         "version": page.version,
+        "final": page.final,
         "retired_step": layout.NOT_RETIRED if service is None else service[layout.RETIRED_STEP],
         "by_band": 0 if settled is None else settled[layout.BY_BAND],
     }

@@ -66,9 +66,11 @@ class PartitionReplay:
             if self._batch_size >= BATCH_READINGS:
                 self._flush()
 
-    def _obey(self, offset: int, control: object) -> None:
-        # These two apply only to later readings, so the earlier ones are summed first.
-        if isinstance(control, TariffTerms):
+    def _obey(self, offset: int, control: controls.Control) -> None:
+        if isinstance(control, controls.FleetTime):
+            self._bills.retirements.see_step(control.step)
+        # The next two apply only to later readings, so the earlier ones are summed first.
+        elif isinstance(control, TariffTerms):
             self._flush()
             self._bills.tariffs.add(control)
         elif isinstance(control, controls.Retire):

@@ -15,10 +15,9 @@ from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import ALL_OFFSETS, read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.tariff_log import read_terms
 from hushmeter.limits import MAX_LEAD_S
-from hushmeter.tariff.history import TariffTerms
 from hushmeter.units import format_time
-from hushmeter.wire.controls import MAGIC, decode_control
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Rejection, ShardStatus, Status, Windows, decode_json
 from services.audit.backlog import loss, lost_input
@@ -28,8 +27,9 @@ from services.audit.pages import PublishedBills
 from services.audit.partition import PartitionReplay
 from services.audit.windows import WindowCheck
 
-# Terms are recorded and then sent to every partition, which takes less time than this.
-_TERMS_IN_FLIGHT_S = 60
+# The serial of added terms is the time in milliseconds at which they were logged. Sending them to
+# every partition takes less time than this.
+_TERMS_IN_FLIGHT_MS = 60_000
 
 
 def audit(connection: Connection, deployment: Deployment, status: Status) -> Findings:
@@ -49,6 +49,11 @@ def audit(connection: Connection, deployment: Deployment, status: Status) -> Fin
             for shard in status.shards
         )
         windows.compare(findings, status.open_windows, from_s)
+    for terms in read_terms(connection)[1]:
+        if terms.serial < time.time() * 1000 - _TERMS_IN_FLIGHT_MS:
+            detail = "some partitions may lack these terms; `hushmeter tariff` sends them again"
+            start = format_time(terms.from_s)
+            findings.differences.append({"kind": "terms", "time": start, "detail": detail})
     findings.checked_from = format_time(from_s) if from_s else None
     # An accepted loss is reported for as long as its readings could belong to the checked time.
     for time_s, lost in rejected.losses.values():
@@ -91,13 +96,13 @@ def _audit_partition(
     findings: Findings,
 ) -> int:
     """Check one partition's bills, and give the time from which it holds every reading."""
-    partition, started_s = shard.partition, time.time()
-    recorded_terms = list(_recorded_terms(connection))
+    partition = shard.partition
     published = PublishedBills(deployment, _pages(connection, partition))
     held = topic_offsets(connection, topics.READINGS)
     rejections = rejected.take(partition, held)
     deleted_s = _deleted_before_s(connection, partition, held[partition])
-    deleted_terms = [terms for time_s, terms in recorded_terms if time_s <= deleted_s]
+    added_terms = read_terms(connection)[0] if deleted_s else []
+    deleted_terms = [terms for terms in added_terms if terms.serial // 1000 <= deleted_s]
     bills = BillCheck(deployment, published, shard.saved_offset, deleted_terms)
 
     replay = PartitionReplay(deployment.interval_s, bills, windows, rejections, shard.offset)
@@ -109,26 +114,12 @@ def _audit_partition(
     deleted_s = _deleted_before_s(connection, partition, held[partition])
     from_s = deleted_s + MAX_LEAD_S + 1 if deleted_s else 0
     bills.compare(findings, from_s)
-    received = {terms.serial for terms in bills.tariffs.terms}
-    for time_s, terms in recorded_terms:
-        if terms.serial not in received and deleted_s < time_s < started_s - _TERMS_IN_FLIGHT_S:
-            start = format_time(terms.from_s)
-            findings.differences.append({"kind": "terms", "partition": partition, "time": start})
     return from_s
 
 
 def _pages(connection: Connection, partition: int) -> Iterator[EnergyPage]:
     records = read_topic(connection, topics.ENERGY, {partition: ALL_OFFSETS})
     return (EnergyPage.decode(record.value) for record in records if record.value)
-
-
-def _recorded_terms(connection: Connection) -> Iterator[tuple[int, TariffTerms]]:
-    """The terms that were added to the deployment's tariff, each after the time when it was."""
-    for record in read_topic(connection, topics.DEPLOYMENT):
-        if record.value.startswith(MAGIC) and isinstance(
-            terms := decode_control(record.value), TariffTerms
-        ):
-            yield record.timestamp_ms // 1000, terms
 
 
 def _deleted_before_s(connection: Connection, partition: int, held: range) -> int:

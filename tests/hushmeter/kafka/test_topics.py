@@ -85,8 +85,9 @@ def test_a_lost_record_is_replaced_only_on_request(connection, loss):
     created = topics.open_deployment(connection, wanted)
     with confirmed_sender(connection) as send:
         send(topics.AGGREGATES, b"a result")
+        send(topics.DEPLOYMENT, b'{"delivered":1}')
     if loss == "record":
-        expire(connection, topics.DEPLOYMENT)
+        expire(connection, topics.DEPLOYMENT, before=1)
     else:
         with admin_client(connection) as admin:
             admin.delete_topics([connection.topic(topics.DEPLOYMENT)])
