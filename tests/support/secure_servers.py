@@ -22,7 +22,10 @@ from hushmeter_cli.stack.ports import LOOPBACK, free_port, is_listening
 KAFKA_PASSWORD = "kafka-s3cret,=:@/"
 REDIS_PASSWORD = "redis-s3cret,=:@/"
 # These log in by PLAIN and may do only what their ACLs say; `admin` may do anything.
-LIMITED_USERS = ("setup", "producer", "meter", "json-sender", "worker", "monitor", "audit")
+LIMITED_USERS = (
+    *("setup", "producer", "meter", "json-sender", "bridge"),
+    *("worker", "monitor", "billing", "audit"),
+)
 
 
 @dataclass
