@@ -27,9 +27,9 @@ from hushmeter_cli.stack.local import LocalStack
 from producers.simulation.field import METERS_PER_FEEDER
 from producers.simulation.fleet import SyntheticFleet
 
-# These run when no part is named, in about 15 minutes.
-USUAL_PARTS = ("field", "tidy", "whole", "shard", "longevity", "frames", "latency", "failover")
-OTHER_PARTS = ("million", "scaling", "python_peers", "noise")
+# These run when no part is named. The last counts bytes, so it alone needs no idle machine.
+USUAL_PARTS = ("field", "tidy", "whole", "frames", "shard", "starts", "growth")
+OTHER_PARTS = ("latency", "failover", "million", "scaling", "python_peers", "noise")
 
 
 def show(what, value, unit=""):
@@ -40,6 +40,10 @@ def show_drained(what, drained):
     costs = f"{drained.seconds:.0f} s, {drained.cpu_s:.0f} CPU s, {drained.peak_mb:.0f} MB"
     show(what, drained.readings_per_s, f"readings/s, {costs}")
     return drained.readings_per_s
+
+
+def run_alone(module, *flags):
+    subprocess.run([sys.executable, "-m", f"benchmarks.{module}", *flags], check=True)
 
 
 class Bench:
@@ -102,11 +106,15 @@ class Bench:
 
     def shard(self):
         """One shard alone, with no broker: silent meters, late readings and a full horizon"""
-        subprocess.run([sys.executable, "-m", "benchmarks.shard"], check=True)
+        run_alone("shard")
 
-    def longevity(self):
-        """A live feed of 5,000 JSON meters: the growth of each topic, and starts after many days"""
-        subprocess.run([sys.executable, "-m", "benchmarks.longevity"], check=True)
+    def starts(self):
+        """A start and a rebalance after one day, and ten days, of 5,000 live meters"""
+        run_alone("longevity", "--live-s", "0")
+
+    def growth(self):
+        """The growth of each topic under 5,000 live JSON meters, in real time"""
+        run_alone("longevity", "--days", "1")
 
     def frames(self):
         """Frames from 200,000 meters on one worker, beside a consumer that only fetches them"""
