@@ -19,7 +19,7 @@ from benchmarks.backlog import Backlog
 from benchmarks.engines import KAFKA_STREAMS
 from hushmeter.kafka.clients import read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
-from hushmeter.kafka.topics import AGGREGATES
+from hushmeter.kafka.topics import AGGREGATES, topic_specs
 from hushmeter.privacy.mechanism import Mechanism, new_key
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.stack.children import stop_together
@@ -28,8 +28,8 @@ from producers.simulation.field import METERS_PER_FEEDER
 from producers.simulation.fleet import SyntheticFleet
 
 # These run when no part is named. The last counts bytes, so it alone needs no idle machine.
-USUAL_PARTS = ("field", "tidy", "whole", "frames", "shard", "starts", "growth")
-OTHER_PARTS = ("latency", "failover", "million", "scaling", "python_peers", "noise")
+USUAL_PARTS = ("field", "tidy", "whole", "frames", "shard", "full_horizon", "starts", "growth")
+OTHER_PARTS = ("latency", "failover", "scaling", "python_peers", "noise")
 
 
 def show(what, value, unit=""):
@@ -65,6 +65,14 @@ class Bench:
         show("  × Kafka Streams", ours / theirs)
         return ours, theirs
 
+    def show_topic_sizes(self, backlog):
+        for name in topic_specs(backlog.deployment):
+            files = self.stack.folder.path.glob(
+                f"kafka-0/data/{backlog.connection.topic(name)}-[0-9]*/*.log"
+            )
+            if size := sum(path.stat().st_size for path in files):
+                show(f"  {name}", size / backlog.readings, "bytes a reading")
+
     def against_tidy_json(self, rate):
         if self.kafka_streams_tidy_per_s:
             show("  × Kafka Streams on tidy JSON", rate / self.kafka_streams_tidy_per_s)
@@ -84,6 +92,7 @@ class Bench:
         meters, options = 1_000_000, {"as_json": True, "interval_s": 900}
         with self.fill(meters, meters // METERS_PER_FEEDER, 6, field=True, **options) as backlog:
             field, _ = self.race(backlog)
+            self.show_topic_sizes(backlog)
         with self.fill(meters, 1000, 6, **options) as backlog:
             tidy = show_drained("hushmeter, tidy feed", engines.run_worker(self.stack, backlog))
         show("  field as a share of tidy", field / tidy)
@@ -107,6 +116,10 @@ class Bench:
     def shard(self):
         """One shard alone, with no broker: silent meters, late readings and a full horizon"""
         run_alone("shard")
+
+    def full_horizon(self):
+        """One worker's memory and restore, with 1 million field meters and 35 days behind them"""
+        run_alone("full_horizon")
 
     def starts(self):
         """A start and a rebalance after one day, and ten days, of 5,000 live meters"""
@@ -153,15 +166,6 @@ class Bench:
                 show("longest pause", np.diff([*times_ms, time.time() * 1000]).max() / 1000, "s")
                 victim.start()
             stop_together([feed, *workers])
-
-    def million(self):
-        """One worker with 1 million field meters, after a day of frames, and its restore"""
-        with self.fill(1_000_000, 3333, 288, field=True, partitions=8) as backlog:
-            show_drained("one worker", engines.run_worker(self.stack, backlog))
-            started_ms, worker = time.time() * 1000, engines.start_worker(self.stack, backlog)
-            restored_ms = engines.wait_for(lambda: engines.assigned_ms(worker), worker, 0.1)
-            worker.stop()
-        show("from process start to restored", (restored_ms - started_ms) / 1000, "s")
 
     def scaling(self):
         """Ten times the meters, steps or feeders, on the field feed as frames"""

@@ -32,7 +32,13 @@ _JAVA = PEERS / "kafka_streams"
 KAFKA_STREAMS = "Kafka Streams"
 _COMMANDS = {
     KAFKA_STREAMS: [
-        *("java", "-XX:+UseParallelGC", "-Xmx4g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"),
+        *(
+            "java",
+            "-XX:+UseParallelGC",
+            "-Xms2g",
+            "-Xmx4g",
+            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+        ),
         *("-cp", f"{_JAVA}/target/classes:{_JAVA}/target/dependency/*", "Peer"),
     ],
     "Quix Streams": [str(PEER_PYTHON), str(PEERS / "quix_peer.py")],
@@ -167,7 +173,7 @@ def saved_readings(backlog):
 
 
 def run_worker(stack, backlog):
-    """One `hushmeter worker`, as deployed. The backlog is left for whoever wants to restore it."""
+    """One `hushmeter worker`, as deployed, on a backlog of frames or JSON."""
     connection, worker = backlog.connection, start_worker(stack, backlog)
     as_json = backlog.load.sink.one_to_a_record
     if as_json:
@@ -192,7 +198,7 @@ def run_worker(stack, backlog):
     if as_json:
         started_ms = next(read_topic(connection, topics.READINGS, {0: range(1)})).timestamp_ms
     else:
-        started_ms = assigned_ms(worker)
+        started_ms = _assigned_ms(worker)
     seconds = (_last_written_ms(connection, topics.AGGREGATES) - started_ms) / 1000
     return Drained(backlog.readings / seconds, seconds, peak_mb, cpu_s)
 
@@ -214,12 +220,12 @@ def _wait_for_gateway(connection, worker):
         wait_for(is_done, worker, 0.05)
 
 
-def assigned_ms(worker):
-    """When the worker had restored its tables and began to read; None until then."""
+def _assigned_ms(worker):
+    """When the worker had restored its tables and began to read."""
     line = re.search(
         r"^(\S+ \S+) INFO .* owns partitions \[\d.*readings$", worker.log_path.read_text(), re.M
     )
-    return line and datetime.fromisoformat(line[1]).timestamp() * 1000
+    return datetime.fromisoformat(line[1]).timestamp() * 1000
 
 
 def run_bare_consumer(backlog):
