@@ -19,7 +19,7 @@ from producers.publish.sending import Sending, Sent
 from services.billing.bills import compute_bills
 from services.billing.output import spreadsheet_text, write_bills
 from services.view.reader import View
-from services.view.results import Floats
+from services.view.results import ERROR_KINDS, Floats
 from services.web.report import write_report
 
 _WINDOW_COLUMNS = (
@@ -35,6 +35,15 @@ _WINDOW_COLUMNS = (
     "bound_lower_kw",
     "threshold_kw",
     "noise_band_kw",
+    "error_kind",
+    "total_kw",
+    "total_low_kw",
+    "total_high_kw",
+    "total_meters",
+    "period_max_error_kw",
+    "period_max_abs_error_kw",
+    "period_bound_lower_kw",
+    "period_bound_upper_kw",
 )
 
 
@@ -128,7 +137,7 @@ class RunResults:
                 [spreadsheet_text(feeder)] * len(windows),
                 map(format_time, windows.time_s.tolist()),
                 windows.meters.tolist(),
-                *(map(_kw, getattr(windows, name).tolist()) for name in _WINDOW_COLUMNS),
+                *(_cells(name, getattr(windows, name).tolist()) for name in _WINDOW_COLUMNS),
                 strict=True,
             )
 
@@ -148,6 +157,12 @@ class RunResults:
             for peak in self._view.daily_peaks(feeder)
         )
         _write_csv(path, ("feeder", "day", "time", *powers), rows)
+
+
+def _cells(name: str, values: list[Any]) -> Iterable[object]:
+    if name == "error_kind":
+        return map(ERROR_KINDS.__getitem__, values)
+    return map(_kw, values) if name.endswith("_kw") else values
 
 
 def _kw(value: float) -> str:

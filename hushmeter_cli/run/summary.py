@@ -84,6 +84,13 @@ def _grid(results: RunResults) -> str:
         f"kW; the paper's √(log K) bounds on the average maximum are {last.bound_lower_kw:,.1f} "
         f"and {last.bound_upper_kw:,.1f} kW."
     )
+    if last.meters < last.total_meters:
+        text += (
+            f" In the last window {last.meters:,} of {last.total_meters:,} meters reported; the "
+            "error allows for those that were missing."
+        )
+    if last.max_error_kw > last.threshold_kw:
+        return f"{text} That error is beyond privacy noise (±{last.threshold_kw:,.1f} kW)."
     above = " A healthy fleet is often a little above the bound."
     return text + (above if last.max_error_kw > last.bound_upper_kw else "")
 

@@ -16,14 +16,16 @@ def pipeline_of(
     monitor, streams = health.monitor, health.streams
     shards = streams.shards if streams else []
     state, reason = _state(health, deployment, now_ms)
+    newest_s = monitor.fleet_time_s if monitor else None
     return Pipeline(
         state=state,
         reason=reason,
         now_ms=now_ms,
         interval_s=deployment.interval_s,
         timezone=deployment.timezone,
-        newest_time_s=monitor.fleet_time_s if monitor else None,
+        newest_time_s=newest_s,
         newest_written_ms=monitor.fleet_applied_ms if monitor else None,
+        period_start_s=newest_s and deployment.period_bounds_s(deployment.period_of(newest_s))[0],
         counted_ms=streams.sent_ms if streams else None,
         meters=sum(shard.meters for shard in shards),
         readings=sum(shard.readings for shard in shards),

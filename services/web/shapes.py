@@ -133,6 +133,8 @@ class Pipeline(Struct, kw_only=True):
     # The start of the fleet's newest window, and when the monitor wrote it.
     newest_time_s: int | None
     newest_written_ms: int | None
+    # The start of that window's billing period.
+    period_start_s: int | None
     # When the workers took the counts below.
     counted_ms: int | None
     meters: int

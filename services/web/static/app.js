@@ -13,7 +13,9 @@ const page = {
   feederLimit: PAGE_SIZE,
   meter: null,
 };
-const errorChart = new Chart(find("#error-chart"), "Error", Infinity, () => refreshNow("feeder"));
+// A report is of one run, so it opens on all of it.
+const errorSpan = source.isLive ? PERIOD : Infinity;
+const errorChart = new Chart(find("#error-chart"), "Error", errorSpan, () => refreshNow("feeder"));
 const demandChart = new Chart(find("#demand-chart"), "Demand", null, () => refreshNow("feeder"));
 
 const chosenFeeder = () => new URLSearchParams(location.hash.slice(1)).get("feeder") ?? FLEET;
@@ -70,17 +72,17 @@ async function loadFeeder() {
   if (!feeder) return;
   const { latest } = feeder;
   const [errors, demand, peaks, alerts] = await Promise.all([
-    source.get("feeders/{id}/series", { id, ...errorChart.query(feeder, intervalS) }),
-    source.get("feeders/{id}/series", { id, ...demandChart.query(feeder, intervalS) }),
+    source.get("feeders/{id}/series", { id, ...errorChart.query(feeder, status) }),
+    source.get("feeders/{id}/series", { id, ...demandChart.query(feeder, status) }),
     source.get("feeders/{id}/peaks", { id, start: latest.time_s - DAY_S }),
     source.get("alerts", { feeder: id }),
   ]);
   if (id !== chosenFeeder()) return;
-  const marks = alerts.items.filter((alert) => isTrouble(alert.kind));
+  const flagged = alerts.items.filter((alert) => isTrouble(alert.kind));
   const why = UNOBSERVED[latest.k ? "no_reference" : latest.observation];
   const cover = hasValue(errors.max_error_kw) ? "" : `The error cannot be observed: ${why}.`;
   showFeeder(feeder, status, page.firing);
-  errorChart.show(errors, errorLayers(errors), marks, cover);
+  errorChart.show(errors, errorLayers(errors, errorChart.span === Infinity), flagged, cover);
   demandChart.show(demand, demandLayers(demand, feeder, intervalS));
   showPeak(peaks.items);
 }

@@ -1,11 +1,14 @@
 // A chart card: its time span, plot, legend and tooltip.
 "use strict";
 
+// The span from the start of the billing period, in place of a number of seconds.
+const PERIOD = 0;
 const SPANS = [
   ["5 min", 300],
   ["Hour", 3600],
   ["2 days", 2 * DAY_S],
   ["Week", 7 * DAY_S],
+  ["Billing period", PERIOD],
   ["Month", 31 * DAY_S],
   ["All", Infinity],
 ];
@@ -40,10 +43,10 @@ function swatch(layer) {
 }
 
 class Chart {
-  // `span` is a number of seconds up to the newest window, a [start, end] pair, or null for the
-  // shortest choice. `onSpan` is called when the user changes it.
+  // `span` is a number of seconds up to the newest window, PERIOD, a [start, end] pair, or null for
+  // the shortest choice. `onSpan` is called when the user changes it.
   constructor(card, quantity, span, onSpan) {
-    Object.assign(this, { card, quantity, span, onSpan, plot: null, layers: [], marks: [] });
+    Object.assign(this, { card, quantity, span, onSpan, plot: null, layers: [], alerts: [] });
     this.box = find(".plot", card);
     find(".spans", card).addEventListener("click", ({ target }) => {
       if (target.value) this.choose(Number(target.value));
@@ -58,8 +61,9 @@ class Chart {
   }
 
   // The parameters of the series to fetch.
-  query(feeder, intervalS) {
-    const choices = SPANS.filter(([, seconds]) => seconds >= FEWEST_WINDOWS * intervalS);
+  query(feeder, status) {
+    const shortestS = FEWEST_WINDOWS * status.interval_s;
+    const choices = SPANS.filter(([, seconds]) => seconds === PERIOD || seconds >= shortestS);
     this.span ??= choices[0][1];
     const buttons = choices.map(([label, seconds]) => {
       const button = Object.assign(el("button", "", label), { value: seconds });
@@ -68,13 +72,14 @@ class Chart {
     });
     fill(find(".spans", this.card), ...buttons);
     const points = Math.round(Math.min(Math.max(this.box.clientWidth, 300), 1500));
-    const [start, end] = Array.isArray(this.span) ? this.span : [feeder.latest.time_s - this.span];
+    const fromS = this.span === PERIOD ? status.period_start_s : feeder.latest.time_s - this.span;
+    const [start, end] = Array.isArray(this.span) ? this.span : [fromS];
     return { points, start: start > feeder.first_time_s ? start : undefined, end };
   }
 
-  // `marks` are alerts to flag on the time axis, and `cover` is a message to lay over the plot.
-  show(series, layers, marks = [], cover = "") {
-    Object.assign(this, { series, layers, marks });
+  // `alerts` are flagged on the time axis, and `cover` is a message to lay over the plot.
+  show(series, layers, alerts = [], cover = "") {
+    Object.assign(this, { series, layers, alerts });
     const message = series.time_s.length ? cover : "There are no windows in this span.";
     Object.assign(find(".cover", this.card), { textContent: message, hidden: !message });
     this.draw();
@@ -163,7 +168,7 @@ class Chart {
         },
       ],
       hooks: {
-        draw: [(plot) => this.drawMarks(plot), (plot) => named && this.drawNames(plot)],
+        draw: [(plot) => this.drawAlerts(plot), (plot) => named && this.drawNames(plot)],
         setCursor: [(plot) => this.moveTip(plot)],
         setSelect: [(plot) => this.zoom(plot)],
       },
@@ -181,7 +186,7 @@ class Chart {
   }
 
   // A flag where each alert fired, and a tint until it resolved.
-  drawMarks({ ctx, bbox, scales, valToPos }) {
+  drawAlerts({ ctx, bbox, scales, valToPos }) {
     const px = rem() * devicePixelRatio;
     const { min, max } = scales.x;
     const place = (timeS) => valToPos(Math.min(Math.max(timeS, min), max), "x", true);
@@ -189,7 +194,7 @@ class Chart {
     ctx.save();
     ctx.font = `600 ${0.85 * px}px ${getComputedStyle(this.box).fontFamily}`;
     Object.assign(ctx, { textAlign: "left", textBaseline: "bottom" });
-    for (const alert of this.marks) {
+    for (const alert of this.alerts) {
       const startS = Date.parse(alert.time) / 1000;
       const endS = alert.resolved_time ? Date.parse(alert.resolved_time) / 1000 : Infinity;
       if (endS < min || startS > max + this.series.bucket_s) continue;
@@ -199,7 +204,7 @@ class Chart {
       ctx.fillStyle = color(alert.severity);
       ctx.fillRect(x - 0.04 * px, bbox.top, 0.08 * px, bbox.height);
       ctx.fill(new Path2D(`M${x} ${bbox.top}l${0.4 * px} ${-0.7 * px}h${-0.8 * px}z`));
-      // The marks come newest first, so each is named if there is room before the last.
+      // The alerts come newest first, so each is named if there is room before the last.
       const title = alertTitle(alert.kind);
       const end = x + 0.7 * px + ctx.measureText(title).width;
       if (end < freeUpTo) ctx.fillText(title, x + 0.7 * px, bbox.top);

@@ -4,7 +4,7 @@
 const MOST_ITEMS = 1000;
 const UNOBSERVED = {
   no_reference: "no measured total (reference) has arrived to compare it with",
-  other_meters: "the measured total covers other meters than those that reported",
+  other_meters: "too few of the meters that the measured total covers have reported",
 };
 
 const hasMore = (page) => page.next && page.items.length < MOST_ITEMS;
@@ -49,7 +49,12 @@ function verdict({ feeder, latest, firing, severity, drift_kw: driftKw }, status
   if (latest.observation !== "observed") {
     return [`The newest error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   }
-  return ["Recent errors are no more than privacy noise explains.", "good"];
+  if (latest.period_max_abs_error_kw > latest.threshold_kw) {
+    const worst = power(latest.period_max_abs_error_kw);
+    return [`Recent errors are within privacy noise, but one this period reached ${worst}.`, ""];
+  }
+  const reasons = latest.error_kind === "exact" ? "noise explains" : "noise and missing meters explain";
+  return [`Recent errors are no more than privacy ${reasons}.`, "good"];
 }
 
 function showFeeder(feeder, status, alertsFiring) {
@@ -59,22 +64,23 @@ function showFeeder(feeder, status, alertsFiring) {
   const [text, tone] = verdict(feeder, status, alertsFiring);
   find("#verdict").className = tone;
   fill(find("#verdict"), text);
-  if (latest.k === 0) {
+  if (latest.period_k === 0) {
     showTile(
       "error",
       ["Unknown"],
       `noise is within ±${power(latest.noise_band_kw)} 95% of the time`,
     );
   } else {
-    const bounds = powerRange(latest.bound_lower_kw, latest.bound_upper_kw);
-    const note = `bounds ${bounds} after K\u00a0=\u00a0${counted(latest.k, "window")}`;
-    showTile("error", powerParts(latest.max_error_kw), note);
+    const bounds = powerRange(latest.period_bound_lower_kw, latest.period_bound_upper_kw);
+    const note = `bounds ${bounds} after K\u00a0=\u00a0${counted(latest.period_k, "window")}`;
+    const ever = latest.k > latest.period_k ? `; ${power(latest.max_error_kw)} since the start` : "";
+    showTile("error", powerParts(latest.period_max_error_kw), note + ever);
   }
-  const band = powerRange(latest.estimate_low_kw, latest.estimate_high_kw);
-  showTile("demand", powerParts(latest.estimate_kw), `estimated; 95% band ${band}`);
+  const band = powerRange(latest.total_low_kw, latest.total_high_kw);
+  showTile("demand", powerParts(latest.total_kw), `estimated; 95% band ${band}`);
   showTile(
     "meters",
-    [number(latest.meters), `of ${number(Math.max(feeder.expected_meters, latest.meters))}`],
+    [number(latest.meters), `of ${number(latest.total_meters)}`],
     `their noise sums to ±${power(latest.noise_band_kw)} (95%)`,
     feeder.firing.includes("coverage_low") ? "warning" : "",
   );
@@ -98,7 +104,7 @@ function feederButton(id, canOpen) {
 
 function showAlerts(firing, resolved, countsByKind, canOpen) {
   const alerts = [...firing.items, ...resolved.items];
-  const items = alerts.map((alert) => {
+  const item = (alert) => {
     const open = alert.state === "firing";
     const pill = el("span", "pill", open ? alert.severity : alert.state);
     const when = ` · ${open ? "since " : ""}${clock.show(Date.parse(alert.time) / 1000)}`;
@@ -109,14 +115,14 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
       el("p", "", alert.message),
       el("p", "note", feederButton(alert.feeder, canOpen), when),
     );
-  });
-  const total = firing.total + resolved.total;
-  fill(find("#alerts ol"), ...items);
-  fill(
-    find("#alerts .count"),
-    `${number(firing.total)} firing, ${number(resolved.total)} resolved`,
-  );
-  find("#alerts .empty").hidden = total > 0;
+  };
+  const serious = alerts.filter((alert) => isTrouble(alert.kind));
+  const folded = alerts.filter((alert) => !isTrouble(alert.kind));
+  fill(find("#alerts ol"), ...serious.map(item));
+  fill(find("#alerts details ol"), ...folded.map(item));
+  fill(find("#alerts summary"), counted(folded.length, "notice"));
+  find("#alerts details").hidden = !folded.length;
+  find("#alerts .empty").hidden = serious.length > 0;
   find("#alerts .more").hidden = ![firing, resolved].some(hasMore);
 
   const trouble = Object.entries(countsByKind).filter(([kind]) => isTrouble(kind));
@@ -124,12 +130,13 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
   const notices = countsByKind.bound_exceeded;
   const kinds =
     trouble.map(([kind]) => alertTitle(kind).toLowerCase()).join(", ") || "all is quiet";
-  const note = notices ? `${kinds}; also ${counted(notices, "harmless notice")}` : kinds;
+  const note = notices ? `${kinds}; also ${counted(notices, "notice")}` : kinds;
   const tone = !count ? "good" : alerts[0]?.severity === "critical" ? "critical" : "warning";
+  fill(find("#alerts .count"), `${number(count)} firing`);
   showTile("alerts", [number(count), "in the whole fleet"], note, tone);
 }
 
-function gauge({ max_abs_error_kw: worst, threshold_kw: threshold }) {
+function gauge({ period_max_abs_error_kw: worst, threshold_kw: threshold }) {
   if (worst === null || !threshold) return el("span", "note", "cannot be observed");
   const share = worst / threshold;
   const level = el("i");
@@ -145,8 +152,8 @@ function showFeeders(page, chosen, canOpen) {
       "tr",
       feeder === chosen ? "chosen" : "",
       el("td", "", feederButton(feeder, canOpen), trouble && el("small", severity, trouble)),
-      el("td", "number", number(latest.meters)),
-      el("td", "number", power(latest.estimate_kw)),
+      el("td", "number", `${number(latest.meters)}/${number(latest.total_meters)}`),
+      el("td", "number", power(latest.total_kw)),
       el("td", "", gauge(latest)),
     );
   });

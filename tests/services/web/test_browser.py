@@ -66,6 +66,26 @@ def test_it_waits_for_data_says_what_it_cannot_see_and_marks_stale_data(make_gri
     expect(page.locator("#banner")).to_contain_text("Stale data: the server cannot be reached")
 
 
+def test_a_wild_error_is_not_called_harmless_and_leaves_with_its_period(make_grid, site, page):
+    grid = make_grid(billing_day=2)
+    grid.advance(60)
+    grid.advance(1, extra_kw=5000)
+    grid.advance(39)
+    page.goto(site.url)
+    expect(page.locator("#verdict")).to_contain_text("but one this period reached")
+    notice = page.locator("#alerts li", has_text="Above the upper bound").first
+    expect(notice).to_be_hidden()
+    page.locator("#alerts summary").click()
+    expect(notice).to_contain_text("beyond privacy noise")
+
+    grid.advance(200)
+    wait_for_windows(page, 300)
+    expect(page.locator("#tile-error")).to_contain_text("since the start")
+    assert page.evaluate("errorChart.plot.scales.y.max") < 500
+    page.locator("#error-chart").get_by_role("button", name="All").click()
+    wait_for_plot(page, "scales.y.max > 4000", True)
+
+
 def test_logging_in_with_the_token(grid, page):
     with serving(grid.connection, token=TOKEN) as site:
         page.goto(site.url)
