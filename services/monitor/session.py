@@ -225,6 +225,8 @@ class Session:
                         batch.retirements.append(decoded)
                     else:
                         batch.references.append(decoded)
+                elif value and record.topic == topics.ENERGY:
+                    batch.retirements += self._energy.add(value)
                 elif value:
                     self._copy(record, value)
             except DecodeError as error:
@@ -246,9 +248,7 @@ class Session:
         return decoded
 
     def _copy(self, record: Input, value: bytes) -> None:
-        if record.topic == topics.ENERGY:
-            self._energy.add(value)
-        elif record.topic == topics.REJECTED:
+        if record.topic == topics.REJECTED:
             rejection = decode_json(value, Rejection)
             self._rejections.add(rejection)
             self.outbox.done(topics.REJECTED, f"{rejection.topic}:{rejection.offset}")

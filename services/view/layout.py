@@ -21,7 +21,6 @@ from hushmeter.wire.packing import compress, decompress
 
 VERSION = 2
 CHUNK_STEPS = 256
-METER_BUCKETS = 64
 _LOGIN_REFUSED = (
     "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
     "or --redis-password-file"
@@ -104,7 +103,7 @@ FEEDER = np.dtype(
     ]
 )
 
-METER_PLACE = np.dtype([("digest", "<u4"), ("page", "<u4")])
+METER_DIGEST = np.dtype("<u4")
 
 
 class Keys:
@@ -131,9 +130,9 @@ class Keys:
         self.alerts = prefix + "alerts"
         self.firing = prefix + "firing"
         self.rejected = prefix + "rejected"
-        # Hashes: "partition:page:period" → version; "partition:page" → meters indexed so far.
+        # Hashes from "partition:page:period" to the page's version, and to its retirements if any.
         self.page_versions = prefix + "page-versions"
-        self.page_sizes = prefix + "page-sizes"
+        self.page_retirements = prefix + "page-retirements"
         self.periods = prefix + "periods"
 
     def chunk(self, feeder: str, chunk: int) -> str:
@@ -156,9 +155,9 @@ class Keys:
         """A hash from "partition:page" to a period's `EnergyPage`."""
         return f"{self.prefix}pages:{period}"
 
-    def meter_bucket(self, partition: int, bucket: int) -> str:
-        """`METER_PLACE` rows for the meters whose digest is `bucket` modulo `METER_BUCKETS`."""
-        return f"{self.prefix}meters:{partition}:{bucket}"
+    def page_meters(self, period: str, partition: int) -> str:
+        """A hash from a page's number to the `METER_DIGEST` of each of its meters."""
+        return f"{self.prefix}meters:{period}:{partition}"
 
 
 def encode_chunk(rows: Rows) -> bytes:

@@ -22,8 +22,7 @@ from hushmeter.wire.messages import Status
 from services.view.layout import (
     CHUNK_STEPS,
     FEEDER,
-    METER_BUCKETS,
-    METER_PLACE,
+    METER_DIGEST,
     ROW,
     Keys,
     Rows,
@@ -195,21 +194,16 @@ class View:
             return []
         hashes = hash_ids(ids)
         partition = int(partition_of(hashes, (self.deployment() or Deployment()).partitions)[0])
-        digest = int(digest_of(hashes)[0])
-        bucket = self._call("get", self._keys.meter_bucket(partition, digest % METER_BUCKETS))
-        places = np.frombuffer(bucket or b"", METER_PLACE)
-        found = []
+        digest, found = digest_of(hashes)[0], []
         for period in self.periods():
-            for number in set(places["page"][places["digest"] == digest].tolist()):
-                if value := self._call("hget", self._keys.pages(period), f"{partition}:{number}"):
-                    page = EnergyPage.decode(value)
-                    if len(column := np.flatnonzero(page.meters == ids[0])):
-                        parts: dict[str, Any] = {
-                            name: part[..., column] if isinstance(part, np.ndarray) else part
-                            for name, part in vars(page).items()
-                        }
-                        found.append(EnergyPage(**parts))
-        return found
+            index = self._call("hgetall", self._keys.page_meters(period, partition))
+            for number, digests in index.items():
+                if digest in np.frombuffer(digests, METER_DIGEST):
+                    place = f"{partition}:{int(number)}"
+                    if value := self._call("hget", self._keys.pages(period), place):
+                        page = EnergyPage.decode(value)
+                        found.append(page.take(page.meters == ids[0]))
+        return [page for page in found if len(page.meters)]
 
     def _call(self, command: str, *args: Any, **options: Any) -> Any:
         with redis_errors(self._connection):

@@ -10,17 +10,16 @@ from hushmeter.deployment import Deployment
 from hushmeter.wire.energy_page import PRICES, price_layers
 from hushmeter.wire.frames import Watts
 from hushmeter.wire.messages import Int64s
+from streams.shard.billing.first_steps import FirstSteps
 from streams.shard.billing.rates import OpenPeriod, ShardRates
 from streams.state.blocks import Blocks, with_room
+from streams.state.id_index import IdIndex
 from streams.state.sums import run_starts, runs
 
 _PREFIX = "energy/"
-_FIRST_STEPS = "first-steps"
 # The layers of a block. One for interval prices has those of `EnergyPage.priced` after them.
 _READINGS, _WATTS, _SCALE_SQUARES, _PRICED = range(4)
 _PRICED_LAYERS = 4
-# First steps are stored as this less the step, so that a new slot's 0 is later than any step.
-_NO_STEP = 2**32 - 1
 # Beside the sums, a record may work on a few blocks such as the settlements and first steps.
 _OTHER_BLOCKS = 4
 
@@ -28,14 +27,13 @@ _OTHER_BLOCKS = 4
 class Energy:
     """The sums of one shard's meters, for the periods that can still change."""
 
-    def __init__(self, blocks: Blocks, deployment: Deployment) -> None:
+    def __init__(self, blocks: Blocks, deployment: Deployment, meters: IdIndex) -> None:
         self._blocks = blocks
         periods = {name.split("/")[1] for name in blocks.names(_PREFIX)}
         self.rates = ShardRates(blocks, deployment, periods)
         self._keep_unpacked()
-        held = blocks.get(_FIRST_STEPS)
-        self._first = np.zeros(0, np.uint32) if held is None else held["first"]
-        if held is None:
+        self.first = FirstSteps(blocks, meters)
+        if not self.first.was_stored:
             self._guess_first_steps()
 
     def add_grid(
@@ -67,12 +65,7 @@ class Energy:
                 sums[_PRICED : _PRICED + PRICES, slots] += prices[:PRICES] @ chosen
                 sums[_PRICED + PRICES :, slots] += prices[PRICES:] @ seen
             self._blocks.put(name, {"sums": sums})
-        self._first = with_room(self._first, meters)
-        if self._first[slots].min() < _NO_STEP - first_step:
-            steps: Any = first_step
-            if present is not None:
-                steps = np.where(present.any(axis=0), first_step + present.argmax(axis=0), _NO_STEP)
-            self._note_first(slots, steps)
+        self.first.see_grid(first_step, present, slots)
 
     def add(
         self, steps: Int64s, slots: Int64s, watts: Int64s, squares: Int64s, meters: int
@@ -88,10 +81,7 @@ class Energy:
                 for layer, terms in zip(sums[_PRICED:], prices, strict=True):
                     np.add.at(layer, some, terms)
             self._blocks.put(name, {"sums": sums})
-        self._first = with_room(self._first, meters)
-        if len(earlier := np.flatnonzero(self._first.take(slots) + steps < _NO_STEP)):
-            distinct, oldest = np.unique(slots[earlier], return_index=True)
-            self._note_first(distinct, steps[earlier[oldest]])
+        self.first.see(steps, slots)
 
     def open(self, step: int) -> OpenPeriod:
         """The period of a step. It has pages from now on, even with no reading."""
@@ -100,10 +90,6 @@ class Energy:
             sums = self._sums(name := f"{_PREFIX}{period.name}/0", 1, False)
             self._blocks.put(name, {"sums": sums})
         return period
-
-    def first_steps(self, meters: int) -> Int64s:
-        """The step of each slot's first reading; past any real step if it has had none."""
-        return _NO_STEP - with_room(self._first, meters)[:meters].astype(np.int64)
 
     def sums(self, period: OpenPeriod, meters: int) -> tuple[Int64s, Int64s | None]:
         """A copy of a period's readings, watts and squared scales by rate, and of its `priced`."""
@@ -122,8 +108,7 @@ class Energy:
             if sums[:, slots].any():
                 sums[:, slots] = 0
                 self._blocks.put(name, {"sums": sums})
-        self._first[slots[slots < len(self._first)]] = 0
-        self._blocks.put(_FIRST_STEPS, {"first": self._first})
+        self.first.clear(slots)
 
     def close(self, period: OpenPeriod) -> None:
         """Drop the sums of a period that is final."""
@@ -164,16 +149,9 @@ class Energy:
         """Late readings reach every rate of every open period, so their blocks stay unpacked."""
         self._blocks.fewest_unpacked = len(self._blocks.names(_PREFIX)) + _OTHER_BLOCKS
 
-    def _note_first(self, slots: Int64s | slice, steps: Int64s | int) -> None:
-        earliest = np.maximum(self._first[slots], _NO_STEP - steps)
-        if (earliest != self._first[slots]).any():
-            self._first[slots] = earliest
-            self._blocks.put(_FIRST_STEPS, {"first": self._first})
-
     def _guess_first_steps(self) -> None:
         """Release 1 kept no first steps, and charged from the start of a meter's first period."""
         for period in self.rates.periods:
             for name in self._blocks.names(f"{_PREFIX}{period.name}/"):
-                readings = self._sums(name, 0, False)[_READINGS]
-                self._first = with_room(self._first, len(readings))
-                self._note_first(np.flatnonzero(readings), period.steps.start)
+                slots = np.flatnonzero(self._sums(name, 0, False)[_READINGS])
+                self.first.see(np.full(len(slots), period.steps.start), slots)

@@ -47,7 +47,7 @@ class Accounts:
     ) -> None:
         self._blocks, self._deployment, self._partition = blocks, deployment, partition
         self._members, self._clock, self._remove_meters = members, clock, remove_meters
-        self.energy = Energy(blocks, deployment)
+        self.energy = Energy(blocks, deployment, members.meters)
         self.retired = RetiredMeters(blocks)
         self._settled = SettledSums(blocks)
 
@@ -169,7 +169,7 @@ class Accounts:
     def _service(self, period: OpenPeriod) -> tuple[Int64s, NDArray[np.bool_]]:
         """The pages' `service` for every slot, and which slots were heard by the period's end."""
         meters, entries = len(self._members.meters), self.retired.entries
-        first, last = self.energy.first_steps(meters), self._latest()
+        first, last = self.energy.first.steps(), self._latest()
         # A meter that was last heard before an upgrade from release 1 may have no first step.
         first = np.where(last > 0, np.minimum(first, last), first)
         retired = np.full(meters, NOT_RETIRED)

@@ -68,9 +68,8 @@ class RetiredMeters:
     def find(self, hashes: _Hashes) -> Int64s:
         """Each hash's place in `entries`, or -1."""
         places = np.full(len(hashes), -1)
-        maybe = np.flatnonzero(self._sieve.take(self._sieve_places(hashes)))
-        found = self._hashes.searchsorted(hashes[maybe]).clip(max=len(self._hashes) - 1)
-        places[maybe] = np.where(self._hashes[found] == hashes[maybe], found, -1)
+        hit, found = self._hits(hashes)
+        places[hit] = found
         return places
 
     def is_erased(self, hashes: _Hashes) -> NDArray[np.bool_]:
@@ -84,20 +83,19 @@ class RetiredMeters:
         """
         if not len(self.entries):
             return frame, None
-        places = self.find(frame.roster.hashes)
-        hit = np.flatnonzero(places >= 0)
-        first_refused = np.full(len(places), 2**62)
-        entries = self.entries[places[hit]]
-        first_refused[hit] = np.where(entries["meter"] == b"", 0, entries["step"])
-        if not len(hit) or first_refused[hit].min() > frame.last_step:
+        hit, places = self._hits(frame.roster.hashes)
+        is_erased = self.entries["meter"][places] == b""
+        refused_from = np.where(is_erased, 0, self.entries["step"][places])
+        if (refused_from > frame.last_step).all():
             return frame, None
+        limits = np.full(len(frame.roster), frame.last_step + 1)
+        limits[hit] = refused_from
         steps, columns = frame.steps_and_columns()
-        refused = steps >= first_refused[columns]
-        if refused.any():
-            heard = np.minimum(steps[refused], newest)
-            np.maximum.at(self.entries["heard_step"], places[columns[refused]], heard)
+        if (refused := steps >= limits[columns]).any():
+            theirs = places[hit.searchsorted(columns[refused])]
+            np.maximum.at(self.entries["heard_step"], theirs, np.minimum(steps[refused], newest))
             self._store()
-        elif first_refused[hit].all():
+        elif not is_erased.any():
             return frame, None
         return _only(frame, ~refused, steps, columns), refused
 
@@ -112,10 +110,17 @@ class RetiredMeters:
             self._store()
         return meters
 
+    def _hits(self, hashes: _Hashes) -> tuple[Int64s, Int64s]:
+        """Which of the hashes have an entry, and the places of those entries."""
+        maybe = np.flatnonzero(self._sieve.take(self._sieve_places(hashes)))
+        found = self._hashes.searchsorted(hashes[maybe]).clip(max=len(self._hashes) - 1)
+        is_hit = self._hashes[found] == hashes[maybe]
+        return maybe[is_hit], found[is_hit]
+
     def _index(self) -> None:
         """Most readings are not a retired meter's, and one look in a sparse table says so."""
         self._hashes = np.ascontiguousarray(self.entries["hash"])
-        self._sieve = np.zeros(1 << (32 * len(self._hashes)).bit_length(), bool)
+        self._sieve = np.zeros(1 << (128 * len(self._hashes)).bit_length(), bool)
         self._sieve[self._sieve_places(self._hashes)] = True
 
     def _sieve_places(self, hashes: _Hashes) -> Int64s:
