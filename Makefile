@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-slow lint chaos bench pins
+.PHONY: demo test test-slow lint chaos soak bench pins
 
 demo: .venv/installed
 	@$(BIN)/hushmeter demo $(ARGS)
@@ -24,6 +24,9 @@ lint: .venv/installed-dev
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.slow.chaos --seeds 20 $(ARGS)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.slow.soak $(ARGS)
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.compare $(ARGS)
