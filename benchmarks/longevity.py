@@ -112,7 +112,8 @@ def records_since(connection, name, before):
 
 def show_start_and_rebalance(stack, what):
     connection = stack.connection
-    records = sum(1 for name in _COMPACTED for _ in read_topic(connection, name))
+    records = [record for name in _COMPACTED for record in read_topic(connection, name)]
+    written, held = sum(len(r.value) for r in records), {r.key: len(r.value) for r in records}
     first, start_s = timed_start(stack)
     before = topic_offsets(connection, topics.STATUS)
     second = stack.start_role("worker")
@@ -126,7 +127,9 @@ def show_start_and_rebalance(stack, what):
     for worker in (first, second):
         worker.stop()
     print(
-        f"After {what} ({records:,} changelog records): a start takes {start_s:.1f} s, "
+        f"After {what}, the changelogs hold {len(records):,} records of {written / 1e6:.1f} MB, "
+        f"of which {sum(held.values()) / 1e6:.1f} MB are current.\n"
+        f"  A start takes {start_s:.1f} s, "
         f"and a second worker's joining pauses a shard for {pause_s:.1f} s",
         flush=True,
     )

@@ -20,6 +20,7 @@ from streams.runtime.partition_task import TaskContext
 from streams.runtime.rereader import Rereader
 from streams.runtime.schedule import Save
 from streams.runtime.task_manager import TaskManager
+from streams.runtime.upgrade import wait_for_release_1_to_leave
 
 _STUCK_REBALANCE_S = 40
 _STOP_TIMEOUT_S = 8
@@ -63,6 +64,7 @@ class Worker:
                 await self._app.stop()
 
     async def _start_app_then_gateway(self) -> None:
+        await asyncio.to_thread(wait_for_release_1_to_leave, self._connection)
         await self._app.start()
         await self._gateway.run()
 

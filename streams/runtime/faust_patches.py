@@ -16,6 +16,7 @@ from mode.utils.queues import FlowControlEvent
 
 from hushmeter.kafka.connection import Connection
 from streams.runtime.faust_recovery import WholeRecoveryTables
+from streams.runtime.upgrade import CLIENT_ID, WORKERS_GROUP
 
 _log = logging.getLogger(__name__)
 
@@ -58,6 +59,10 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
     def _new_consumer_thread(self) -> _ConsumerThread:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
+    async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
+        fetched = await super()._getmany(active_partitions, timeout)
+        return {tp: self.app.tables.apply_most(tp, records) for tp, records in fetched.items()}
+
     def on_buffer_full(self, tp: TP) -> None:
         """Faust would pause this partition alone, and let the others run weeks ahead of it.
 
@@ -87,10 +92,10 @@ class App(faust.App):  # type: ignore[misc]
         # Where to read each input partition from after a rebalance.
         self.resume_offsets: Callable[[], Mapping[TP, int]] = dict
         super().__init__(
-            connection.topic("workers"),
+            connection.topic(WORKERS_GROUP),
             broker=[f"kafka://{address}" for address in connection.kafka.split(",")],
             broker_credentials=_credentials(connection),
-            broker_client_id="hushmeter-worker",
+            broker_client_id=CLIENT_ID,
             broker_session_timeout=SESSION_TIMEOUT_S,
             broker_heartbeat_interval=0.5,
             broker_rebalance_timeout=20,

@@ -53,3 +53,19 @@ class WholeRecoveryTables(TableManager):  # type: ignore[misc]
             return event
 
         self.changelog_queue.get = get_current
+
+    def apply_most(self, tp: TP, records: list[Any]) -> list[Any]:
+        """Apply fetched changelog records at once, and return those left for Faust to deliver.
+
+        Faust takes 0.2 ms over each record, and needs only the last to see how far it has come. It
+        may apply that one after later ones, which at worst brings back an outdated page.
+        """
+        if (table := self._changelogs.get(tp.topic)) is None:
+            return records
+        pages = table.data.data
+        for record in records[:-1]:
+            if record.value is None:
+                pages.pop(record.key, None)
+            else:
+                pages[record.key] = record.value
+        return records[-1:]
