@@ -35,7 +35,7 @@ DAY_STEPS = DAY_S // INTERVAL_S
 _COMPACTED = (topics.SHARD_TABLE, topics.WINDOW_TABLE)
 
 
-class Arrivals:
+class FieldArrivals:
     """The fleet's readings as they reach Kafka. The history ends at the present."""
 
     def __init__(self, deployment):
@@ -67,7 +67,7 @@ class MirroredPipeline(Pipeline):
     def __init__(self, connection):
         super().__init__(partitions=topics.open_deployment(connection).partitions)
         self._connection, self._writer = connection, DirectWriter(connection)
-        self.arrivals = arrivals = Arrivals(self.deployment)
+        self.arrivals = arrivals = FieldArrivals(self.deployment)
         fleet = arrivals.fleet
         self._framer = Framer(self.deployment, fleet.meters, fleet.feeders, arrivals.scale_w)
 

@@ -29,7 +29,7 @@ class Deployment(msgspec.Struct, frozen=True, kw_only=True):
     # How far the fleet's clock passes a window's end before it closes with meters missing.
     # None is one interval.
     grace_s: int | None = None
-    # How long, in wall time, the feed is silent before open windows close.
+    # How long, in wall time, the feed is silent before windows that are no longer due close.
     quiet_s: int = 5
     # The tariff from the start. Later terms are in a `TariffHistory`.
     tariff: Tariff | None = None

@@ -25,8 +25,8 @@ def add_deployment_flags(parser: argparse.ArgumentParser) -> None:
     )
     for name, text in (
         ("horizon", "how late a reading may be and still count (default: 35d)"),
-        ("grace", "event time that a window waits for missing meters (default: one interval)"),
-        ("quiet", "silence after which open windows close (default: 5s)"),
+        ("grace", "how long a window waits for missing meters (default: one interval)"),
+        ("quiet", "silence after which windows close, unless meters are still due (default: 5s)"),
     ):
         group.add_argument(
             f"--{name}", dest=f"{name}_s", type=duration_s, metavar="DURATION", help=text

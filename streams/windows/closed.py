@@ -22,7 +22,7 @@ from streams.state.sums import (
     runs,
 )
 from streams.windows.block import FIELDS, REVISION, WindowBlock
-from streams.windows.journal import Journal
+from streams.windows.journal import RevisionJournal
 
 FLEET_SLOT = 0
 # The fleet's large sums would widen every feeder's, so it has its own blocks, numbered below zero.
@@ -50,7 +50,7 @@ class ClosedWindows:
             arrays = unpack(part.data)[1]
             windows = _stored_form(arrays["values"], arrays["revisions"])
             self._write(arrays["keys"], windows, offset - 1)
-        self._journal = Journal(header, self._apply_journal(parts))
+        self._journal = RevisionJournal(header, self._apply_journal(parts))
 
     def read(self, keys: Int64s) -> tuple[WindowSums, Int64s]:
         """These windows and their revisions, all zeros for a window that has not closed."""

@@ -19,7 +19,7 @@ _SEGMENT_WINDOWS = 4096
 _WINDOWS_SAVED_PER_CHANGE = 8
 
 
-class Journal:
+class RevisionJournal:
     """The keys of changed windows in numbered segments, the last of which is still open."""
 
     def __init__(self, header: Mapping[str, Any], segments: dict[int, tuple[int, Int64s]]) -> None:
