@@ -22,7 +22,7 @@ def witnesses(meters: int) -> int:
 
 
 class ClockState(msgspec.Struct):
-    """What a snapshot keeps of a `ShardClock`. Step 0 means "none yet"."""
+    """The stored state of a `ShardClock`. Step 0 means "none yet"."""
 
     step: int = 0
     # Readings before this step are too old.
@@ -30,7 +30,7 @@ class ClockState(msgspec.Struct):
     earliest: int = 0
     # Meters that have had a reading counted.
     meters: int = 0
-    # The slots of the meters that are furthest ahead, and how far they are believed to be.
+    # The slots of the meters that are furthest ahead, and the steps reported for them.
     leaders: list[int] = []
     leading_steps: list[int] = []
     # By JSON partition: the step that its gateway has reached, its lag, and when the hold lapses.
@@ -96,6 +96,7 @@ class ShardClock:
 
     def clear(self, slots: Int64s) -> None:
         """Forget these distinct meters. The clock does not go back."""
+        self.grow(int(slots.max()) + 1)
         self._counts.move(self.latest[slots], 0)
         self.latest[slots] = 0
         state = self.state

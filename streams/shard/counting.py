@@ -22,7 +22,7 @@ _TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new
 
 
 class Counted(NamedTuple):
-    """What became of one frame's readings."""
+    """The outcome of counting one frame's readings."""
 
     # The new readings' sums, by step and feeder slot.
     cells: WindowSums

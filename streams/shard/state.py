@@ -25,11 +25,10 @@ from streams.shard.billing.accounts import Accounts
 from streams.shard.clock import ClockState, ShardClock
 from streams.shard.counting import FrameCounter
 from streams.shard.members import Members
-from streams.shard.open_partial import OpenPartial
 from streams.shard.rejections import Refusal, refused_readings
 from streams.shard.seen import SeenReadings
 from streams.state.blocks import Blocks, Part
-from streams.state.partials import Partial, ShardProgress
+from streams.state.partials import Partial, ShardProgress, cut_partials
 
 _UNPACKED_BYTES = 12 << 20
 _RETIRED = "the meter is retired or erased"
@@ -40,6 +39,8 @@ class _Head(msgspec.Struct):
 
     offset: int = 0
     clock: ClockState = msgspec.field(default_factory=ClockState)
+    # The offset of the last frame that gave partials. The stored name is release 1's.
+    partial_offset: int = msgspec.field(default=0, name="open_version")
     data_ms: int = 0
     read_to_ms: int = 0
     flush: int = 0
@@ -50,7 +51,7 @@ class _Head(msgspec.Struct):
 
 @dataclass
 class Outputs:
-    """What folding has produced that must be sent, in order, before the state is saved."""
+    """The records that folding has produced, which must be sent, in order, before the state is saved."""
 
     partials: list[Partial] = field(default_factory=list)
     rejections: list[bytes] = field(default_factory=list)
@@ -76,7 +77,6 @@ class Shard:
             self._blocks, deployment, partition, self._members, self._clock, self.remove_meters
         )
         self._counter = FrameCounter(deployment, self._clock, self._seen, self._accounts.energy)
-        self._partial = OpenPartial(partition, self._members.feeders, header, arrays)
         self._outputs = Outputs()
 
     @property
@@ -133,8 +133,7 @@ class Shard:
         self._head.offset = offset
 
     def take_outputs(self) -> Outputs:
-        """Everything not yet taken, ending with the open partial if it has grown."""
-        self._outputs.partials += self._partial.take_unsent()
+        """Everything not yet taken."""
         outputs, self._outputs = self._outputs, Outputs()
         return outputs
 
@@ -163,10 +162,7 @@ class Shard:
 
     def parts(self) -> dict[str, Part]:
         """The whole state, packed."""
-        header, arrays = self._partial.stored()
-        head = pack(
-            msgspec.to_builtins(self._head) | header, arrays | {"latest": self._clock.latest}
-        )
+        head = pack(msgspec.to_builtins(self._head), {"latest": self._clock.latest})
         return {
             **self._blocks.parts(),
             **self._seen.parts(),
@@ -212,7 +208,10 @@ class Shard:
         self._reject(refused_readings(in_service, counted.refusals, *source, len(rejections)))
         if counted.readings:
             head.data_ms, head.flush = timestamp_ms, 0
-            self._outputs.partials += self._partial.add(counted.cells, self.offset - 1)
+            previous, head.partial_offset = head.partial_offset, self.offset - 1
+            self._outputs.partials += cut_partials(
+                self.partition, self.offset - 1, previous, counted.cells, self._members.feeders.ids
+            )
 
     def _reject(self, rejections: Iterable[Rejection]) -> None:
         for rejection in rejections:
