@@ -3,9 +3,10 @@
 import argparse
 import multiprocessing
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import psutil
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.units import DAY_S
-from hushmeter.wire.frames import Frame, Readings
+from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
 from producers.publish.framer import Framer
 from producers.simulation.field import METERS_PER_FEEDER, FieldTraits
@@ -25,6 +26,8 @@ _START_S, _NOW_MS, _SCALE_W = 1_501_545_600, 1_700_000_000_000, 1443
 _FIELD = FieldTraits()
 _PATTERN_STEPS = 64
 _PARTITIONS = 8
+_SHUFFLED_SIZE = 2000
+_ROUNDS = 16
 
 
 class ShardFeed:
@@ -94,8 +97,7 @@ class ShardFeed:
     def _encoded(self, steps: NDArray[np.int64], columns: NDArray[np.int64]) -> list[bytes]:
         meters, feeders = self._fleet.meters[columns], self._fleet.feeders[columns]
         readings = Readings(meters, feeders, steps, self._watts[0, columns], self._scale_w[columns])
-        frames: Iterable[tuple[int, Frame]] = frames_of(readings, self.deployment.interval_s, 1)
-        return [frame.encode() for _, frame in frames]
+        return [frame.encode() for _, frame in frames_of(readings, self.deployment.interval_s, 1)]
 
 
 def fold(shard: Shard, values: Iterable[bytes]) -> tuple[float, int]:
@@ -117,45 +119,54 @@ def aged_shard(meters: int, interval_s: int, days: int) -> tuple[ShardFeed, Shar
     return feed, shard
 
 
-def grid_rates(meters: int, interval_s: int) -> float:
-    """Print the rates of tidy frames and of frames with gaps, and return the tidy one."""
-    feed = ShardFeed(meters, interval_s)
-    shard = Shard(feed.deployment, "readings", 0, {})
-    results = []
-    for silent in (0, _FIELD.silent):
+def rates(meters: int, interval_s: int) -> None:
+    """Print the rate of each kind of frame, and what a late reading adds to a gateway's frame."""
+    late = round(_SHUFFLED_SIZE * _FIELD.late)
+    cases: dict[Hashable, tuple[Shard, Callable[[], list[bytes]]]] = {}
+    for name, silent in ("tidy", 0), ("silent", _FIELD.silent):
+        feed = ShardFeed(meters, interval_s)
+        shard = Shard(feed.deployment, "readings", 0, {})
         fold(shard, feed.steps(3, silent))
-        values = feed.steps(_PATTERN_STEPS, silent)
-        cpu_s, readings = fold(shard, values)
-        results.append((readings / cpu_s, sum(map(len, values)) / readings))
-    (tidy, tidy_bytes), (gappy, gappy_bytes) = results
-    print(f"Tidy frames: {tidy / 1e6:.1f} million a second, {tidy_bytes:.2f} bytes a reading")
-    print(
-        f"2% silent: {gappy / 1e6:.1f} million a second, {gappy / tidy:.2f} of tidy, "
-        f"in {gappy_bytes / tidy_bytes:.2f} times the bytes"
-    )
-    return tidy
+        cases[name] = shard, partial(feed.steps, _PATTERN_STEPS // _ROUNDS, silent)
+    for size in (meters, meters // 10):
+        feed, shard = aged_shard(size, interval_s, days=30)
+        for count in (0, late):
+            cases[size, count] = shard, partial(feed.shuffled, 50, _SHUFFLED_SIZE, count)
 
+    # In turns, so that a change in the machine's speed falls on all alike.
+    totals = {name: np.zeros(3) for name in cases}
+    for _ in range(_ROUNDS):
+        for case, (shard, next_frames) in cases.items():
+            values = next_frames()
+            totals[case] += (*fold(shard, values), sum(map(len, values)))
+    rate = {case: readings / cpu_s for case, (cpu_s, readings, _) in totals.items()}
+    size_of = {case: size / readings for case, (_, readings, size) in totals.items()}
 
-def shuffled_rates(meters: int, interval_s: int, tidy: float) -> None:
-    """Print the rate of a gateway's frames, and what a late reading adds to one."""
-    feed, shard = aged_shard(meters, interval_s, days=30)
-    frames, size, rounds = 100, 2000, 8
-    late, spent = round(size * _FIELD.late), np.zeros((2, 2))
-    # In turns, so that a change in the machine's speed falls on both alike.
-    for _ in range(rounds):
-        spent += [fold(shard, feed.shuffled(frames, size, count)) for count in (0, late)]
-    (prompt_s, _), (cpu_s, readings) = spent
     print(
-        f"Shuffled frames of {size:,} with 1% late, {meters:,} meters, 30 days behind: "
-        f"{readings / cpu_s / 1e6:.2f} million a second, 1/{tidy * cpu_s / readings:.0f} of tidy; "
-        f"a late reading adds {(cpu_s - prompt_s) / (rounds * frames * late) * 1e6:.1f} µs"
+        f"Tidy frames: {rate['tidy'] / 1e6:.0f} million a second, {size_of['tidy']:.1f} bytes each"
     )
+    print(
+        f"2% silent: {rate['silent'] / 1e6:.0f} million a second, "
+        f"{rate['silent'] / rate['tidy']:.2f} of tidy, "
+        f"in {size_of['silent'] / size_of['tidy']:.2f} times the bytes"
+    )
+    for size in (meters, meters // 10):
+        added_s = (1 / rate[size, late] - 1 / rate[size, 0]) / _FIELD.late
+        print(
+            f"Shuffled frames of {_SHUFFLED_SIZE:,} with 1% late, {size:,} meters, 30 days behind: "
+            f"{rate[size, late] / 1e6:.2f} million a second, "
+            f"1/{rate['tidy'] / rate[size, late]:.0f} of tidy; "
+            f"a late reading adds {added_s * 1e6:.0f} µs"
+        )
 
 
 def full_horizon(meters: int, interval_s: int) -> None:
     """Print the memory of a fleet's shards, as copies of one restored in a new process."""
     feed, shard = aged_shard(meters // _PARTITIONS, interval_s, days=36)
-    parts, live = shard.parts(), feed.steps(2, _FIELD.silent) + feed.shuffled(60, 2000, 20)
+    parts, live = (
+        shard.parts(),
+        feed.steps(2, _FIELD.silent) + feed.shuffled(60, _SHUFFLED_SIZE, 20),
+    )
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         restore_s, memory_bytes = pool.submit(_restore, feed.deployment, parts, live).result()
     stored_bytes = _PARTITIONS * sum(len(part.data) for part in parts.values())
@@ -189,9 +200,7 @@ def main() -> None:
     parser.add_argument("--fleet", type=int, default=1_000_000, help="meters, for the memory")
     parser.add_argument("--interval-s", type=int, default=900)
     args = parser.parse_args()
-    tidy = grid_rates(args.meters, args.interval_s)
-    for meters in (args.meters, args.meters // 10):
-        shuffled_rates(meters, args.interval_s, tidy)
+    rates(args.meters, args.interval_s)
     full_horizon(args.fleet, args.interval_s)
 
 

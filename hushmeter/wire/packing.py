@@ -15,6 +15,7 @@ Arrays = dict[str, NDArray[Any]]
 
 _MAGIC = b"HMP"
 _VERSION = 1
+_ITEMS_FOR_BLOCKS = 8192
 _CODEC_ERRORS = (msgspec.DecodeError, zstandard.ZstdError, ValueError, TypeError)
 
 
@@ -24,7 +25,8 @@ class _Codec(threading.local):
     def __init__(self) -> None:
         # Random digits are full of short matches, which take time to find and save nothing.
         settings = zstandard.ZstdCompressionParameters.from_level(1, min_match=7)
-        self.compress = zstandard.ZstdCompressor(compression_params=settings).compress
+        compressor = zstandard.ZstdCompressor(compression_params=settings)
+        self.compress, self.start_frame = compressor.compress, compressor.compressobj
         self.decompress = zstandard.ZstdDecompressor().decompress
 
 
@@ -67,7 +69,14 @@ def compress(array: NDArray[Any]) -> bytes:
     """
     items = np.ascontiguousarray(array).reshape(-1)
     planes = items.view(np.uint8).reshape(len(items), items.dtype.itemsize).T
-    return CODEC.compress(planes.tobytes())
+    if len(items) < _ITEMS_FOR_BLOCKS:
+        return CODEC.compress(planes.tobytes())
+    # With a block to each plane, one that is constant or random is read back at memory's speed.
+    frame = CODEC.start_frame(items.nbytes)
+    pieces: list[bytes] = []
+    for plane in planes:
+        pieces += frame.compress(plane.tobytes()), frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
+    return b"".join([*pieces, frame.flush()])
 
 
 def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
@@ -82,6 +91,6 @@ def decompress(data: bytes, dtype: np.dtype[Any], count: int) -> NDArray[Any]:
         raise DecodeError("bad_record", f"a compressed column is damaged: {error}") from None
     # A plane at a time is several times quicker than a transpose, and many are all zeros.
     items = np.zeros((count, dtype.itemsize), np.uint8)
-    for place in np.flatnonzero(planes.any(axis=1)).tolist():
+    for place in planes.max(axis=1, initial=0).nonzero()[0].tolist():
         items[:, place] = planes[place]
     return items.reshape(-1).view(dtype)

@@ -67,22 +67,25 @@ class ShardClock:
         listed_slots: Int64s,
     ) -> None:
         """Note the `present` cells, or all, of a grid. Its slots are also given as a list."""
-        before = self.latest[slots]
-        after: Int64s | int
-        if present is None:
-            earliest, leaders = steps[0], listed_slots[:LEADERS]
-            after = steps[-1] if before.max() <= steps[-1] else np.maximum(before, steps[-1])
-        else:
-            earliest = steps[int(present.argmax()) // len(before)]
-            rows = np.arange(steps.start, steps.stop, dtype=np.uint32)
-            newest = (present * rows[:, None]).max(axis=0)
-            after = np.maximum(before, newest)
-            furthest = np.flatnonzero(present[-1])
-            if len(furthest) < LEADERS:
-                furthest = np.argsort(newest, kind="stable")[np.count_nonzero(newest == 0) :]
-            leaders = listed_slots[furthest[-LEADERS:]]
+        before, last = self.latest[slots], steps[-1]
+        earliest, leaders = steps[0], listed_slots[:LEADERS]
+        after: Int64s | int = last if before.max() <= last else np.maximum(before, last)
+        # All meters move to the last step, and then the few that lack it move back.
         self._counts.move(before, after)
-        self.latest[slots] = after
+        if present is None:
+            self.latest[slots] = after
+        else:
+            gaps = (~present[-1]).nonzero()[0]
+            newest = (present[:, gaps] * np.arange(steps.start, steps.stop)[:, None]).max(axis=0)
+            behind, reached = listed_slots[gaps], np.maximum(before[gaps], newest)
+            self.latest[slots] = after
+            self._counts.move(self.latest[behind], reached)
+            self.latest[behind] = reached
+            earliest = steps[int(present.argmax()) // len(before)]
+            leaders = listed_slots[present[-1, : len(gaps) + LEADERS].nonzero()[0][:LEADERS]]
+            if len(leaders) < LEADERS:
+                furthest = np.argsort(reached, kind="stable")[-LEADERS:]
+                leaders = np.append(leaders, behind[furthest[reached[furthest] > 0]])
         self._note(earliest, leaders)
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
@@ -134,7 +137,7 @@ class ShardClock:
         self.raise_floor(min(reached_by(max(active // 4, 2)), limit))
         if witnesses(active) > LEADERS:
             limit = state.step
-        leading = self.latest[state.leaders]
+        leading = self.latest.take(state.leaders)
         # A hold that comes later lowers `limit`, but a step that was reported must not go back.
         before = state.leading_steps + [0] * LEADERS
         state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
@@ -144,5 +147,5 @@ class ShardClock:
         state.meters = self._counts.total
         state.earliest = min(state.earliest or earliest, earliest)
         candidates = sorted({*state.leaders, *slots.tolist()})
-        order = np.argsort(-self.latest[candidates], kind="stable")[:LEADERS]
-        state.leaders = [candidates[place] for place in order.tolist()]
+        steps = dict(zip(candidates, self.latest.take(candidates).tolist(), strict=True))
+        state.leaders = sorted(candidates, key=steps.__getitem__, reverse=True)[:LEADERS]

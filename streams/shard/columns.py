@@ -78,13 +78,17 @@ class Columns:
         if present is None:
             return sums
         # Gaps are few, so it is quicker to take them from full rows than to add up the rest.
-        rows, columns = np.divmod(np.flatnonzero(~present), len(self.slots))
+        rows, columns = np.divmod((~present).ravel().nonzero()[0], len(self.slots))
         gaps = self._tally(rows * len(feeders) + self._feeder_places[columns], columns, len(sums))
         values[:MAX_SCALE] -= gaps[:MAX_SCALE]
-        if self.scale_w.min() < self.scale_w.max():
+        if not self._has_one_scale:
             scales_w = grouped(present * self.scale_w)
             values[MAX_SCALE] = np.maximum.reduceat(scales_w, starts, axis=1).ravel()
         return sums if values[METERS].all() else sums.take(values[METERS] > 0)
+
+    @cached_property
+    def _has_one_scale(self) -> bool:
+        return bool(self.scale_w.min() == self.scale_w.max())
 
     @cached_property
     def _by_feeder(self) -> tuple[Int64s | None, Int64s, Int64s]:

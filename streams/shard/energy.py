@@ -52,7 +52,10 @@ class Energy:
         for name, rows, prices in self._by_rate(first_step + np.arange(len(watts))):
             chosen, sums = watts[rows], self._sums(name, meters, prices is not None)
             alone = len(chosen) == 1
-            counts = len(chosen) if present is None else present[rows].sum(axis=0, dtype=np.int32)
+            counts: Any = len(chosen)
+            if present is not None:
+                here = present[rows]
+                counts = here[0].astype(np.int64) if alone else here.sum(axis=0, dtype=np.int32)
             sums[_READINGS][slots] += counts
             # Two-byte readings are summed in four bytes where that is safe, which is quicker.
             wide = np.int32 if watts.itemsize == 2 and len(chosen) < 2**16 else np.int64

@@ -97,7 +97,7 @@ class SeenReadings:
                 # Adding a bit that is unset sets it, and `add.at` is the quick one.
                 np.add.at(words, slots[rows], unset)
                 self._store(block, words)
-        if len(late := np.flatnonzero(is_late)):
+        if len(late := is_late.nonzero()[0]):
             new[late] = self._mark_late(steps[late], slots[late])
         self._make_room_for(opened)
         return new

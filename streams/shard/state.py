@@ -51,7 +51,7 @@ class _Head(msgspec.Struct):
 
 @dataclass
 class Outputs:
-    """The records that folding has produced, which must be sent, in order, before the state is saved."""
+    """The records from folding that must be sent, in order, before the state is saved."""
 
     partials: list[Partial] = field(default_factory=list)
     rejections: list[bytes] = field(default_factory=list)
