@@ -1,1 +1,1 @@
-"""The JSON gateway, which repacks single readings as frames."""
+"""The JSON gateway, which repacks single readings as frames and passes on settlements."""

@@ -76,6 +76,8 @@ class _Fetched:
 
 
 class _PartitionRecords(fetcher.PartitionRecords):  # type: ignore[misc]
+    """aiokafka's iterator over one fetch, which yields batches if its consumer asks."""
+
     def _unpack_records(self) -> Any:
         if self._value_deserializer is Batch:
             self._records.as_batches = True

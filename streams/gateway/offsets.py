@@ -14,12 +14,13 @@ import msgspec
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
-from hushmeter.errors import DecodeError, HushmeterError
+from hushmeter.errors import DecodeError
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import despite_a_lost_broker
 from hushmeter.kafka.gateway_offsets import encode_gateway_offsets, read_gateway_offsets
 from hushmeter.wire.messages import Rejection
 from streams.gateway.batch_consumer import positions
+from streams.runtime.lost_input import stop_or_accept_loss
 from streams.runtime.partition_task import TaskContext
 
 _log = logging.getLogger(__name__)
@@ -75,13 +76,8 @@ class InputOffsets:
             _log.warning("%s[%d] now ends before offset %d", tp.topic, tp.partition, offset)
             await self._resume([tp])
             return
-        loss = (
-            f"offsets {offset} to {first_offset - 1} of {tp.topic}[{tp.partition}] "
-            "were deleted before they were counted"
-        )
-        if not self._accept_lost_input:
-            raise HushmeterError(f"{loss}; to go on without them, add --accept-lost-input")
-        _log.error("%s; going on without them", loss)
+        lost = range(offset, first_offset)
+        loss = stop_or_accept_loss(tp.topic, tp.partition, lost, self._accept_lost_input)
         # The rejection outlasts the log, and is how an audit learns of the loss.
         error = DecodeError("lost_input", loss)
         rejection = Rejection.of_record(error, tp.topic, tp.partition, offset, b"")

@@ -33,7 +33,7 @@ _BACKLOG_RECORDS = 200_000
 
 
 class _Place(NamedTuple):
-    """Where the consumer stood just after a fetch."""
+    """The consumer's place just after a fetch."""
 
     offsets: dict[TopicPartition, int]
     # The records left in each assigned partition.
@@ -42,6 +42,8 @@ class _Place(NamedTuple):
 
 
 class _OnAssign(ConsumerRebalanceListener):  # type: ignore[misc]
+    """A listener that notes whether the group is between rebalances."""
+
     def __init__(self) -> None:
         self.is_assigned = False
 

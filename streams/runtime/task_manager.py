@@ -10,6 +10,7 @@ from faust.types import TP, Message
 
 from hushmeter.errors import HushmeterError
 from streams.runtime.faust_patches import App
+from streams.runtime.lost_input import stop_or_accept_loss
 from streams.runtime.partition_task import PartitionTask, ShardTask, TaskContext
 from streams.runtime.rereader import InputLost, Rereader
 from streams.runtime.schedule import Save, SaveSchedule
@@ -202,18 +203,10 @@ class TaskManager:
                     await self._fold(task, *record)
             except InputLost as lost:
                 reached = lost.first_offset
-                self._lose_input(task, reached)
+                offsets = range(task.state.offset, reached)
+                stop_or_accept_loss(task.topic, task.partition, offsets, self._accept_lost_input)
             if task.state.offset < reached and not self._stopped:
                 task.state.pass_to(reached)
-
-    def _lose_input(self, task: PartitionTask, first_offset: int) -> None:
-        loss = (
-            f"offsets {task.state.offset} to {first_offset - 1} of {task.topic}[{task.partition}] "
-            "were deleted before they were counted"
-        )
-        if not self._accept_lost_input:
-            raise HushmeterError(f"{loss}; to go on without them, add --accept-lost-input")
-        _log.error("%s; going on without them", loss)
 
     async def _check_standstill(self, task: PartitionTask, stood_at: int, old_end: int) -> None:
         if stood_at > max(old_end, task.end_offset):
