@@ -8,11 +8,14 @@ from typing import Annotated
 import msgspec
 
 from hushmeter.deployment import MAX_PARTITIONS
-from hushmeter.limits import MAX_TIME_S
+from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.tariff.history import TariffTerms
+from hushmeter.units import DAY_S
 from hushmeter.wire.messages import decode_json
 
 MAGIC = b"HMC\x01"
+# A time is rounded up to the start of an interval, which must still be before the limit.
+LAST_RETIREMENT_S = MAX_TIME_S - DAY_S
 
 _Partition = Annotated[int, msgspec.Meta(ge=0, lt=MAX_PARTITIONS)]
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**50)]
@@ -48,7 +51,7 @@ class Retire(msgspec.Struct, tag="retire"):
     """
 
     meters: Annotated[list[str], msgspec.Meta(min_length=1)]
-    time_s: Annotated[int, msgspec.Meta(ge=0, le=MAX_TIME_S)]
+    time_s: Annotated[int, msgspec.Meta(ge=MIN_TIME_S, le=LAST_RETIREMENT_S)]
     erase: bool = False
 
 

@@ -15,9 +15,10 @@ from typing import Any
 from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError
 from hushmeter.kafka.connection import Connection
-from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
+from hushmeter.limits import MIN_TIME_S
 from hushmeter.tariff.dated_csv import read_text
 from hushmeter.units import format_time, parse_time_s
+from hushmeter.wire.controls import LAST_RETIREMENT_S
 from hushmeter_cli.flags.deployment import existing_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
@@ -52,8 +53,12 @@ def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
     deployment = existing_deployment(connection)
     if args.at is None:
-        time_s = first_unread_s(connection, deployment)
-    elif not MIN_TIME_S <= (time_s := parse_time_s(args.at, deployment.timezone)) < MAX_TIME_S:
+        time_s = first_unread_s(connection, deployment) or int(time.time())
+    elif (
+        not MIN_TIME_S
+        <= (time_s := parse_time_s(args.at, deployment.timezone))
+        <= LAST_RETIREMENT_S
+    ):
         raise InputError("--at must be in the years 2000 to 2099")
     result, text = (_erase if args.erase else _retire)(connection, deployment, meters, time_s)
     print(json.dumps(result) if args.json else text)

@@ -5,6 +5,9 @@ import pytest
 from scipy.stats import kstest
 
 from hushmeter.tails import laplace_sum_tail
+from hushmeter.wire.energy_page import EnergyPage
+from services.billing.merging import merge_periods
+from services.billing.settled import SettledMeters
 from tests.services.billing.rig import Utility, column, coverage, household_watts, names
 
 BANDS = """
@@ -131,3 +134,19 @@ def test_a_settlement_for_another_calendar_or_a_final_period_is_refused():
     assert [rejection.reason for rejection in utility.rejections] == ["wrong_period", "too_old"]
     first = utility.bills()[0]
     assert (first.period, first.readings, first.final) == ("2024-02", HOURS, True)
+
+
+def test_noise_alone_makes_bills_disagree_at_the_stated_rate():
+    meters, rng = 500_000, np.random.default_rng(6)
+    noise = 1443 * (rng.gamma(HOURS, size=meters) - rng.gamma(HOURS, size=meters))
+    start, one = Utility().step("2024-02-01"), np.ones((1, meters), np.int64)
+    page = EnergyPage(
+        *(0, 0, "2024-02", 1, False, np.arange(meters).astype("S6")),
+        *(HOURS * one, 400_000 + noise.astype(np.int64)[None], HOURS * 1443**2 * one),
+        settled=np.array([[start, start + HOURS, HOURS, 0, 1, 0]]).T * one,
+        import_watts=400_000 * one,
+        export_watts=0 * one,
+    )
+    (sums,) = merge_periods([page], None, Utility().deployment, None, None)
+    # Fifty are expected, and a count outside these limits comes once in 10,000 seeds.
+    assert 24 < SettledMeters(sums).disagrees.sum() < 81
