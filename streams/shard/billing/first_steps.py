@@ -34,12 +34,13 @@ class FirstSteps:
     ) -> None:
         """Note rows of readings from `first_step`, for distinct slots."""
         if first_step < self._limit():
-            listed = np.arange(slots.start, slots.stop) if isinstance(slots, slice) else slots
-            if present is None:
-                self.see(np.full(len(listed), first_step), listed)
-            else:
-                heard = present.any(axis=0)
-                self._lower(first_step + present.argmax(axis=0)[heard], listed[heard])
+            # One meter that never reports brings every grid here, so look only at the few.
+            self._stored = with_room(self._stored, len(self._meters))
+            later = np.flatnonzero(self._stored[slots] < _NO_STEP - first_step)
+            listed = later + slots.start if isinstance(slots, slice) else slots[later]
+            seen = np.ones((1, len(later)), bool) if present is None else present[:, later]
+            heard = seen.any(axis=0)
+            self._lower(first_step + seen.argmax(axis=0)[heard], listed[heard])
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note readings that are sorted by step."""
