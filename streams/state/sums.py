@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.sorting import starts_run
 from hushmeter.wire.messages import Int64s
 
 # Rows of `WindowSums.values`. All add up, but for the largest scale.
@@ -36,9 +37,7 @@ def key_slots(keys: Int64s) -> Int64s:
 
 def run_starts(values: Int64s) -> NDArray[np.intp]:
     """Where each run of equal values starts."""
-    changed = np.ones(len(values), dtype=bool)
-    np.not_equal(values[1:], values[:-1], out=changed[1:])
-    return np.flatnonzero(changed)
+    return starts_run(values).nonzero()[0]
 
 
 def runs(values: Int64s) -> list[tuple[int, slice]]:
