@@ -129,6 +129,9 @@ class _ConnectionManager(KafkaConnectionManager):  # type: ignore[misc]
         # A broker refuses a login and then hangs up. If both have arrived by the time that it
         # reads, kafka-python drops the refusal. The next read finds the hang-up again.
         def receive_before_hang_up() -> tuple[bytes, Exception | None]:
+            # A reply can arrive as the client closes, and kafka-python would log a traceback.
+            if transport._sock is None:
+                return b"", KafkaConnectionError("closed")
             data, error = receive()
             return data, None if data else error
 
