@@ -8,7 +8,7 @@ import pytest
 
 from hushmeter_cli.settings import parse_settings
 from tests.support.compose import ROOT, compose_services
-from tests.support.containers import KAFKA_IMAGE, REDIS_IMAGE
+from tests.support.containers import KAFKA_IMAGE, REDIS_IMAGE, kafka_environment
 
 
 @pytest.fixture(scope="module")
@@ -40,3 +40,10 @@ def test_each_role_knows_its_flags_and_variables(services, name):
     importlib.import_module(f"hushmeter_cli.commands.{command}").add_arguments(parser)
     known = {f"HUSHMETER_{setting.upper()}" for setting in vars(parse_settings(parser, flags))}
     assert set(services[name]["environment"]) <= known
+
+
+def test_the_tests_broker_has_the_same_replication_as_that_of_compose(services):
+    def replication(environment):
+        return {k: v for k, v in environment.items() if k.endswith(("_FACTOR", "_MIN_ISR"))}
+
+    assert replication(kafka_environment(1)) == replication(services["kafka"]["environment"])

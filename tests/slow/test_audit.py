@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from confluent_kafka import Producer
+from msgspec import structs
 
 from hushmeter.ids import decode_ids, encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import read_topic
+from hushmeter.kafka.tariff_log import read_terms
 from hushmeter.tariff.history import TariffTerms
 from hushmeter.units import format_time, parse_time_s
 from hushmeter.wire import controls
@@ -106,6 +108,10 @@ def tamper(monkeypatch):
     return install
 
 
+def without_terms(value):
+    return None if b'"type":"terms"' in value else value
+
+
 def named(findings):
     return {(d["kind"], d.get("meter")) for d in findings.differences}
 
@@ -164,7 +170,7 @@ def test_a_worker_that_ignored_a_retirement_or_an_erasure_is_caught(grid, tamper
 
 
 def test_sums_under_terms_that_the_partition_never_had_are_differences(grid, tamper):
-    tamper(topics.READINGS, lambda value: None if b'"type":"terms"' in value else value)
+    tamper(topics.READINGS, without_terms)
     assert {(d["kind"], d["period"]) for d in grid.audit().differences} == {("bill", "2017-09")}
 
 
@@ -174,8 +180,11 @@ def test_terms_that_were_cut_off_are_named(grid, monkeypatch):
     assert named(grid.audit()) == {("terms", None)}
 
 
-def test_once_old_frames_are_deleted_it_checks_only_later_periods(grid, monkeypatch):
-    # As if the feed had been live, and Kafka had deleted what came before 30 August.
+def test_once_old_frames_are_deleted_it_checks_only_later_periods(grid, tamper, monkeypatch):
+    # As if the feed had been live, and Kafka had deleted what came before 30 August, terms too.
+    (terms,), _ = read_terms(grid.connection)
+    monkeypatch.setattr(service, "read_terms", lambda _: ([structs.replace(terms, serial=1)], []))
+    tamper(topics.READINGS, without_terms)
     monkeypatch.setattr(service, "_deleted_before_s", lambda *_: parse_time_s("2017-08-30"))
     found = grid.audit()
     assert (found.checked_from, found.bills) == ("2017-08-31T00:00:01Z", METERS - 1)

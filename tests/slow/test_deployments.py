@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from confluent_kafka import Producer
 from kafka.admin import (
     ACL,
     ACLOperation,
@@ -314,4 +315,6 @@ def test_the_compose_services_work_together(tmp_path, monkeypatch):
         feeders = f"http://{LOOPBACK}:{port}/api/v1/feeders"
         wait_for(lambda: "demand_kw" in json.dumps(get(feeders, token)))
         assert get(feeders) is None
+        address = services["worker"]["environment"]["HUSHMETER_KAFKA"]
+        Producer({"bootstrap.servers": address, "transactional.id": "t"}).init_transactions(60)
         assert [child.name for child in children.all if not child.running] == []
