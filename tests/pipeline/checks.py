@@ -5,13 +5,14 @@ from contextlib import closing, suppress
 import numpy as np
 
 from hushmeter.errors import ServerError
-from hushmeter.ids import FLEET, decode_ids
+from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, topic_offsets
 from hushmeter_cli.run.waiting import settle
 from services.audit import audit
+from services.billing.bills import compute_bills
 from services.view.reader import View
-from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP
+from tests.pipeline.rough_feed import FEEDERS, FIRST_STEP, HEAD_END_FEEDER
 from tests.support.waiting import wait_for
 
 
@@ -26,19 +27,19 @@ def gateway_is_done(connection):
     return False
 
 
-def view_bills(view):
-    """(readings, watts) by (meter, period)."""
+def view_bills(view, deployment):
+    """(readings, Σ noisy watts, Σ billed watts, cost) by (meter, period)."""
+    pages = [page for period in view.periods() for page in view.energy_pages(period)]
+    per_kwh = 3_600_000 / deployment.interval_s
     return {
-        (meter, period): (count, watts)
-        for period in view.periods()
-        for page in view.energy_pages(period)
-        for meter, count, watts in zip(
-            decode_ids(page.meters),
-            page.readings.sum(0).tolist(),
-            page.watts.sum(0).tolist(),
-            strict=True,
+        (bill.meter, bill.period): (
+            bill.readings,
+            round(bill.noisy_energy_kwh * per_kwh),
+            round(bill.energy_kwh * per_kwh),
+            bill.cost,
         )
-        if count
+        for bill in compute_bills(pages, deployment, None)
+        if bill.readings
     }
 
 
@@ -47,13 +48,17 @@ def assert_exact(connection, feed, tend=lambda: None):
     wait_for(lambda: gateway_is_done(connection), tend=tend)
     with closing(View(connection)) as view:
         settle(connection, view, tend)
-        assert view_bills(view) == feed.bills()
+        assert view_bills(view, feed.deployment) == feed.bills()
         for feeder in [*FEEDERS, FLEET]:
             windows, (meters, watts) = view.windows(feeder), feed.sums(feeder, feed.watts)
             assert np.array_equal(windows.time_s // 300, FIRST_STEP + np.arange(len(meters)))
             assert np.array_equal(windows.meters, meters)
             assert np.array_equal(np.rint(windows.demand_kw * 1000), watts)
             errors_w = watts - feed.sums(feeder, feed.true)[1]
+            if feeder == HEAD_END_FEEDER:
+                # Its error is completed for the missing meters, so it is no plain sum.
+                errors_w = windows.error_kw * 1000
+                assert not np.isnan(errors_w).any()
             assert np.allclose(
                 windows.max_error_kw * 1000, np.maximum.accumulate(errors_w), atol=0.4, rtol=0
             )

@@ -1,103 +1,156 @@
-"""A seeded feed as a bad head-end would send it, and the plain sums that it should come to."""
+"""A seeded field feed from a careless head end, and the plain sums that it should come to.
+
+Beyond the field feed's own traits, meters join, move and retire, repeats carry wrong values, and
+some records are rubbish. Half of the homes settle August, and the price rises in September.
+"""
 
 import json
 from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from decimal import ROUND_HALF_UP, Decimal
 
+import msgspec
 import numpy as np
 
+from hushmeter.errors import ServerError
 from hushmeter.ids import FLEET, decode_ids, encode_ids
 from hushmeter.kafka import topics
-from hushmeter.units import format_time
+from hushmeter.privacy.settlement import SettlementSums
+from hushmeter.tariff import Tariff
+from hushmeter.units import DAY_S, format_time
 from hushmeter.wire.frames import Frame, Readings
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.reference import UNKNOWN, References
 from producers.publish.framer import Framer
+from producers.simulation.field import NEVER, FieldNetwork, FieldTraits
+from producers.simulation.fleet import SyntheticFleet
+from services.billing.retirement import retire
+from services.billing.terms import add_terms
+from tests.support.waiting import wait_for
 
 # 2017-08-28, so that a week crosses into September.
 FIRST_STEP = 1_503_878_400 // 300
 SEPTEMBER_ROW = 4 * 288
 FEEDERS = ["east", "north", "west"]
+# Its reference measures the silent homes too. The others' cover exactly the meters that report.
+HEAD_END_FEEDER = "north"
+OLD_PENCE, NEW_PENCE = 20, 35
+
+
+def flat_tariff(pence):
+    return Tariff(bands=("flat",), prices_per_kwh=(Decimal(pence) / 100,), currency="GBP")
 
 
 class RoughFeed:
-    def __init__(self, seed, deployment, meters, steps, block_steps):
+    def __init__(self, seed, connection, settings, meters, steps, block_steps):
         self.random = random = np.random.default_rng(seed)
-        self.deployment, self.block_steps = deployment, block_steps
+        self.connection, self.block_steps = connection, block_steps
+        settings = settings | {"tariff": flat_tariff(OLD_PENCE)}
+        self.deployment = topics.open_deployment(connection, settings)
         self.blocks = -(-steps // block_steps)
-        self.ids = encode_ids([f"meter-{number}" for number in range(meters)])
+        self.ids = SyntheticFleet(meters, 1, 300, seed, scattered=True).meters
         self.scales = random.choice(np.array([700, 1443, 3000], np.int32), meters)
         self.true = random.integers(0, 3000, (steps, meters), np.int32)
         self.watts = self.true + random.laplace(0, self.scales, self.true.shape).astype(np.int32)
-        # Some meters join late, some leave early, and some move to another feeder half-way.
-        rows, kind = np.arange(steps)[:, None], random.integers(0, 50, meters)
-        self.present = ((kind != 0) | (rows >= steps // 3)) & (
-            (kind != 1) | (rows < steps * 2 // 3)
-        )
-        moved = (kind == 2) & (rows >= self.blocks // 2 * block_steps)
-        self.feeder = ((random.integers(0, 3, meters) + moved) % 3).astype(np.int8)
-        self.rejected = Counter()
-        # Places in the grid that are still to be sent, with the block that they are due after.
-        self._delayed = []
 
-    def send_block(self, sender, block):
+        # Both are announced half-way through, and take effect later.
+        self._terms_row, self._retirement_row = steps * 3 // 4, steps * 7 // 8
+        rows, kind = np.arange(steps)[:, None], random.integers(0, 50, meters)
+        kind[:3] = 0, 1, 2
+        joins_late, self._retires, moves = kind == 0, kind == 1, kind == 2
+        self._settles = (kind >= 25) & (steps > SEPTEMBER_ROW)
+        self.installed = ~(joins_late & (rows < steps // 3))
+        self.installed &= ~(self._retires & (rows >= self._retirement_row))
+        moved = moves & (rows >= self.blocks // 2 * block_steps)
+        self.feeder = ((random.integers(0, 3, meters) + moved) % 3).astype(np.int8)
+
+        # A shorter delay than the default, so that late readings arrive all through the week.
+        traits, span = FieldTraits(late_by_s=3 * DAY_S), range(FIRST_STEP, FIRST_STEP + steps)
+        network = FieldNetwork(traits, meters, span, self.deployment, seed)
+        self._delays, self._twice = network.fates(FIRST_STEP, steps)
+        self.present = self.installed & (self._delays != NEVER)
+        self.rejected = Counter()
+        # Places in the grid that are still to be sent, and the row after which each is due.
+        self._delayed = self._due_rows = np.empty(0, np.int64)
+
+    def send_block(self, producer, block):
         random, start = self.random, block * self.block_steps
         rows = slice(start, start + self.block_steps)
-        present = self.present[rows]
         for record in self._references(rows).encode():
-            sender.send(topics.REFERENCE, 0, record)
+            producer.send(topics.REFERENCE, 0, record)
 
-        late = present & (random.random(present.shape) < random.choice([0, 0.002, 0.05]))
+        prompt = self.present[rows] & (self._delays[rows] == 0)
         feeders = encode_ids(FEEDERS)[self.feeder[start]]
         framer = Framer(self.deployment, self.ids, feeders, self.scales)
-        frames = list(framer.frames(FIRST_STEP + start, self.watts[rows], present & ~late))
+        frames = list(framer.frames(FIRST_STEP + start, self.watts[rows], prompt))
         if random.random() < 0.2:
             frames *= 2
         for index in random.permutation(len(frames)):
-            sender.send(topics.READINGS, frames[index][0], frames[index][1].encode())
+            producer.send(topics.READINGS, frames[index][0], frames[index][1].encode())
 
         # Wrong values for readings already sent: the first value stands.
-        prompt = np.flatnonzero(present & ~late) + start * len(self.ids)
-        self._send_frames(sender, self._readings(random.choice(prompt, 50), error_w=777))
-        delayed = np.append(
-            np.flatnonzero(late) + start * len(self.ids), random.choice(prompt, 100)
-        )
-        for places in np.array_split(random.permutation(delayed), 3):
-            self._delayed.append((block + random.geometric(0.05), places))
-        self._release(sender, block)
-        if block and random.random() < 0.3:
-            self._send_bad(sender)
+        first_place = start * len(self.ids)
+        sent = np.flatnonzero(prompt) + first_place
+        self._send_frames(producer, self._readings(random.choice(sent, 50), error_w=777))
+        again = self.present[rows] & (~prompt | self._twice[rows])
+        places = np.flatnonzero(again) + first_place
+        self._delayed = np.append(self._delayed, places)
+        due_rows = places // len(self.ids) + self._delays.ravel()[places]
+        self._due_rows = np.append(self._due_rows, due_rows)
+        self._release(producer, rows.stop)
 
-    def finish(self, sender):
-        self._release(sender, np.inf)
-        sender.confirm()
+        if block and random.random() < 0.3:
+            self._send_bad(producer)
+        if start < SEPTEMBER_ROW <= rows.stop and self._settles.any():
+            self._settle_august(producer)
+        if block == self.blocks // 2:
+            self._change_price_and_retire(producer)
+
+    def finish(self, producer):
+        self._release(producer, np.inf)
+        last_row = (len(self.true) - 1) * len(self.ids)
+        self._send_frames(producer, self._readings(last_row + np.flatnonzero(self._retires)))
+        self.rejected.update(retired=int(self._retires.sum()))
+        producer.confirm()
 
     def bills(self):
-        """(readings, watts) by (meter, period)."""
-        bills = {}
-        for period, rows in (
-            ("2017-08", slice(SEPTEMBER_ROW)),
-            ("2017-09", slice(SEPTEMBER_ROW, None)),
+        """(readings, Σ noisy watts, Σ billed watts, cost) by (meter, period)."""
+        pence = np.where(np.arange(len(self.true)) < self._terms_row, OLD_PENCE, NEW_PENCE)
+        noisy, bills = self.watts.astype(np.int64) * self.present, {}
+        for period, rows, settled in (
+            ("2017-08", slice(SEPTEMBER_ROW), self._settles),
+            ("2017-09", slice(SEPTEMBER_ROW, None), False),
         ):
-            counts, watts = self.present[rows].sum(0), (self.watts * self.present)[rows].sum(0)
-            for meter, *sums in zip(
-                decode_ids(self.ids), counts.tolist(), watts.tolist(), strict=True
+            billed = np.where(settled, self.true[rows], noisy[rows])
+            sums = (
+                self.present[rows].sum(0),
+                noisy[rows].sum(0),
+                billed.sum(0),
+                pence[rows] @ billed,
+            )
+            for meter, *counted, pence_watts in zip(
+                decode_ids(self.ids), *(column.tolist() for column in sums), strict=True
             ):
-                if sums[0]:
-                    bills[meter, period] = tuple(sums)
+                if counted[0]:
+                    cost = (Decimal(pence_watts) / 1_200_000).quantize(
+                        Decimal("0.01"), ROUND_HALF_UP
+                    )
+                    bills[meter, period] = (*counted, cost)
         return bills
 
-    def sums(self, feeder, values, rows=slice(None)):
-        """A feeder's meters, and its sum of `values`, at each step."""
-        chosen = self.present[rows]
+    def sums(self, feeder, values, rows=slice(None), homes=None):
+        """The count of a feeder's meters that report, or of `homes`, and their sum, by step."""
+        chosen = (self.present if homes is None else homes)[rows]
         if feeder != FLEET:
             chosen = chosen & (self.feeder[rows] == FEEDERS.index(feeder))
         return chosen.sum(axis=1), (values[rows] * chosen).sum(axis=1)
 
     def _references(self, rows):
         names = [*FEEDERS, FLEET]
-        meters, watts = np.array([self.sums(name, self.true, rows) for name in names]).transpose(
-            1, 2, 0
-        )
+        homes = {HEAD_END_FEEDER: self.installed}
+        totals = [self.sums(name, self.true, rows, homes.get(name)) for name in names]
+        meters, watts = np.array(totals).transpose(1, 2, 0)
         times_s = (FIRST_STEP + rows.start + np.arange(len(meters))).repeat(len(names)) * 300
         digests = np.full(meters.size, UNKNOWN)
         return References(names * len(meters), times_s, watts.ravel(), meters.ravel(), digests)
@@ -110,37 +163,65 @@ class RoughFeed:
             self.ids[columns], feeders, FIRST_STEP + rows + shift_steps, watts, self.scales[columns]
         )
 
-    def _release(self, sender, block):
-        due = [places for when, places in self._delayed if when <= block]
-        self._delayed = [(when, places) for when, places in self._delayed if when > block]
-        if not due:
-            return
-        places = self.random.permutation(np.concatenate(due))
-        self._send_frames(sender, self._readings(places[40:]))
+    def _release(self, producer, before_row):
+        is_due = self._due_rows < before_row
+        places = self.random.permutation(self._delayed[is_due])
+        self._delayed, self._due_rows = self._delayed[~is_due], self._due_rows[~is_due]
+        if len(places) > 40:
+            self._send_frames(producer, self._readings(places[40:]))
         some = self._readings(places[:40])
-        for meter, feeder, step, watts, scale_w in zip(*vars(some).values(), strict=True):
+        for meter, feeder, step, watts, scale_w in zip(
+            some.meters, some.feeders, some.steps, some.watts, some.scale_w, strict=True
+        ):
             reading = {
                 "meter": meter.decode(),
                 "feeder": feeder.decode(),
                 "time": format_time(step * 300),
             }
             reading |= {"watts": int(watts), "noise_scale_w": int(scale_w)}
-            sender.send(topics.READINGS_JSON, self._any_partition(), json.dumps(reading).encode())
+            producer.send(topics.READINGS_JSON, self._any_partition(), json.dumps(reading).encode())
 
-    def _send_frames(self, sender, readings):
+    def _settle_august(self, producer):
+        sums = SettlementSums(self.ids[self._settles], 300)
+        sums.add(FIRST_STEP, self.true[:SEPTEMBER_ROW, self._settles])
+        (settled,) = sums.release(bytes(32), 0, (FIRST_STEP + SEPTEMBER_ROW) * 300)
+        as_json = np.arange(len(settled)) < 100
+        for message in settled.take(as_json).messages() * 2:
+            producer.send(topics.READINGS_JSON, self._any_partition(), msgspec.json.encode(message))
+        rest = settled.take(~as_json)
+        # A second settlement with other sums: the first stands.
+        for settlements in rest, replace(rest, import_watts=rest.import_watts + 777):
+            for partition, record in settlements.records(self.deployment.partitions):
+                producer.send(topics.READINGS, partition, record)
+
+    def _change_price_and_retire(self, producer):
+        producer.confirm()
+        where, meters = (self.connection, self.deployment), decode_ids(self.ids[self._retires])
+
+        def commands_succeed():
+            # As an operator would, who runs a command again when the broker was down.
+            with suppress(ServerError):
+                add_terms(*where, flat_tariff(NEW_PENCE), (FIRST_STEP + self._terms_row) * 300)
+                retire(*where, meters, (FIRST_STEP + self._retirement_row) * 300)
+                return True
+
+        wait_for(commands_succeed)
+
+    def _send_frames(self, producer, readings):
         for partition, frame in frames_of(readings, 300, self.deployment.partitions):
-            sender.send(topics.READINGS, partition, frame.encode())
+            producer.send(topics.READINGS, partition, frame.encode())
 
-    def _send_bad(self, sender):
-        sender.send(topics.READINGS, self._any_partition(), b"x" + self.random.bytes(100))
-        sender.send(topics.READINGS_JSON, self._any_partition(), b'{"meter": ')
+    def _send_bad(self, producer):
+        producer.send(topics.READINGS, self._any_partition(), b"x" + self.random.bytes(100))
+        producer.send(topics.READINGS_JSON, self._any_partition(), b'{"meter": ')
         ((partition, frame),) = frames_of(
             self._readings(np.array([0])), 300, self.deployment.partitions
         )
         absurd = Frame(300, FIRST_STEP, frame.roster, np.array([2**31 - 1], np.int32))
-        sender.send(topics.READINGS, partition, absurd.encode())
+        producer.send(topics.READINGS, partition, absurd.encode())
+        some = np.flatnonzero(self.present[0] & ~self._retires)[:5]
         for years in (-1, 60):
-            self._send_frames(sender, self._readings(np.arange(5), shift_steps=years * 365 * 288))
+            self._send_frames(producer, self._readings(some, shift_steps=years * 365 * 288))
         self.rejected.update(bad_frame=1, bad_json=1, bad_watts=1, future=5, too_old=5)
 
     def _any_partition(self):

@@ -12,7 +12,7 @@ from tests.support.commands import hushmeter
 @pytest.mark.parametrize(
     ("flags", "stages"),
     [
-        (("--duration", "1s", "--max-latency-ms", 1), 5),
+        (("--duration", "1s", "--max-latency-ms", 0.0001), 5),
         (("--format", "json", "--rate", 20_000, "--steps", 8, "--feed", "field"), 1),
         (("--rate", "max", "--steps", 60, "--feed", "field"), 1),
     ],

@@ -11,7 +11,6 @@ from kafka import TopicPartition
 from hushmeter.ids import encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, confirmed_sender, read_topic, topic_offsets
-from hushmeter.kafka.connection import Connection
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.messages import Windows
@@ -22,23 +21,10 @@ from producers.publish.sinks import JsonSink
 from services.audit import audit
 from tests.pipeline.checks import assert_exact
 from tests.pipeline.rough_feed import RoughFeed
-from tests.slow.chaos import SETTINGS, run_chaos, run_rebalances
+from tests.slow.chaos import SETTINGS, run_rebalances
 from tests.streams.driver import START, readings
 from tests.support.commands import hushmeter
 from tests.support.waiting import wait_for
-
-
-def test_five_million_readings_through_every_kind_of_fault(servers):
-    with LocalStack(Connection(), "apache") as stack:
-        result = run_chaos(stack, seed=0, seconds=14)
-    assert result["duplicates"] > 0 and result["late"] > 0
-    assert result.keys() >= {
-        "kill_worker",
-        "resume",
-        "kill_monitor",
-        "empty_redis",
-        "restart_broker",
-    }
 
 
 def test_a_second_worker_joins_and_leaves(connection):
@@ -47,12 +33,11 @@ def test_a_second_worker_joins_and_leaves(connection):
 
 
 def test_records_withheld_from_the_agents_are_read_again(connection):
-    deployment = topics.open_deployment(connection, SETTINGS)
-    feed = RoughFeed(1, deployment, meters=200, steps=120, block_steps=6)
-    with ConfirmingProducer(connection) as sender:
+    feed = RoughFeed(1, connection, SETTINGS, meters=200, steps=120, block_steps=6)
+    with ConfirmingProducer(connection) as producer:
         for block in range(feed.blocks):
-            feed.send_block(sender, block)
-        feed.finish(sender)
+            feed.send_block(producer, block)
+        feed.finish(producer)
     last = [held[-1] for held in topic_offsets(connection, topics.READINGS).values()]
     with LocalStack(connection) as stack:
         script = Path(__file__).with_name("withholding_worker.py")
@@ -113,9 +98,9 @@ def test_holes_left_by_transactions_are_passed_and_deleted_input_is_not(connecti
 def test_a_json_backlog_longer_than_the_horizon_loses_nothing_and_closes_nothing_early(connection):
     deployment = topics.open_deployment(connection, {"interval_s": 1800, "quiet_s": 1})
     meters, steps = encode_ids([f"m{number}" for number in range(16)]), 180 * 48
-    outlet = JsonSink(connection, 1800, meters, encode_ids(["north"] * 16), np.full(16, 1443))
-    outlet.send(START // 6, np.ones((steps, 16), np.int32), None)
-    outlet.confirm()
+    sink = JsonSink(connection, 1800, meters, encode_ids(["north"] * 16), np.full(16, 1443))
+    sink.send(START // 6, np.ones((steps, 16), np.int32), None)
+    sink.confirm()
     with LocalStack(connection) as stack:
         stack.start_role("worker")
 

@@ -1,4 +1,4 @@
-"""The fault test: five million rough readings through a stack that is being broken.
+"""The fault test: five million readings of a field feed through a stack that is being broken.
 
 python -m tests.slow.chaos --seeds 20         # what `make chaos` runs
 python -m tests.slow.chaos --brokers 3        # replication 3, one broker killed for good
@@ -21,7 +21,6 @@ from pathlib import Path
 import redis
 
 from hushmeter.kafka.connection import Connection
-from hushmeter.kafka.topics import open_deployment
 from hushmeter_cli.stack.local import LocalStack
 from producers.publish.producer import ConfirmingProducer
 from services.view.reader import View
@@ -30,7 +29,7 @@ from tests.pipeline.checks import assert_exact
 from tests.pipeline.rough_feed import RoughFeed
 from tests.support.waiting import wait_for
 
-METERS, STEPS = 2600, 2016
+METERS, STEPS = 2700, 2016
 SETTINGS = {"partitions": 4, "quiet_s": 2}
 
 
@@ -114,12 +113,12 @@ class Saboteur:
 
 
 def send_paced(connection, feed, seconds):
-    with ConfirmingProducer(connection) as sender:
+    with ConfirmingProducer(connection) as producer:
         started_s = time.monotonic()
         for block in range(feed.blocks):
             time.sleep(max(started_s + block * seconds / feed.blocks - time.monotonic(), 0))
-            feed.send_block(sender, block)
-        feed.finish(sender)
+            feed.send_block(producer, block)
+        feed.finish(producer)
 
 
 def wait_for_streams(connection, tend):
@@ -129,7 +128,7 @@ def wait_for_streams(connection, tend):
 
 def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
     connection = stack.connection
-    feed = RoughFeed(seed, open_deployment(connection, SETTINGS), METERS, STEPS, block_steps=12)
+    feed = RoughFeed(seed, connection, SETTINGS, METERS, STEPS, block_steps=12)
     assert feed.present.sum() >= 5_000_000
     saboteur = Saboteur(stack, seed, brokers)
     wait_for_streams(connection, saboteur.tend)
@@ -153,7 +152,7 @@ def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
 def run_rebalances(stack, seed, times):
     """A steady feed of about 100 records a second, while a second worker comes and goes."""
     connection = stack.connection
-    feed = RoughFeed(seed, open_deployment(connection, SETTINGS), 200, 60 * times, block_steps=1)
+    feed = RoughFeed(seed, connection, SETTINGS, 200, 60 * times, block_steps=1)
     first = stack.start_role("worker")
     stack.start_role("monitor")
     wait_for_streams(connection, stack.check)
@@ -166,18 +165,18 @@ def run_rebalances(stack, seed, times):
             second.stop()
             assert second.status == 0, second.last_lines()
 
-    with ThreadPoolExecutor() as pool, ConfirmingProducer(connection) as sender:
+    with ThreadPoolExecutor() as pool, ConfirmingProducer(connection) as producer:
         churn, block = pool.submit(come_and_go), 0
         while not churn.done():
             # Slow enough to outlast the churn; what is left then goes at once.
             time.sleep(0.15)
             if block < feed.blocks:
-                feed.send_block(sender, block)
+                feed.send_block(producer, block)
                 block += 1
         churn.result()
         for rest in range(block, feed.blocks):
-            feed.send_block(sender, rest)
-        feed.finish(sender)
+            feed.send_block(producer, rest)
+        feed.finish(producer)
     assert_exact(connection, feed, stack.check)
     log = first.log_path.read_text()
     return {
