@@ -19,14 +19,14 @@ _MOST_METERS = 10**12
 
 
 @dataclass(frozen=True)
-class Event:
+class DemandEvent:
     """A change in a home's demand that its occupants would keep to themselves."""
 
     power_kw: float
     duration_s: int
 
     @classmethod
-    def parse(cls, text: str) -> "Event":
+    def parse(cls, text: str) -> "DemandEvent":
         """The event in text such as `2kW:30m` or `300W:7d`."""
         match = re.fullmatch(r"(\d{0,9}\.?\d{1,9})\s*(k?)w\s*:(.{1,24})", text.strip(), re.I)
         if not match:
@@ -203,7 +203,7 @@ class Plan:
         every_step = -math.expm1(math.log(CONFIDENCE) / self.steps) / 2
         return SmallestFeeder(fewest(_TAIL), fewest(every_step))
 
-    def protection(self, event: Event) -> Protection:
+    def protection(self, event: DemandEvent) -> Protection:
         """The ε at which `event` is protected, and what covering it fully would take."""
         shape = (event.power_kw, event.duration_s, self.interval_s)
         size_kw = accuracy.event_size_kw(*shape)

@@ -63,7 +63,7 @@ class _Type(msgspec.Struct):
     type: Any = None
 
 
-class _Columns(msgspec.Struct, array_like=True):
+class _SettlementColumns(msgspec.Struct, array_like=True):
     interval_s: int
     start_s: int
     end_s: int
@@ -137,7 +137,7 @@ class Settlements:
     def decode(cls, data: bytes) -> "Settlements":
         """The checked settlements in a record that starts with `MAGIC`."""
         try:
-            record = msgspec.msgpack.decode(data[len(MAGIC) :], type=_Columns)
+            record = msgspec.msgpack.decode(data[len(MAGIC) :], type=_SettlementColumns)
             meters = np.frombuffer(record.meters, f"S{record.id_bytes}")
             shape = (2 + 2 * len(record.bands), len(meters))
             numbers = np.frombuffer(record.numbers, "<i8").reshape(shape)
@@ -160,7 +160,7 @@ class Settlements:
 
     def _encode(self) -> bytes:
         numbers = np.vstack([self.readings, self.scale_w, self.import_watts, self.export_watts])
-        record = _Columns(
+        record = _SettlementColumns(
             *(self.interval_s, self.start_s, self.end_s, self.bands, self.band_check),
             self.meters.itemsize,
             self.meters.tobytes(),

@@ -10,7 +10,7 @@ from typing import Any
 
 from hushmeter.accuracy import MIN_BOUND_COUNT
 from hushmeter.limits import MAX_SCALE_W
-from hushmeter.planning import Event, Plan
+from hushmeter.planning import DemandEvent, Plan
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.privacy.settlement import Settle, noisy_epsilon
 from hushmeter.units import DAY_S, format_duration
@@ -25,9 +25,9 @@ from hushmeter_cli.flags.shared import (
 EXAMPLE = "hushmeter plan --meters 5000 --interval 30m --steps 1440 --adjacency-kw 8"
 
 _EVERYDAY_EVENTS = {
-    Event(2, 120): "a kettle",
-    Event(2, 1800): "an oven",
-    Event(0.3, 7 * DAY_S): "a week away",
+    DemandEvent(2, 120): "a kettle",
+    DemandEvent(2, 1800): "an oven",
+    DemandEvent(0.3, 7 * DAY_S): "a week away",
 }
 # ln 3 is the top of the range of ε that the paper calls typical. At 3, odds can move 20 times.
 _VERDICTS = ((math.log(3), "hidden"), (3.0, "partly hidden"), (math.inf, "not hidden"))
@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--hide",
-        type=checked(Event.parse),
+        type=checked(DemandEvent.parse),
         action="append",
         metavar="POWER:DURATION",
         help="an event such as 2kW:30m: give its ε, and the b that it needs (may be repeated)",
@@ -205,7 +205,7 @@ def _hidden(r: Report) -> Iterator[str]:
         "protected less, and so is the same event at a shorter interval."
     )
     for event in r["events"]:
-        name = _EVERYDAY_EVENTS.get(Event(event["power_kw"], event["duration_s"]))
+        name = _EVERYDAY_EVENTS.get(DemandEvent(event["power_kw"], event["duration_s"]))
         verdict = next(words for limit, words in _VERDICTS if event["epsilon"] <= limit)
         text = (
             f"{event['power_kw']:g} kW for {format_duration(event['duration_s'])}"
