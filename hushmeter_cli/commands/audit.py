@@ -8,8 +8,7 @@ import argparse
 import json
 from dataclasses import asdict
 
-from hushmeter.errors import InputError
-from hushmeter.kafka.topics import find_deployment
+from hushmeter_cli.flags.deployment import existing_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
 from services.audit import Findings, audit
@@ -25,8 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
-    if (deployment := find_deployment(connection)) is None:
-        raise InputError(f"Kafka has no deployment called {connection.namespace}; see --namespace")
+    deployment = existing_deployment(connection)
     findings = audit(connection, deployment, wait_for_workers(connection))
     print(json.dumps(asdict(findings)) if args.json else _describe(findings))
     return 1 if findings.differences else 0
