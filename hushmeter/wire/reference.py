@@ -51,7 +51,7 @@ class _HeadEnd(msgspec.Struct):
     meters: int | None = None
 
 
-class _Columns(msgspec.Struct):
+class _ReferenceColumns(msgspec.Struct):
     version: Literal[1]
     feeder: list[str]
     time_s: list[int]
@@ -78,7 +78,7 @@ class References:
         numbers = (self.time_s, self.watts, self.meters, self.digest)
         return [
             msgspec.json.encode(
-                _Columns(1, self.feeder[rows], *(n[rows].tolist() for n in numbers))
+                _ReferenceColumns(1, self.feeder[rows], *(n[rows].tolist() for n in numbers))
             )
             for rows in record_rows(len(self))
         ]
@@ -92,7 +92,7 @@ class References:
             meters = UNKNOWN if one.meters is None else one.meters
             feeder, numbers = [one.feeder], [[time_s], [round(one.watts)], [meters], [UNKNOWN]]
         else:
-            _, feeder, *numbers = msgspec.structs.astuple(decode_json(data, _Columns))
+            _, feeder, *numbers = msgspec.structs.astuple(decode_json(data, _ReferenceColumns))
         encode_ids(list(set(feeder)), "reference feeder")
         references = cls(feeder, *int64_columns(numbers, len(feeder)))
         times = references.time_s

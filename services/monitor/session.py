@@ -19,7 +19,7 @@ from services.monitor.alerts.pending import PendingMessage, PendingMessages
 from services.monitor.analysis.stall import StallWatch
 from services.monitor.history.arrivals import check_reference, check_windows
 from services.monitor.history.backlog import Backlog, Offsets
-from services.monitor.history.feeder_history import NEVER, Batch, FeederHistory, Outcome
+from services.monitor.history.feeder_history import NEVER, FeederHistory, FeederRecords, Outcome
 from services.monitor.io.energy_pages import EnergyPages
 from services.monitor.io.events import Events
 from services.monitor.io.inputs import WRITTEN, Input, KafkaSource
@@ -37,8 +37,10 @@ _ENDED_AFTER_S = 0.5
 
 
 class _Resume(msgspec.Struct):
+    """What a monitor needs to carry on from a view."""
+
     created_ms: int
-    # Of the settings that results depend on.
+    # A digest of the settings that results depend on.
     fingerprint: str
     offsets: Offsets
     # The rules changed, so alerts found in the past are recorded without paging anyone.
@@ -197,7 +199,7 @@ class Session:
                 outbox.add(message)
         store.commit()
 
-    def _has_ended(self, batch: Batch) -> bool:
+    def _has_ended(self, batch: FeederRecords) -> bool:
         """Whether no more windows are to be expected, which is never so of a live feed."""
         now_s = self._clock()
         if batch.windows:
@@ -209,8 +211,8 @@ class Session:
         held = self._source.held
         return all(offsets[n][p] >= held[n][p].stop for n in names for p in held[n])
 
-    def _read(self, records: Sequence[Input]) -> Batch:
-        batch, windows = Batch(), []
+    def _read(self, records: Sequence[Input]) -> FeederRecords:
+        batch, windows = FeederRecords(), []
         for record in records:
             self.offsets[record.topic][record.partition] = record.offset + 1
             if (value := record.value) is None:
@@ -279,7 +281,7 @@ class Session:
             name = f"{topic}:{record.offset}"
             self.outbox.add(PendingMessage(topics.REJECTED, name, msgspec.json.encode(rejection)))
 
-    def _evaluate(self, batch: Batch, *, hurry: bool) -> Outcome | None:
+    def _evaluate(self, batch: FeederRecords, *, hurry: bool) -> Outcome | None:
         started_s = self._clock()
         redo = self._backlog.due(started_s, hurry=hurry)
         if not (batch or len(redo)):

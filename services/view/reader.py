@@ -33,11 +33,11 @@ from services.view.layout import (
 )
 from services.view.results import (
     DailyPeak,
-    Event,
     FeederSummary,
     Health,
     MonitorProgress,
     Page,
+    ViewEvent,
     WindowColumns,
 )
 from services.view.rows import peaks_of, summaries_of, window_columns, worst_first
@@ -158,7 +158,7 @@ class View:
         newest = self._call("xrevrange", self._keys.events, count=1)
         return str(newest[0][0].decode()) if newest else _NO_EVENT
 
-    def events(self, after: str, limit: int = 500) -> list[Event]:
+    def events(self, after: str, limit: int = 500) -> list[ViewEvent]:
         """The events that follow the id `after`.
 
         If that event is no longer kept, or never was, the answer is a single `reset`.
@@ -168,9 +168,9 @@ class View:
             re.fullmatch(r"[0-9]{1,18}-[0-9]{1,18}", after)
             and self._call("xrange", key, after, after)
         ):
-            return [Event(self.last_event_id(), "reset", "{}")]
+            return [ViewEvent(self.last_event_id(), "reset", "{}")]
         return [
-            Event(event_id.decode(), entry[b"kind"].decode(), entry[b"data"].decode())
+            ViewEvent(event_id.decode(), entry[b"kind"].decode(), entry[b"data"].decode())
             for event_id, entry in self._call("xrange", key, f"({after}", count=limit)
         ]
 

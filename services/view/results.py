@@ -184,7 +184,7 @@ class Health(msgspec.Struct, frozen=True, kw_only=True):
     firing: dict[str, int]
 
 
-class Event(msgspec.Struct, frozen=True):
+class ViewEvent(msgspec.Struct, frozen=True):
     """News from the monitor. `data` is one line of JSON.
 
     - `windows`: {"time_s", "count", "feeders"}, at most five a second. `count` feeders changed;

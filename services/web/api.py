@@ -18,7 +18,7 @@ from services.view.reader import View
 from services.view.results import FeederSummary, MonitoredWindow
 from services.web import shapes
 from services.web.pipeline import fleet_clock_s, pipeline_of
-from services.web.replies import Refusal
+from services.web.replies import HttpRefusal
 from services.web.series import Series, series_of
 
 PREFIX = "/api/v1"
@@ -37,7 +37,7 @@ class Api:
         deployment = self.view.deployment()
         if deployment is None:
             self._example_meter = None
-            raise Refusal(
+            raise HttpRefusal(
                 503,
                 "no_data",
                 "Redis holds no results for this namespace yet; is `hushmeter monitor` running?",
@@ -91,7 +91,7 @@ class Api:
         deployment, meter = self.deployment(), query.id or ""
         pages = self.view.meter_pages(meter)
         if not pages:
-            raise Refusal(404, "unknown_meter", f"no readings from a meter called {meter!r}")
+            raise HttpRefusal(404, "unknown_meter", f"no readings from a meter called {meter!r}")
         clock_s = fleet_clock_s(self.view.health())
         bills = compute_bills(pages, deployment, clock_s, period=query.period, meter=meter)
         return shapes.BillList(
@@ -116,7 +116,7 @@ class Api:
         summary = self.view.feeder(query.id or "")
         if summary is None:
             self.deployment()
-            raise Refusal(404, "unknown_feeder", f"no windows for a feeder called {query.id!r}")
+            raise HttpRefusal(404, "unknown_feeder", f"no windows for a feeder called {query.id!r}")
         return summary
 
     def _find_meter(self) -> str | None:

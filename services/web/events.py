@@ -6,9 +6,9 @@ from contextlib import suppress
 from aiohttp import web
 
 from hushmeter.errors import ServerError
-from services.view.results import Event
+from services.view.results import ViewEvent
 from services.web.api import Api
-from services.web.replies import Refusal
+from services.web.replies import HttpRefusal
 
 MAX_STREAMS = 200
 # A blocking read would tie up a thread and a Redis connection for each client.
@@ -34,7 +34,9 @@ class EventStreams:
         resumed = request.headers.get("Last-Event-ID")
         after = resumed or await asyncio.to_thread(self._api.view.last_event_id)
         if self._open >= MAX_STREAMS:
-            raise Refusal(503, "too_many_streams", f"{MAX_STREAMS} event streams are open already")
+            raise HttpRefusal(
+                503, "too_many_streams", f"{MAX_STREAMS} event streams are open already"
+            )
         response = web.StreamResponse(
             headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
         )
@@ -63,7 +65,7 @@ class EventStreams:
                     await response.write(b":\n\n")
                 await asyncio.sleep(_POLL_S)
 
-    async def _read(self, after: str) -> list[Event]:
+    async def _read(self, after: str) -> list[ViewEvent]:
         try:
             return await asyncio.to_thread(self._api.view.events, after)
         except ServerError:

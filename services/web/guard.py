@@ -9,7 +9,7 @@ from yarl import URL
 
 from hushmeter.errors import HushmeterError, InputError
 from services.web.address import Address
-from services.web.replies import Refusal, error_reply
+from services.web.replies import HttpRefusal, error_reply
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def guard(address: Address, open_routes: set[web.AbstractResource]) -> Middlewar
             if address.token and request.match_info.route.resource not in open_routes:
                 _check_token(request, address.token)
             return await handler(request)
-        except Refusal as refusal:
+        except HttpRefusal as refusal:
             return error_reply(refusal.status, refusal.code, str(refusal))
         except InputError as error:
             return error_reply(400, "bad_request", str(error))
@@ -67,7 +67,7 @@ def _check_host(request: web.Request, address: Address) -> None:
     except ValueError:
         name = ""
     if not address.answers_to(name):
-        raise Refusal(
+        raise HttpRefusal(
             403,
             "foreign_host",
             "this server answers only to localhost; behind a proxy, name it with --proxy-host",
@@ -77,6 +77,6 @@ def _check_host(request: web.Request, address: Address) -> None:
 def _check_token(request: web.Request, token: str) -> None:
     scheme, _, given = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
     if scheme.lower() != "bearer":
-        raise Refusal(401, "unauthorized", "send the token as `Authorization: Bearer TOKEN`")
+        raise HttpRefusal(401, "unauthorized", "send the token as `Authorization: Bearer TOKEN`")
     if not hmac.compare_digest(given.strip().encode(errors="replace"), token.encode()):
-        raise Refusal(401, "unauthorized", "the token is wrong")
+        raise HttpRefusal(401, "unauthorized", "the token is wrong")

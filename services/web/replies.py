@@ -13,7 +13,7 @@ _HEADERS_BY_STATUS = {
 _COMPRESS_FROM_BYTES = 8192
 
 
-class Refusal(HushmeterError):
+class HttpRefusal(HushmeterError):
     """A request that gets `status`. `code` is short and stable; the message names the cause."""
 
     def __init__(self, status: int, code: str, message: str) -> None:

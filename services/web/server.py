@@ -17,7 +17,7 @@ from services.web.api import PREFIX, Api
 from services.web.events import EventStreams
 from services.web.guard import add_headers, guard
 from services.web.openapi import describe
-from services.web.replies import Refusal, json_reply
+from services.web.replies import HttpRefusal, json_reply
 from services.web.routes import ROUTES, Route
 from services.web.shapes import Check
 
@@ -53,7 +53,7 @@ def make_app(api: Api, address: Address) -> web.Application:
             await asyncio.to_thread(api.deployment)
         except ServerError:
             # Anyone may ask, so this does not say where Redis is.
-            raise Refusal(503, "unavailable", "cannot use Redis") from None
+            raise HttpRefusal(503, "unavailable", "cannot use Redis") from None
         return json_reply(Check("ok"))
 
     for route in ROUTES:

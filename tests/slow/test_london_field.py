@@ -145,4 +145,4 @@ def test_the_monitor_sees_through_a_field_feed(connection, shared_data, tmp_path
     assert max(delays("overload", "surge", "surge-40-homes")) <= 2
     assert np.median(delays("overload", "surge-no-head-end")) <= 2
     print("most messages for one alert:", max(alert.revision for alert in said))
-    assert max(alert.revision for alert in said if alert.severity != "info") <= 3
+    assert max(alert.revision for alert in said) <= 3

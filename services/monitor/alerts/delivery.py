@@ -34,7 +34,7 @@ _REPEAT_S, _LASTS_S = 60, 600
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """urllib would follow one with a GET, and so lose the alert."""
+    """A handler that refuses redirects: urllib would follow one with a GET, and lose the alert."""
 
     def redirect_request(self, *_: Any, **__: Any) -> None:
         return None

@@ -1,11 +1,12 @@
 """The alerts that have been raised, and what must be said to make them agree with the results.
 
 Evaluating the same windows again finds the same episodes, and so says nothing. Late data keeps
-nudging the results, and three rules keep an alert that is near its limit from flapping:
+nudging the results, and these rules keep an alert that is near its limit from flapping:
 
 - If an episode only moves, it keeps its id and is corrected without a message.
 - An alert that has ended fires again only if it is still found some windows later.
 - An alert that is over is withdrawn aloud only once. After that it is corrected without a message.
+- So is a notice, from when it first ends: the paper's bound moves with every meter that reports.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ from hushmeter.wire.alert import Alert, AlertKind
 # Times are ISO 8601 in UTC, which sorts as text. This one follows them all.
 _OPEN = "~"
 # Windows after its end before which an alert does not fire again.
-_REOPEN_WINDOWS = {"info": 12, "warning": 12, "critical": 1}
+_REOPEN_WINDOWS = {"info": 0, "warning": 12, "critical": 1}
 
 
 class EventTime(NamedTuple):
@@ -119,7 +120,10 @@ class AlertRegistry:
         """Give the `known` alert the fields of `wanted`. Only a new state is worth a message."""
         wanted = replace(wanted, id=known.id, revision=known.revision)
         over = "firing" not in (wanted.state, known.state)
-        if wanted.state != known.state and not (over and known.id in self._once_withdrawn):
+        silent = (over and known.id in self._once_withdrawn) or (
+            known.severity == "info" and known.revision > 1
+        )
+        if wanted.state != known.state and not silent:
             self._send(replace(wanted, revision=known.revision + 1))
         elif wanted != known:
             self._put(wanted)

@@ -31,8 +31,10 @@ _CALM_WINDOWS = 12
 # A completed error gets a larger one, since small offsets are what missing meters leave.
 _DRIFT_SDS, _COMPLETED_DRIFT_SDS = 0.5, 0.75
 _MOST_SDS = 4.0
-# The offset that missing meters leave is taken to stay within this many of its own.
+# The offset that missing meters leave is taken to stay within this many of its own s.d.
 _LASTING_SDS = 3.5
+# An offset of this many standard deviations, lasting some hours, is lost in the noise.
+_HIDDEN_SDS = 0.3
 # Log-likelihood ratios for noise halved and doubled, for each unit of squared error.
 _LESS, _MORE = 1.5, 0.375
 # The columns of evidence: drift up and down; large drift up and down, which only dates its start;
@@ -92,7 +94,7 @@ class ErrorDetectors:
         lasting = errors.lasting_sd_w / sd_w
         allowed = np.minimum(self._levels[0] / offset_sds * lasting, _LASTING_SDS)
         # One large home matters only where the noise is too weak to hide it.
-        large_w = errors.large_home_w - _DRIFT_SDS * sd_w
+        large_w = errors.large_home_w - _HIDDEN_SDS * sd_w
         either_w = errors.sensor_w + np.maximum(allowed * errors.lasting_sd_w, large_w)
         sides_w = either_w + errors.above_w, either_w + errors.below_w
         gains, seen, counted = _evidence(states, errors, sd_w, offset_sds, sides_w)

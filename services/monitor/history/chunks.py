@@ -101,17 +101,18 @@ class Chunks:
         # A copy in memory would lack them.
         cached = self._held[feeders, chunks % 2] == chunks
         self._held[feeders[cached], chunks[cached] % 2] = _OUTDATED
-        data, start, ends = windows.tobytes(), 0, np.cumsum(counts) * WINDOW.itemsize
-        key, names, write = self._keys.revisions, self._names, self._store.write
-        for feeder, chunk, end in np.column_stack([feeders, chunks, ends]).tolist():
+        key, names, targets = self._keys.revisions, self._names, []
+        for feeder, chunk in zip(feeders.tolist(), chunks.tolist(), strict=True):
             self._create(feeder, chunk)
-            write("APPEND", key(names[feeder], chunk), data[start:end])
-            start = end
+            targets.append(key(names[feeder], chunk))
+        ends = np.cumsum(counts) * WINDOW.itemsize
+        self._store.append_each(targets, windows.tobytes(), ends.tolist())
 
     def save(self, feeders: Int64s, chunk: int, changed: Bools, finished: Bools) -> None:
         """Write the `changed` rows, as [index into `feeders`, position]. Pack the `finished`."""
         rows, side = self._rows[:, chunk % 2], chunk % 2
-        counts = changed.sum(axis=1)
+        index, positions = np.divmod(np.flatnonzero(changed), CHUNK_STEPS)
+        counts = np.bincount(index, minlength=len(feeders))
         appended = self._appended[feeders, side] + counts
         whole = (appended > _MOST_APPENDED) | (finished & (appended > 0))
         self._appended[feeders, side] = np.where(whole, 0, appended)
@@ -120,14 +121,12 @@ class Chunks:
             write("SET", key(names[feeder], chunk), encode_chunk(rows[feeder]))
             write("DEL", self._keys.revisions(names[feeder], chunk))
         some = np.flatnonzero(~whole & (counts > 0))
-        index, positions = np.nonzero(changed[some])
-        picked = opaque(rows)[feeders[some][index], positions].view(ROW)
+        index, positions = index[~whole[index]], positions[~whole[index]]
+        picked = opaque(rows)[feeders[index], positions].view(ROW)
         picked["position"] = positions
-        data, start = picked.tobytes(), 0
-        ends = (np.cumsum(counts[some]) * ROW.itemsize).tolist()
-        for feeder, end in zip(feeders[some].tolist(), ends, strict=True):
-            write("APPEND", key(names[feeder], chunk), data[start:end])
-            start = end
+        targets = [key(names[feeder], chunk) for feeder in feeders[some].tolist()]
+        ends = np.cumsum(counts[some]) * ROW.itemsize
+        self._store.append_each(targets, picked.tobytes(), ends.tolist())
 
     def save_states(self, feeders: Int64s, chunk: int, states: Rows) -> None:
         """Keep these states as the ones from before `chunk`."""

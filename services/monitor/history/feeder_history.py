@@ -44,7 +44,7 @@ _REDO_CHUNKS = 512
 
 
 @dataclass
-class Batch:
+class FeederRecords:
     """The decoded records of one batch that bear on feeders."""
 
     windows: list[Windows] = field(default_factory=list)
@@ -116,7 +116,7 @@ class FeederHistory:
         costs = np.cumsum(np.clip(chunks, 1, self._kept_chunks))
         return feeders[: max(1, np.searchsorted(costs, _REDO_CHUNKS))]
 
-    def apply(self, batch: Batch, redo: Int64s) -> Outcome:
+    def apply(self, batch: FeederRecords, redo: Int64s) -> Outcome:
         """Take in a batch, and bring the feeders in `redo` up to date. Commit before the next."""
         *others, windows = self._arrivals(batch)
         np.minimum.at(self.feeders["first_step"], windows.feeder, windows.step)
@@ -170,7 +170,7 @@ class FeederHistory:
             self._store.write("SETRANGE", self._store.keys.feeders, str(start), data[start:end])
         self._saved = data
 
-    def _arrivals(self, batch: Batch) -> list[Arrivals]:
+    def _arrivals(self, batch: FeederRecords) -> list[Arrivals]:
         """The batch's references, retirements and windows, but for those before the history."""
 
         def numbers(records: Sequence[Windows | References]) -> Int64s:

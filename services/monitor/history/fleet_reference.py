@@ -34,7 +34,10 @@ class FleetReference:
         counts = window, reference, window & ~reference, reference & (meters == 0)
         terms = *counts, meters, rows["sent_watts"], rows["reference_w"], rows["sensor_w"]
         for name, values in zip(_SUMS.names or (), terms, strict=True):
-            np.add.at(self._sums[chunk][name], positions, sign * values.astype(np.int64))
+            # `add.at` is quick only on a plain array.
+            change = np.zeros(CHUNK_STEPS, np.int64)
+            np.add.at(change, positions, values.astype(np.int64))
+            self._sums[chunk][name] += sign * change
 
     def commit(self, chunk: int, fleet: int, fleet_rows: Rows) -> Arrivals:
         """Save a chunk's sums, and return them for the fleet's rows that were sent no reference."""

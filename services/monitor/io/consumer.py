@@ -46,7 +46,8 @@ _REPORT_MS, _MOST_EMPTY_FETCHES = 200, 200
 
 
 class _RequestCounts(msgspec.Struct):
-    # Requests sent and records received.
+    """The client's counts of requests sent and records received."""
+
     tx: int
     rxmsgs: int
 

@@ -13,7 +13,7 @@ _MOST_NAMED = 50
 
 
 class Events:
-    """The writer of the events that `results.Event` describes."""
+    """The writer of the events that `ViewEvent` describes."""
 
     def __init__(self, store: RedisWriter) -> None:
         self._store = store

@@ -17,7 +17,16 @@ _LEASE_MS = 4000
 _COMMIT = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], 'unfinished')
-for _, command in ipairs(cmsgpack.unpack(ARGV[3])) do redis.call(unpack(command)) end
+for _, command in ipairs(cmsgpack.unpack(ARGV[3])) do
+  if command[1] == 'APPEND_EACH' then
+    local _, keys, data, ends = unpack(command)
+    for i, key in ipairs(keys) do
+      redis.call('APPEND', key, string.sub(data, (ends[i - 1] or 0) + 1, ends[i]))
+    end
+  else
+    redis.call(unpack(command))
+  end
+end
 redis.call('SET', KEYS[1], ARGV[2])
 return 1
 """
@@ -30,7 +39,7 @@ return 1
 
 
 class ViewLost(HushmeterError):
-    """Redis no longer holds what this monitor last wrote."""
+    """The error raised when Redis no longer holds what this monitor last wrote."""
 
 
 class RedisWriter:
@@ -42,7 +51,7 @@ class RedisWriter:
         self._redis = redis_client(connection)
         self._token = secrets.token_hex(8)
         self._commits = 0
-        self._writes: list[tuple[str | bytes, ...]] = []
+        self._writes: list[tuple[object, ...]] = []
         self._leading = False
         self._closed = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="lease", daemon=True)
@@ -75,6 +84,11 @@ class RedisWriter:
     def write(self, *command: str | bytes) -> None:
         """Add a Redis command to the next commit."""
         self._writes.append(command)
+
+    def append_each(self, keys: list[str], data: bytes, ends: list[int]) -> None:
+        """Append to each key its piece of `data`. Far cheaper than a `write` for each."""
+        if keys:
+            self._writes.append(("APPEND_EACH", keys, data, ends))
 
     @property
     def has_writes(self) -> bool:
@@ -118,7 +132,7 @@ class RedisWriter:
                     self._lease(_LEASE_MS)
 
 
-def _pack(writes: list[tuple[str | bytes, ...]]) -> bytes:
+def _pack(writes: list[tuple[object, ...]]) -> bytes:
     def text(data: bytes) -> msgspec.Raw:
         return msgspec.Raw(b"\xdb" + len(data).to_bytes(4, "big") + data)
 

@@ -20,8 +20,14 @@ from services.view.reader import View
 START_S = 1_501_545_600
 SCALE_W = 1443
 SD_W = SCALE_W * 600**0.5
-JUDGED = (topics.AGGREGATES, topics.REFERENCE)
-TOPICS = (*JUDGED, topics.ALERTS, topics.REJECTED, topics.STATUS, topics.ENERGY)
+TOPICS = (
+    topics.AGGREGATES,
+    topics.REFERENCE,
+    topics.ALERTS,
+    topics.REJECTED,
+    topics.STATUS,
+    topics.ENERGY,
+)
 
 
 def feed(steps, feeder="north", seed=1, meters=300, interval_s=300):

@@ -144,6 +144,15 @@ def test_an_alert_on_the_edge_does_not_flap_as_revisions_come(rig):
     assert [alert.state for alert in rig.said()] == ["firing", "withdrawn"]
 
 
+def test_a_notice_is_sent_at_most_twice(rig):
+    windows, references = feed(100)
+    rig.send(windows, references)
+    for revision, error_w in enumerate([150_000, 0, 150_000, 0, 150_000], 2):
+        rig.send(pick(windows, 60, revision=revision, watts=references.watts[60] + error_w))
+    assert [alert.state for alert in rig.said("bound_exceeded")] == ["firing", "withdrawn"]
+    assert rig.view.health().firing == {"bound_exceeded": 1}
+
+
 def test_an_alert_that_was_withdrawn_too_soon_fires_again(rig):
     windows, references = feed(140)
     true_w = references.watts.copy()
