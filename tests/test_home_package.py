@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from fnmatch import fnmatch
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,5 +29,8 @@ def test_the_meter_imports_nothing_that_a_home_lacks():
     }
     assert {"faust", "polars", "scipy"} <= lacking
     assert not {re.split(r"[._]", name)[0] for name in loaded} & {*lacking, "streams", "services"}
-    ours = {name.split(".")[1] for name in loaded if name.startswith("producers.")}
-    assert ours == {"live", "samples"}
+    shipped = tomllib.loads((ROOT / "packaging/home/pyproject.toml").read_text())
+    patterns = shipped["tool"]["setuptools"]["packages"]["find"]["include"]
+    packages = {name.rpartition(".")[0] for name in loaded if name.startswith("producers.")}
+    assert "producers.live" in packages
+    assert all(any(fnmatch(name, pattern) for pattern in patterns) for name in packages)

@@ -99,8 +99,10 @@ _CONVENTIONS = (("dataid", _set("localminute local_15min localhour"), UNITS["kw"
 
 _SPELLED = (
     (r"kilo ?", "k"),
+    (r"千瓦时|\bквт ?ч\b", " kwh "),
+    (r"千瓦|\bквт\b", " kw "),
     (r"mega ?", "m"),
-    (r"\b([km]?)(?:watts?|w) ?(?:hours?|hrs?|h)\b", r"\1wh"),
+    (r"\b([km]?)(?:watts?|w) ?(?:hours?|hrs?|h|stunden?|heures?|uur|h?ora)\b", r"\1wh"),
     (r"\b([km]?)watts?\b", r"\1w"),
     (r"\bk (wh?)\b", r"k\1"),
     (r"\b(?:feed in|to grid)\b", "feedin"),
