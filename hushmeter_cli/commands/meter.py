@@ -31,6 +31,7 @@ from producers.live.links.kafka import KafkaLink
 from producers.live.links.mqtt import MqttLink
 from producers.live.loop import print_unsent, serve
 from producers.live.means import IntervalMeans, SampleParser
+from producers.live.spool import ON_STDOUT
 from producers.live.state_folder import open_spool
 from producers.live.uplink import Link, Uplink
 from producers.samples import DEFAULT_HOLD_S
@@ -124,8 +125,7 @@ def run(args: argparse.Namespace) -> int:
         args.timezone,
         args.billing_day,
     )
-    # What is printed has a queue of its own, so that it is never taken as sent to the utility.
-    destination = connection.namespace if link else f"{connection.namespace} on stdout"
+    destination = connection.namespace if link else connection.namespace + ON_STDOUT
     with closing(open_spool(folder, settings.key_file, args.meter_id, destination)) as spool:
         if not (link or args.interval_s or spool.interval_s()):
             settings = replace(settings, interval_s=spool.interval_s(connection.namespace))
@@ -136,6 +136,7 @@ def run(args: argparse.Namespace) -> int:
             args.hold_s,
             register=args.register,
             span_s=args.input_interval_s,
+            saved=home.checkpoint(),
         )
         uplink = Uplink(link, spool, home.check) if link else None
         send = uplink.send if uplink else partial(print_unsent, spool)

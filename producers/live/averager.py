@@ -2,6 +2,8 @@
 
 import bisect
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from operator import itemgetter
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TRUE_WATTS
 from producers.live.inputs.values import Sample
+from producers.live.timeline import REACH_S
 from producers.samples import integrate_power
 
 # The start of an interval, and its mean watts.
@@ -51,60 +54,106 @@ class PowerAverager:
         """Where the last interval ends, if no sample follows the one at `latest_s`."""
         return (latest_s // self._interval_s + 1) * self._interval_s
 
+    def checkpoint(self) -> list[Sample]:
+        """Nothing, since power says nothing of the time in which the meter is stopped."""
+        return []
+
 
 class RegisterAverager:
     """The means of energy registers, in which each watt-hour counts once.
 
-    Energy is spread evenly between two samples. An interval that the clock closes before the next
-    sample gets what is known by then, and the rest goes to those that follow.
+    Energy is spread evenly between two samples of a register. An interval that the clock closes
+    before the next sample gets what is known by then, and the rest goes to those that follow.
+    `resume` is the `checkpoint` of an earlier run, from which the first samples may carry on.
     """
 
-    def __init__(self, interval_s: int, hold_s: int) -> None:
-        self._interval_s, self._hold_s = interval_s, hold_s
-        # Times, each with the net watt-hours used by then. The first is where the means have got.
-        self._counts: list[tuple[float, float]] = []
+    def __init__(self, interval_s: int, hold_s: int, resume: Sequence[Sample] = ()) -> None:
+        self._interval_s, self._hold_s, self._resume = interval_s, hold_s, resume
+        self._registers: dict[int, _Register] = {}
+        self._next_step = 0
         self._latest_s = 0.0
-        # For each register: its last good sample, and one since then that did not follow from it.
-        self._previous: dict[int, Sample] = {}
-        self._suspects: dict[int, Sample] = {}
 
     def add(self, sample: Sample) -> None:
         """Take a sample. One that falls or leaps is refused, but the next may carry on from it."""
-        if sample.time_s < self._latest_s:
-            raise InputError("its time is out of order")
-        previous = self._previous.get(sample.register, sample)
-        suspect = self._suspects.pop(sample.register, None)
-        if not _follows(sample, previous):
-            # A misread value may be repeated, so a new count is believed only once it has risen.
-            if not (suspect and sample.value > suspect.value and _follows(sample, suspect)):
-                self._suspects[sample.register] = sample
-                raise InputError(
-                    f"the register fell, or rose faster than {MAX_REGISTER_WATTS // 1000} kW"
-                )
-            previous = suspect
-        self._previous[sample.register], self._latest_s = sample, sample.time_s
-        last_s, last_wh = self._counts[-1] if self._counts else (sample.time_s, 0.0)
-        used_wh = sample.sign * (sample.value - previous.value)
-        self._counts.append((max(sample.time_s, last_s), last_wh + used_wh))
+        if not self._registers:
+            self._begin(sample.time_s)
+        if sample.register not in self._registers:
+            self._registers[sample.register] = _Register(sample)
+        self._registers[sample.register].add(sample, self._next_step * self._interval_s)
+        self._latest_s = max(self._latest_s, sample.time_s)
 
     def close(self, until_s: float) -> list[Mean]:
         """The means of the intervals that end by `until_s`, each given once."""
-        if not self._counts:
-            return []
-        first_step = int(self._counts[0][0] // self._interval_s)
         end_step = int(min(until_s, self.end_s(self._latest_s + self._hold_s)) // self._interval_s)
-        if end_step <= first_step:
+        if not self._registers or end_step <= self._next_step:
             return []
-        edges_s = np.arange(first_step, end_step + 1) * self._interval_s
-        time_s, used_wh = np.transpose(self._counts)
-        edges_wh = np.append(used_wh[0], np.interp(edges_s[1:], time_s, used_wh))
-        later = self._counts[bisect.bisect(self._counts, edges_s[-1], key=_time_s) :]
-        self._counts = [(float(edges_s[-1]), float(edges_wh[-1])), *later]
-        return _means(edges_s[:-1], np.diff(edges_wh) * 3600 / self._interval_s)
+        edges_s = np.arange(self._next_step, end_step + 1) * self._interval_s
+        self._next_step = end_step
+        used_wh = np.sum([one.take_wh(edges_s) for one in self._registers.values()], axis=0)
+        return _means(edges_s[:-1], used_wh * 3600 / self._interval_s)
 
     def end_s(self, latest_s: float) -> float:
         """Where the last interval ends, if no sample follows the one at `latest_s`."""
         return math.ceil(latest_s / self._interval_s) * self._interval_s
+
+    def checkpoint(self) -> list[Sample]:
+        """What each register read at the end of the last mean that was given."""
+        edge_s = self._next_step * self._interval_s
+        return [register.sample_at(edge_s) for register in self._registers.values()]
+
+    def _begin(self, time_s: float) -> None:
+        start_s = time_s
+        # The last interval of a run may have been closed before it was over.
+        if self._resume and -self._interval_s <= time_s - self._resume[0].time_s <= REACH_S:
+            start_s = self._resume[0].time_s
+            for sample in self._resume:
+                earlier = replace(sample, time_s=min(start_s, time_s))
+                self._registers[sample.register] = _Register(earlier)
+        self._next_step = int(start_s // self._interval_s)
+
+
+class _Register:
+    """One register's energy that is not yet in any mean."""
+
+    def __init__(self, first: Sample) -> None:
+        # The last good sample, and one since then that did not follow from it.
+        self._previous = first
+        self._suspect: Sample | None = None
+        # Times, each with the watt-hours counted by then. The first is where the means have got.
+        self._counts = [(first.time_s, 0.0)]
+
+    def add(self, sample: Sample, closed_s: float) -> None:
+        """Count the energy since the last good sample, none of it before `closed_s`."""
+        if sample.time_s < self._previous.time_s:
+            raise InputError("its time is out of order")
+        # Input that overlaps an earlier run's has been counted, and must not pass for a reset.
+        if sample.time_s < closed_s and sample.value < self._previous.value:
+            return
+        previous, suspect, self._suspect = self._previous, self._suspect, None
+        if not _follows(sample, previous):
+            # A misread value may be repeated, so a new count is believed only once it has risen.
+            if not (suspect and sample.value > suspect.value and _follows(sample, suspect)):
+                self._suspect = sample
+                raise InputError(
+                    f"the register fell, or rose faster than {MAX_REGISTER_WATTS // 1000} kW"
+                )
+            previous = suspect
+        self._previous = sample
+        counted_wh = self._counts[-1][1] + (sample.value - previous.value)
+        self._counts.append((max(sample.time_s, closed_s), counted_wh))
+
+    def take_wh(self, edges_s: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Remove the energy between each two edges, and return it. Export is negative."""
+        time_s, counted_wh = np.transpose(self._counts)
+        edges_wh = np.append(counted_wh[0], np.interp(edges_s[1:], time_s, counted_wh))
+        later = self._counts[bisect.bisect(self._counts, edges_s[-1], key=_time_s) :]
+        self._counts = [(float(edges_s[-1]), float(edges_wh[-1])), *later]
+        return self._previous.sign * np.diff(edges_wh)
+
+    def sample_at(self, edge_s: int) -> Sample:
+        """What it read at `edge_s`, which is where the means have got."""
+        pending_wh = max(self._counts[-1][1] - self._counts[0][1], 0.0)
+        return replace(self._previous, time_s=edge_s, value=self._previous.value - pending_wh)
 
 
 def _follows(sample: Sample, previous: Sample) -> bool:

@@ -65,8 +65,11 @@ class Home:
         elif spool.drop_sums():
             _log.warning("without --settle, the sums for the next settlement have been erased")
 
-    def store(self, means: Sequence[Mean]) -> None:
-        """Spool the noisy readings, the new sums and any settlement, all in one transaction."""
+    def store(self, means: Sequence[Mean], checkpoint: bytes | None = None) -> None:
+        """Spool the noisy readings, the new sums and any settlement, all in one transaction.
+
+        The input's `checkpoint` holds true values, so it is kept only where the sums are.
+        """
         if not means:
             return
         first_s, last_s = min(means)[0], max(means)[0]
@@ -79,11 +82,16 @@ class Home:
             self._spool.forget_before(self.interval_s, first_s)
             if self._settle:
                 self._release(last_s + self.interval_s, partial=False)
+                self._spool.set_checkpoint(self.interval_s, checkpoint)
                 # Input that is given again, or to another destination, gets the same settlements.
                 self._spool.queue_settlements(
                     self.interval_s, first_s + 1, last_s + self.interval_s
                 )
         self.readings += len(means)
+
+    def checkpoint(self) -> bytes | None:
+        """The one that was last stored, if this home settles."""
+        return self._spool.checkpoint(self.interval_s) if self._settle else None
 
     def settle_early(self) -> None:
         """Settle the unfinished period as far as it has come, as for a home that is leaving."""

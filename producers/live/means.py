@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 
+import msgspec
+
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration
 from producers.live.averager import Mean, PowerAverager, RegisterAverager
 from producers.live.inputs.values import Sample, UnusableInput
-from producers.live.timeline import GRACE_S, REACH_S, Timeline
+from producers.live.timeline import REACH_S, Timeline
 
 _log = logging.getLogger(__name__)
 
@@ -24,6 +26,8 @@ class SampleParser(Protocol[Item]):
 
     # What the log calls one item: a line or a message.
     noun: str
+    # Where the samples come from, so that one register is never counted on from another.
+    source: str
 
     def parse(self, item: Item, number: int, now_s: float) -> list[Sample]:
         """The item's samples. An `InputError` skips it."""
@@ -32,7 +36,8 @@ class SampleParser(Protocol[Item]):
 class IntervalMeans(Generic[Item]):
     """The true readings of one input. It is given the time, and keeps no clock.
 
-    With `span_s`, each sample is the mean of that long from the start of its interval.
+    With `span_s`, each sample is the mean of that long from the start of its interval. `saved`
+    is the `checkpoint` of an earlier run.
     """
 
     def __init__(
@@ -43,6 +48,7 @@ class IntervalMeans(Generic[Item]):
         *,
         register: bool = False,
         span_s: int | None = None,
+        saved: bytes | None = None,
     ) -> None:
         if span_s and span_s > interval_s and span_s % interval_s:
             raise InputError(
@@ -52,8 +58,11 @@ class IntervalMeans(Generic[Item]):
         self._parser, self._interval_s = parser, interval_s
         self._hold_s = max(span_s, interval_s) if span_s else hold_s
         self._spread = bool(span_s and span_s > interval_s)
-        self._kind = RegisterAverager if register else PowerAverager
-        self._averager = self._kind(interval_s, self._hold_s)
+        self._register = register
+        self._checkpoint = msgspec.json.decode(saved or b"{}", type=dict[str, list[Sample]]).get(
+            parser.source, []
+        )
+        self._averager = self._new_averager()
         self._timeline = Timeline(interval_s, self._hold_s, self._add, self._skip, self._flush)
         self._latest_s: float | None = None
         self._means: list[Mean] = []
@@ -73,9 +82,9 @@ class IntervalMeans(Generic[Item]):
         if self._latest_s is not None:
             until_s = self._timeline.clock_s(now_s)
             if until_s is None:
-                end_s = min(self._end_s(self._latest_s), now_s - GRACE_S)
+                end_s = min(self._end_s(self._latest_s), self._timeline.waited_s(now_s))
                 until_s = end_s if quiet else self._latest_s
-            self._means += self._averager.close(until_s)
+            self._close(until_s)
         means, self._means = self._means, []
         return means
 
@@ -85,12 +94,16 @@ class IntervalMeans(Generic[Item]):
         self._flush()
         return self._means
 
+    def checkpoint(self) -> bytes:
+        """The registers' true counts at the end of the newest mean. Keep them in the home."""
+        return msgspec.json.encode({self._parser.source: self._checkpoint})
+
     def _add(self, sample: Sample) -> None:
         if self._spread:
             sample = replace(sample, time_s=sample.time_s // self._interval_s * self._interval_s)
         gap_s = sample.time_s - (self._latest_s or sample.time_s)
         if gap_s > max(REACH_S, self._hold_s):
-            self._means += self._averager.close(sample.time_s)
+            self._close(sample.time_s)
             self._flush()
         if gap_s > self._hold_s + self._interval_s:
             _log.warning(
@@ -110,8 +123,20 @@ class IntervalMeans(Generic[Item]):
 
     def _flush(self) -> None:
         if self._latest_s is not None:
-            self._means += self._averager.close(self._end_s(self._latest_s))
-        self._averager, self._latest_s = self._kind(self._interval_s, self._hold_s), None
+            self._close(self._end_s(self._latest_s))
+        self._averager, self._latest_s = self._new_averager(), None
+
+    def _close(self, until_s: float) -> None:
+        if means := self._averager.close(until_s):
+            self._means += means
+            # Input that has gone back leaves the checkpoint where the newest mean ends.
+            if not self._checkpoint or means[-1][0] >= self._checkpoint[0].time_s:
+                self._checkpoint = self._averager.checkpoint()
+
+    def _new_averager(self) -> PowerAverager | RegisterAverager:
+        if self._register:
+            return RegisterAverager(self._interval_s, self._hold_s, self._checkpoint)
+        return PowerAverager(self._interval_s, self._hold_s)
 
     def _skip(self, number: int, cause: str) -> None:
         self.skipped += 1

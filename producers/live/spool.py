@@ -1,8 +1,8 @@
 """A meter's record on disk, in SQLite: what it has released, what waits to be sent, and its sums.
 
 The first value released for an interval stands, wherever it is sent. A second one would spend ε
-again, and show whether the two readings were equal. The only true values here are the sums that
-settlement needs.
+again, and show whether the two readings were equal. The only true values here are those that
+settlement needs: the sums, and the counts of the registers that they come from.
 """
 
 import json
@@ -19,10 +19,13 @@ from hushmeter.errors import HushmeterError, InputError
 _VERSION = 2
 # Intervals that are remembered: nine years of five minutes, in about 150 MB.
 KEPT_READINGS = 1_000_000
+# What is printed has a queue of its own, named with this after the namespace, so that it is never
+# taken as sent to the utility.
+ON_STDOUT = " on stdout"
 _SCHEMA = f"""
 CREATE TABLE readings (interval_s, time_s, message, PRIMARY KEY (interval_s, time_s)) WITHOUT ROWID;
 CREATE TABLE settlements (interval_s, end_s, message, PRIMARY KEY (interval_s, end_s));
-CREATE TABLE sums (interval_s PRIMARY KEY, destination, saved);
+CREATE TABLE sums (interval_s PRIMARY KEY, destination, saved, checkpoint);
 CREATE TABLE destinations (name PRIMARY KEY, interval_s, deployment);
 CREATE TABLE outbox (
     id INTEGER PRIMARY KEY AUTOINCREMENT, destination, time_s, message,
@@ -121,15 +124,18 @@ class Spool:
         self._execute(
             "INSERT OR IGNORE INTO settlements VALUES (?, ?, ?)", interval_s, end_s, settlement
         )
-        self.queue_settlements(interval_s, end_s, end_s)
+        for destination in {self._destination, self._sums_destination(interval_s)}:
+            self.queue_settlements(interval_s, end_s, end_s, destination)
 
-    def queue_settlements(self, interval_s: int, first_s: int, last_s: int) -> None:
+    def queue_settlements(
+        self, interval_s: int, first_s: int, last_s: int, destination: str | None = None
+    ) -> None:
         """Queue again those of the periods that end from `first_s` to `last_s`."""
         query = (
             "SELECT end_s, message FROM settlements WHERE interval_s = ? AND end_s BETWEEN ? AND ?"
         )
         for end_s, message in self._execute(query, interval_s, first_s, last_s):
-            self._queue(self._destination, end_s, message)
+            self._queue(destination or self._destination, end_s, message)
 
     def sums(self, interval_s: int) -> bytes | None:
         """The true sums of the periods that are not yet settled."""
@@ -138,7 +144,20 @@ class Spool:
 
     def set_sums(self, interval_s: int, saved: bytes) -> None:
         """Replace the sums."""
-        self._execute("REPLACE INTO sums VALUES (?, ?, ?)", interval_s, self._destination, saved)
+        self._execute(
+            "INSERT INTO sums (interval_s, destination, saved) VALUES (?1, ?2, ?3) "
+            "ON CONFLICT (interval_s) DO UPDATE SET destination = ?2, saved = ?3",
+            *(interval_s, self._sums_destination(interval_s), saved),
+        )
+
+    def checkpoint(self, interval_s: int) -> bytes | None:
+        """How far the input had come when the sums were stored."""
+        query = "SELECT checkpoint FROM sums WHERE interval_s = ?"
+        return cast(bytes | None, self._value(query, interval_s))
+
+    def set_checkpoint(self, interval_s: int, checkpoint: bytes | None) -> None:
+        """Replace the checkpoint. It is erased with the sums."""
+        self._execute("UPDATE sums SET checkpoint = ? WHERE interval_s = ?", checkpoint, interval_s)
 
     def drop_sums(self) -> bool:
         """Erase the sums that were last kept for this destination, and say if there were any."""
@@ -167,6 +186,11 @@ class Spool:
         """Forget the readings from long before `time_s`. Unsent ones stay in the outbox."""
         query = "DELETE FROM readings WHERE interval_s = ? AND time_s < ?"
         self._execute(query, interval_s, time_s - KEPT_READINGS * interval_s)
+
+    def _sums_destination(self, interval_s: int) -> str:
+        """Who is owed the settlement of the sums. Printing never takes that from the utility."""
+        owed = self._value("SELECT destination FROM sums WHERE interval_s = ?", interval_s)
+        return str(owed) if owed and self._destination.endswith(ON_STDOUT) else self._destination
 
     def _queue(self, destination: str, time_s: int, message: bytes) -> None:
         query = "INSERT OR IGNORE INTO outbox (destination, time_s, message) VALUES (?, ?, ?)"

@@ -39,6 +39,8 @@ class Timeline:
         # By our clock: when the last sample came, the last live one, and the last delayed one.
         self._heard_s = self._live_s = self._delayed_s = -math.inf
         self._lag_s = 0.0
+        # Whether any interval has had more than one sample.
+        self._is_dense = False
 
     def add(self, sample: Sample, now_s: float) -> None:
         """Take the input's next sample."""
@@ -65,6 +67,16 @@ class Timeline:
         if self._live_s <= self._delayed_s + self._hold_s:
             return None
         return now_s - GRACE_S - GRACE_S * round(self._lag_s / GRACE_S)
+
+    def waited_s(self, now_s: float) -> float:
+        """The time up to which the samples of a quiet input that is not live should have come.
+
+        A sensor whose clock is behind is quiet between two samples too. So if an interval can
+        have several, the rest of the last one is waited out.
+        """
+        if self._is_dense and self._latest_s is not None:
+            return min(now_s, self._latest_s + now_s - self._heard_s) - GRACE_S
+        return now_s - GRACE_S
 
     def is_quiet(self, now_s: float) -> bool:
         """Whether the input has paused. If so, a sample that waits for the next is decided now."""
@@ -118,6 +130,8 @@ class Timeline:
             self._live_s, self._lag_s = now_s, max(self._lag_s, lag_s)
         else:
             self._delayed_s = now_s
+        if self._latest_s is not None and sample.time_s > self._latest_s:
+            self._is_dense |= sample.time_s // self._interval_s * self._interval_s <= self._latest_s
         self._latest_s = max(self._latest_s or 0, sample.time_s)
         self._accept(sample)
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 from zoneinfo import ZoneInfo
 
 from hushmeter.errors import InputError, ServerError
-from hushmeter.limits import MAX_TRUE_WATTS
+from hushmeter.limits import MAX_TRUE_WATTS, MIN_TIME_S
 from hushmeter.mqtt.client import MqttBroker, MqttClient, MqttMessage
 from producers.live.inputs.values import ENERGY_UNITS, Sample, TimeParser, parse_value
 
@@ -66,6 +66,7 @@ class SensorParser:
         time_field: str | None = None,
     ) -> None:
         self.topics = sorted({sensor.topic for sensor in sensors})
+        self.source = " ".join(f"{sensor.sign:+} {sensor}" for sensor in sensors)
         self._sensors, self._unit, self._hold_s = sensors, unit, hold_s
         self._time_path = time_field.split(".") if time_field else None
         self._times = TimeParser(zone)
@@ -114,6 +115,9 @@ class SensorParser:
         return sum(parse_value(text, self._unit) for text in texts)
 
     def _time_s(self, document: object, now_s: float) -> float:
+        # A small computer with no battery starts in 1970, until it has asked the time.
+        if now_s < MIN_TIME_S:
+            raise InputError("this computer's clock is not set")
         if not self._time_path:
             return now_s
         if not (found := _find(document, self._time_path)):

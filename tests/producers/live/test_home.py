@@ -2,6 +2,7 @@ import json
 import sqlite3
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -10,7 +11,9 @@ from hushmeter.deployment import Deployment
 from hushmeter.privacy.settlement import Settle
 from producers.live import spool as spool_module
 from producers.live.home import Home, HomeSettings
-from producers.live.spool import Spool
+from producers.live.inputs.lines import LineParser
+from producers.live.means import IntervalMeans
+from producers.live.spool import ON_STDOUT, Spool
 from producers.live.state_folder import open_spool
 
 # The start of February 2024.
@@ -115,6 +118,47 @@ def test_running_without_settlement_erases_only_that_destinations_sums(start):
     assert spool.sums(300)
     start()
     assert spool.sums(300) is None
+
+
+def test_printing_takes_neither_the_sums_nor_the_settlement_from_the_utility(start):
+    home, spool = start(settle=Settle())
+    home.store([(T - 900, 100)])
+    start("one" + ON_STDOUT, settle=Settle())[0].store([(T - 600, 20)])
+    start("one" + ON_STDOUT)
+    printing, printed = start("one" + ON_STDOUT, settle=Settle())
+    printing.store([(T - 300, 3)])
+    (settlement,) = settlements(spool)
+    assert (settlement["sums"][0]["import_watts"], settlements(printed)) == (123, [settlement])
+
+
+def run_register(home, samples, killed):
+    parser = LineParser(ZoneInfo("UTC"), "Wh")
+    means = IntervalMeans(parser, 300, 3600, register=True, saved=home.checkpoint())
+    for time_s, count_wh in samples:
+        home.store(means.take([f"{time_s},{count_wh}".encode()], 2 * T), means.checkpoint())
+    if not killed:
+        home.store(means.finish(), means.checkpoint())
+
+
+@pytest.mark.parametrize("killed", [True, False])
+@pytest.mark.parametrize("missed", [0, 1, 40, -3])
+def test_a_register_is_settled_in_full_through_a_restart(start, killed, missed):
+    samples = [(T - 6000 + 60 * n, 50_000 + n * n) for n in range(101)]
+    run_register(start(settle=Settle())[0], samples[:33], killed)
+    home, spool = start(settle=Settle())
+    run_register(home, samples[33 + missed :], killed=False)
+    (settlement,) = settlements(spool)
+    # Each of the 20 readings is rounded to a watt.
+    assert settlement["sums"][0]["import_watts"] == pytest.approx(12 * 100**2, abs=10)
+    assert settlement["readings"] == 20
+
+
+def test_a_registers_count_is_on_disk_only_while_the_home_settles(start):
+    samples = [(T + 300 * n, 7_310_001) for n in range(3)]
+    for settle in (Settle(), None):
+        home, spool = start(settle=settle)
+        run_register(home, samples, killed=False)
+        assert (b"7310001" in spool.path.read_bytes()) == bool(settle)
 
 
 def test_other_billing_periods_are_refused_and_the_advice_works(start):

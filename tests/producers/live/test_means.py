@@ -96,6 +96,14 @@ def test_the_clock_waits_for_a_sensor_that_lags(step_s, lag_s):
     assert {time_s: watts for time_s, (_, watts) in given.items()} == from_file(samples)[0]
 
 
+@pytest.mark.parametrize("unit", ["W", "Wh"])
+def test_a_sensor_whose_clock_is_an_hour_behind_has_all_its_samples_used(unit):
+    samples = [(seconds, seconds**2 // 1000) for seconds in range(0, 1210, 10)]
+    given, expected = live(samples, 4900, 3600, unit=unit), from_file(samples, unit=unit)[0]
+    # At the very first sample, nothing shows yet that more will come for its interval.
+    assert all(given[time_s][1] == expected[time_s] for time_s in (300, 600, 900))
+
+
 def test_the_clock_waits_for_samples_that_come_in_batches():
     samples = [(60 * n, n) for n in range(30)]
     given = live(samples, 1900, arrivals=[850] * 15 + [1750] * 15)

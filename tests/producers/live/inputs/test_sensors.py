@@ -77,6 +77,31 @@ def test_a_time_in_the_payload_is_read_in_the_homes_zone():
     assert sample.time_s == T - 30
 
 
+def test_nothing_is_read_until_the_clock_is_set():
+    means = IntervalMeans(parser(["t"], "W"), 300, 3600)
+    given = [means.take([message("5")], now_s) for now_s in (30, 400, T, T + 305)]
+    assert (given, means.skipped) == ([[], [], [], [(T, 5)]], 2)
+
+
+def test_each_register_is_spread_over_a_gap():
+    means = IntervalMeans(parser(["t#day", "t#night", "-t#out"], "kWh"), 300, 3600, register=True)
+    means.take([message({"day": 5, "night": 7, "out": 1})], T)
+    given = means.take([message({"day": 6, "night": 11, "out": 2})], T + 7200)
+    assert [watts for _, watts in given + means.take([], T + 7205)] == [2000] * 24
+
+
+@pytest.mark.parametrize(("topic", "starts"), [("t", [0, 300, 600, 900]), ("other", [900])])
+def test_only_the_same_register_is_counted_on_from_a_checkpoint(topic, starts):
+    before = IntervalMeans(parser(["t"], "Wh"), 300, 3600, register=True)
+    for now_s in (T - 300, T + 5):
+        before.take([message("70")], now_s)
+    after = IntervalMeans(
+        parser([topic], "Wh"), 300, 3600, register=True, saved=before.checkpoint()
+    )
+    given = after.take([message("90", topic)], T + 1000) + after.take([], T + 1205)
+    assert [time_s - T for time_s, _ in given] == starts
+
+
 def test_registers_are_netted_and_a_retained_count_is_not_used():
     names = ["t#in_1", "t#in_2", "-t#out"]
     means = IntervalMeans(parser(names, "kWh"), 300, 3600, register=True)
