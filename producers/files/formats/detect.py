@@ -11,6 +11,7 @@ from hushmeter.errors import InputError
 from producers.files.formats import green_button, nem12
 from producers.files.formats.tabular import from_json_lines, from_parquet
 from producers.files.formats.workbook import sheets
+from producers.files.limits import MB
 from producers.files.options import ReadOptions
 from producers.files.report import Report, about
 from producers.files.text.source import BLOCK_BYTES, Source, marked_encoding
@@ -22,6 +23,7 @@ _MEMBER_NAMES = (
     r".*\.(xml|xlsx|parquet|jsonl|ndjson)",
     r"nem12.*",
 )
+_SUSPECT_GROWTH = 100
 _OTHER_WORKBOOK = "is a workbook of a kind that is not read; save it as xlsx or CSV"
 
 
@@ -78,7 +80,16 @@ def _members(file: Source, report: Report) -> list[Source]:
     return [replace(file, size=member.file_size, member=member) for member in wanted]
 
 
+def _unpack_while_suspect(source: Source) -> None:
+    """Reach the limit on a file that is packed too well for meter data, before any is parsed."""
+    packed: list[int] = []
+    for count, _ in enumerate(source.unpacked(MB, packed.append)):
+        if count * MB < _SUSPECT_GROWTH * sum(packed):
+            return
+
+
 def _by_format(source: Source, report: Report) -> Iterator[Source]:
+    _unpack_while_suspect(source)
     head = next(source.unpacked(4096), b"")
     text = head.decode(marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
     if head.startswith(b"\xd0\xcf\x11\xe0"):

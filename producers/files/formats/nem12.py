@@ -33,7 +33,9 @@ _MARKET_OFFSET_S = 10 * 3600
 _STREAMS = ("EB", "DA", "N", "FC")
 # The format speaks as the market does: its "import" is what a home sends to the grid.
 _FROM_THE_HOME = "BAC"
-_BEGINNING = re.compile(r'[\s,;"]*(?:100"?[,;\t]"?NEM1[23]|200"?[,;\t].*[\r\n]+"?300\b)', re.I)
+_BEGINNING = re.compile(
+    r'(?im)^[ "]*(?:100\W+NEM1[23]\b|200"?[,;\t].*[\r\n]+"?300"?[,;\t] ?"?20\d{6}\b)'
+)
 
 
 class _Stream(NamedTuple):
@@ -60,7 +62,7 @@ class _Day:
 
 def begins(text: str) -> bool:
     """Whether `text` is the start of such a file. Customers' downloads often have no 100 record."""
-    return _BEGINNING.match(text) is not None
+    return _BEGINNING.search(text) is not None
 
 
 def load(

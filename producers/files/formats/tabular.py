@@ -2,9 +2,11 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import accumulate
 
 import polars as pl
 import polars.selectors as cs
@@ -12,14 +14,15 @@ import polars.selectors as cs
 from hushmeter.errors import InputError
 from producers.files.formats.parquet_footer import declared_size
 from producers.files.report import Report, quoted
+from producers.files.text.cells import split_lines
 from producers.files.text.source import Source
 
 _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BATCH_CELLS = 1_000_000
 # What Polars needs for a cell, even an empty one.
 _CELL_BYTES = 16
-# Polars follows nested JSON by recursion, and too much of that ends the process.
-_MAX_BRACKETS = 500
+# Polars takes minutes over records that are nested hundreds deep.
+_MAX_DEPTH = 8
 
 
 @contextmanager
@@ -68,21 +71,22 @@ def from_parquet(source: Source, report: Report) -> Source:
 def from_json_lines(source: Source, report: Report) -> Source:
     """`source`, which has a JSON object on each line, as a table with a column for each key."""
     frames, height = [], 0
-    names: set[str] = set()
+    keys: set[str] = set()
     for lines, block in source.blocks():
-        texts = pl.Series(block.decode().split("\n")[:-1]).str.strip_chars()
-        if (deep := texts.str.count_matches(r"[\[{]") > _MAX_BRACKETS).any():
-            raise InputError(
-                f"line {lines[deep.to_numpy()][0]} holds more than {_MAX_BRACKETS} objects or "
-                "lists; write one reading to a line"
-            )
+        texts = split_lines(block).str.strip_chars()
+        for at in (texts.str.count_matches(r"[\[{]") > _MAX_DEPTH).arg_true():
+            if _depth(texts[at]) > _MAX_DEPTH:
+                raise InputError(
+                    f"line {lines[at]} is nested more than {_MAX_DEPTH} deep; write one flat "
+                    "record to a line"
+                )
         # Polars passes over blank lines, which would shift the numbers of the rest.
         records = io.BytesIO(texts.replace("", "{}").str.join("\n").item().encode())
         height += len(lines)
+        keys.update(texts.str.extract_all(r'"[^"]*"\s*:').explode().drop_nulls().unique())
+        _check_shape(source, height, len(keys))
         try:
             frame = _flat(pl.scan_ndjson(records, infer_schema_length=None), source, report)
-            names.update(frame.collect_schema())
-            _check_shape(source, height, len(names))
             frames.append(frame.cast(pl.String).collect())
         except _POLARS_ERRORS:
             bad = (n for n, text in zip(lines, texts, strict=True) if not _is_object(text or "{}"))
@@ -92,6 +96,11 @@ def from_json_lines(source: Source, report: Report) -> Source:
             ) from None
     whole = pl.concat(frames, how="diagonal")
     return _as_table(replace(source, format="JSON lines"), whole.lazy(), height)
+
+
+def _depth(text: str) -> int:
+    brackets = re.findall(r"[][{}]", re.sub(r'"(?:[^"\\]|\\.)*+(?:"|$)', "", text))
+    return max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0)
 
 
 def _is_object(text: str) -> bool:
@@ -108,9 +117,11 @@ def _check_shape(source: Source, height: int, width: int) -> None:
 
 def _flat(frame: pl.LazyFrame, source: Source, report: Report) -> pl.LazyFrame:
     """`frame` with a column for each field of a nested record, and none that CSV cannot hold."""
-    while records := frame.select(cs.struct()).collect_schema().names():
-        frame = frame.unnest(records, separator=".")
-    if lists := frame.select(cs.nested() | cs.binary()).collect_schema().names():
+    for _ in range(_MAX_DEPTH):
+        if records := [name for name, kind in frame.collect_schema().items() if kind == pl.Struct]:
+            frame = frame.unnest(records, separator=".")
+    schema = frame.collect_schema()
+    if lists := [name for name, kind in schema.items() if kind.is_nested() or kind == pl.Binary]:
         report.note(f"{source.name}: left out {quoted(lists)}, whose cells are lists or bytes")
     return frame.drop(lists)
 

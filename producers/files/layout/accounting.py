@@ -186,14 +186,18 @@ class Accounting:
         """What were taken for a few meters may be the series of one home."""
         layout, options = self._layout, self._options
         if layout.shape == COLUMN_PER_METER and not options.column_per_meter:
-            series = {column.name: column.numbers[self._rows] for column in layout.values[:5]}
+            series = {column.name: column.numbers[self._rows] for column in layout.values[:200]}
             advice = "--value-column and --export-column choose among them"
             if evidence.look_like_one_home(series):
                 raise InputError(
                     f"{listed(layout.values)} look like the parts of one home's load; {advice}, "
                     "and --column-per-meter reads each as a meter"
                 )
-            if len(series) < 5 and not evidence.are_one_family(series):
+            self._note_a_sum(series, "--ignore-column")
+            if len(series) < 5 and (
+                not evidence.are_one_family(series)
+                or any(map(evidence.runs_part_time, series.values()))
+            ):
                 self._note(f"each of {listed(layout.values)} is read as a meter ({advice})")
         column = layout.meter
         if not column or options.meter_column or column is layout.direction or not layout.stamp:
@@ -201,6 +205,7 @@ class Accounting:
         rank = words.meter_rank(column.name)
         split = self._split(column) if len(column.labels) <= FEW_LABELS else {}
         numbers = {label: np.array(list(series.values())) for label, series in split.items()}
+        self._note_a_sum(numbers, "--skip-label")
         odd = [words.names_other_series(label) for label in split]
         several = not evidence.are_one_family(split) and len(split) > 1
         doubtful = evidence.look_like_one_home(numbers) or (several and any(odd) and not all(odd))
@@ -217,6 +222,10 @@ class Accounting:
                 f"{listed([column])} tells apart rows that share a time, so it is read as the "
                 "meter (--meter-column, --export-label, --skip-label)"
             )
+
+    def _note_a_sum(self, meters: dict[str, evidence.Numbers], flag: str) -> None:
+        if name := evidence.sum_of_the_others(meters):
+            self._note(f"{shown(name)!r} is the sum of the other meters, and counts too ({flag})")
 
     def _check_directions(self) -> None:
         """Rows with different labels are added up, which is wrong if one repeats the others."""
@@ -237,6 +246,11 @@ class Accounting:
         }
         fates = {1: "import", -1: "export", 0: "skipped"}
         self._labels |= {shown(label): fates[sign] for label, sign in signs.items()}
+        if others := [label for label in split if label and not signs[label]]:
+            self._note(
+                f"left out the rows with {quoted(others)} in {listed([column])}, as "
+                "neither import nor export (--export-label)"
+            )
         if self._options.add_up or column is layout.meter:
             return
         for sign in (1, -1):

@@ -46,8 +46,17 @@ def runs_part_time(numbers: Numbers) -> bool:
 
 def look_like_one_home(series: dict[str, Numbers]) -> bool:
     """Whether a few named series are more like the parts of one home's load than like homes."""
-    part_time = [runs_part_time(numbers) for numbers in series.values()]
+    part_time = map(runs_part_time, series.values())
     return 1 < len(series) <= 4 and (all if are_one_family(series) else any)(part_time)
+
+
+def sum_of_the_others(series: dict[str, Numbers]) -> str | None:
+    """The name of the series, among three or more, that is the sum of the rest."""
+    if len(series) < 3 or (rows := min(map(len, series.values()))) < _ENOUGH_ROWS:
+        return None
+    table = np.nan_to_num([numbers[:rows] for numbers in series.values()])
+    is_half = np.isclose(2 * table, table.sum(axis=0), rtol=0.01).all(axis=1) & table.any(axis=1)
+    return list(series)[is_half.argmax()] if is_half.sum() == 1 else None
 
 
 def fills_gaps(numbers: Numbers, readings: Numbers, meters: NDArray[np.intp]) -> bool:

@@ -33,10 +33,9 @@ def check_dates(rows: Rows, is_register: Mask, options: ReadOptions, report: Rep
     nearest = np.where(cluster < cluster[low], low, high)
     moved = np.abs(rows.value - rows.value[nearest]) * core_s
     expected = np.abs(rows.value[high] - rows.value[low]) * np.abs(time_s - time_s[nearest])
-    skipped = far if options.skip_outliers else far & is_register & (moved <= expected / 20)
-    report.skip("far_date", rows.place[skipped])
-    report.doubt("far_date", rows.place[far & ~skipped])
-    return rows.without(skipped)
+    wrong = far & is_register & (moved <= expected / 20)
+    report.skip("far_date", rows.place[wrong])
+    return _name_or_skip(rows.without(wrong), far[~wrong], "far_date", options, report)
 
 
 def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
@@ -44,6 +43,9 @@ def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
     endless = spans.duration_s > _LONGEST_SPAN_S
     report.skip("far_date", spans.place[endless])
     spans = spans.without(endless)
+    if (long := spans.duration_s > _FAR_S).any():
+        long &= spans.duration_s > 100 * np.median(spans.duration_s)
+        spans = _name_or_skip(spans, long, "far_date", options, report)
     large = np.abs(spans.value) * 3600 > _WILD_W * spans.duration_s
     if not large.any():
         return spans
@@ -58,5 +60,11 @@ def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
     frame = frame.with_columns(ordinary=watts <= 2 * _WILD_FACTOR * usual)
     highest = watts.filter("ordinary").max().over("series")
     far = frame.select((watts > _WILD_FACTOR * highest).fill_null(False)).to_series().to_numpy()
-    (report.skip if options.skip_outliers else report.doubt)("wild_value", spans.place[large & far])
-    return spans.without(large & far) if options.skip_outliers else spans
+    return _name_or_skip(spans, large & far, "wild_value", options, report)
+
+
+def _name_or_skip(
+    rows: Rows, wild: Mask, reason: str, options: ReadOptions, report: Report
+) -> Rows:
+    (report.skip if options.skip_outliers else report.doubt)(reason, rows.place[wild])
+    return rows.without(wild) if options.skip_outliers else rows

@@ -60,7 +60,8 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
         first, second = (report.where(int(place)) for place in rows.place[at[0] : at[0] + 2])
         raise InputError(
             f"{first} and {second} cover the same time for one meter; check --timezone and "
-            "--meter-column, and leave out any totals of other rows with --skip-label"
+            "--meter-column, leave out totals of other rows with --skip-label, or, if an end time "
+            "is wrong, name the start alone with --time-column"
         )
     spans = Rows.concatenate([rows, *parts]).sorted() if parts else rows
     return check_values(spans, options, report)
@@ -106,6 +107,7 @@ def _once(rows: Rows, options: ReadOptions, report: Report) -> Rows:
             f"{first} and {second} give different values for one meter and time; {zone}if they "
             "are different meters, pass --meter-column; if one is export, pass --export-label or "
             "--export-column; if they are parts of one load, such as phases, pass --add-up; if "
+            "one is a total, leave it out with --value-column or --skip-label; if "
             "one corrects the other, pass --keep first or --keep last"
         )
     report.skip("conflict", rows.place[differs])

@@ -60,6 +60,18 @@ def unwrap(cell: str) -> str:
     return match[1].strip() if match else cell
 
 
+def split_lines(block: bytes) -> pl.Series:
+    """The lines of `block`. The CSV parser, with no separator to find, is the fastest way."""
+    frame = pl.read_csv(
+        b"line\n" + block,
+        separator="\x1f",
+        quote_char=None,
+        infer_schema=False,
+        truncate_ragged_lines=True,
+    )
+    return frame.to_series().fill_null("")
+
+
 def sample_row(cells: Iterable[str]) -> list[str]:
     """Cells to be looked at. They are cut short, since patterns are slow on very long texts."""
     return [unwrap(cell)[:200] for cell in cells]

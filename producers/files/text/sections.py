@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-import polars as pl
 
 from producers.files.layout import words
-from producers.files.text.cells import sample_row
+from producers.files.text.cells import sample_row, split_lines
 from producers.files.text.header import Row, known_names
 from producers.files.text.kinds import TIME_KINDS, cell_kind
 from producers.files.text.preamble import read_preamble
@@ -105,7 +104,7 @@ def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
 def _lines_near_text(source: Source) -> Iterator[tuple[int, str, bool]]:
     """The number and text of the lines around each that has no date, and whether they have one."""
     for lines, block in source.blocks():
-        texts = pl.Series([block.decode()]).str.split("\n").explode().head(-1)
+        texts = split_lines(block)
         dated = texts.str.contains(_DATED).to_numpy()
         shown = np.arange(len(texts))
         if not dated.all():
@@ -139,7 +138,8 @@ def _is_header(row: Row, below: Row, earlier: set[str] | None) -> bool:
     if "number" in map(cell_kind, names):
         # Meters may be named by numbers, but a row with a damaged time has numbers too.
         return bool(words.words(names[0]) & words.TIME) and words.words(names[0]) <= words.TIME
-    return earlier is None or bool(known_names(row) or earlier.intersection(names))
+    is_known = known_names(row) or any(map(words.is_other, names))
+    return earlier is None or bool(is_known or earlier.intersection(names))
 
 
 def _is_title(row: Row) -> bool:

@@ -241,6 +241,8 @@ def _misplaced_quote(line: int) -> InputError:
 def _may_hide_something(column: Column, table: Table) -> bool:
     if column.kind in TIME_KINDS or len(column.labels) > _MAX_LABELS:
         return False
+    if words.meter_rank(column.name) in (0, 1) and all(re.search(r"\d", c) for c in column.labels):
+        return not column.labels  # More ids would say nothing new.
     return column.kind == "text" or len(table.columns) <= _NARROW_COLUMNS
 
 

@@ -29,6 +29,7 @@ def test_export_is_subtracted_in_market_time_across_intervals_and_units(read):
 
 
 def test_a_download_with_no_header_record_and_no_trailing_fields(read):
+    assert read(nem12(channel("E1"), day(0.5)).replace(",", ", ")).kwh == 24
     assert read(f"\n{channel('E1')}\n{day(0.5).partition(',,')[0]}\n").kwh == 24
 
 

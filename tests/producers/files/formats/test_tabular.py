@@ -170,8 +170,9 @@ def test_json_lines_with_late_keys_blank_lines_and_mixed_types(read):
         (parquet(TABLE)[:-40], "is damaged"),
         (workbook("<row><c><v>731", Sheet1=[["time", "W"]]), "is damaged"),
         (json_lines(TABLE)[:-3], "line 4 is not a JSON object"),
+        ('{"a":' * 99 + "731" + "}" * 99, "line 1 is nested"),
     ],
-    ids=["parquet", "xlsx", "json"],
+    ids=["parquet", "xlsx", "json", "nested"],
 )
 def test_damage_is_refused_without_quoting_a_reading(refusal, file, cause):
     assert cause in refusal(file)

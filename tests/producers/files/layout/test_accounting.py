@@ -89,6 +89,13 @@ def test_columns_of_one_home_are_not_taken_for_meters(read, refusal, home):
     assert read(file, unit="Wh", column_per_meter=True).meters == ["AB", "AG"]
 
 
+def test_a_meter_that_is_the_sum_of_the_others_is_noted(read, home):
+    both = [a + b for a, b in zip(home.used, home.gas, strict=True)]
+    file = text("time,H1,H2,H9", *home.rows(home.used, home.gas, both))
+    assert "'H9' is the sum" in read(file, unit="Wh").notes
+    assert read(file, unit="Wh", ignore_columns=("H9",)).meters == ["H1", "H2"]
+
+
 def fuels(home, electricity, gas, name="Energie"):
     rows = home.rows(home.used, label=f"E1,{electricity}") + home.rows(home.gas, label=f"G1,{gas}")
     return text(f"meter,{name},time,Wh", *rows)

@@ -46,3 +46,14 @@ def test_a_register_that_really_ran_through_a_long_gap_is_spread(read):
     counts = [9000 - 1200, *(9000 + hour / 2 for hour in range(47))]
     result = read(hourly(counts, "register kWh", {0: 1705104000 - 2399 * 3600}))
     assert result.watts == [500] * 2446
+
+
+def test_a_wild_end_time(read, refusal):
+    def with_late_end(late):
+        starts_s = [1705104000 + 3600 * hour for hour in range(48)]
+        rows = (f"{s},{s + 3600 * (8761 if n == late else 1)},5" for n, s in enumerate(starts_s))
+        return "\n".join(["start,end,Wh", *rows])
+
+    assert "--time-column" in refusal(with_late_end(9))
+    assert read(with_late_end(9), time_column="start").watts == [5] * 48
+    assert "line 49 (--skip-outliers" in read(with_late_end(47)).notes
