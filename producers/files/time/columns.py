@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -26,7 +27,7 @@ class Stamp:
         """The words of its columns' names."""
         return frozenset().union(*(column.words for column in self.columns))
 
-    @property
+    @cached_property
     def zone(self) -> str:
         """The zone that its columns' names state, if any."""
         return zone_in(" ".join(column.name for column in self.columns))
@@ -42,7 +43,7 @@ class Stamp:
         steps_s = np.diff(np.unique(self.sampled().wall_s))
         return int(np.median(steps_s.astype(np.float64))) if len(steps_s) else 0
 
-    @property
+    @cached_property
     def ranges(self) -> bool:
         """Whether its cells are like `00:00-00:30`."""
         return are_ranges(self.columns[-1].filled)
