@@ -14,7 +14,7 @@ class DirectWriter:
     def __init__(self, connection):
         self._connection = connection
         options = {"enable.idempotence": True, "linger.ms": 20, "message.max.bytes": 1 << 20}
-        self._producer = Producer(connection.confluent_options() | options)
+        self._producer = Producer(connection.confluent_options() | options | {"log_level": 2})
 
     def write(self, topic, partition, value, key=None):
         while len(self._producer) > 200:
