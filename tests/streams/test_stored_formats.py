@@ -47,7 +47,7 @@ def test_a_stored_deployment_carries_on(version):
     pipeline.deployment = decode_json(deployment, Deployment)
     pipeline.logs = defaultdict(list, {(topic, partition): log for topic, partition, log in logs})
     pipeline.worker = Worker(pipeline)
-    assert [lane.state.offset for lane in pipeline.worker.shards] == [1, 1]
+    assert [task.state.offset for task in pipeline.worker.shards] == [1, 1]
     assert pipeline.worker.windows.state.offset > 0
 
     # The stored readings stand against these wrong repeats, and the gaps between them fill.
