@@ -4,8 +4,10 @@ import argparse
 import importlib
 import logging
 import os
+import shutil
 import signal
 import sys
+import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.metadata import version
@@ -76,15 +78,34 @@ def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
     """A command's module and its parser."""
     command = importlib.import_module(f"hushmeter_cli.commands.{name}")
     parser = argparse.ArgumentParser(
-        prog=f"hushmeter {name}", description=command.__doc__, allow_abbrev=False
+        prog=f"hushmeter {name}",
+        description=f"{_wrapped(command.__doc__ or '')}\n\nexample:\n  {command.EXAMPLE}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     command.add_arguments(parser)
+    _list_first(parser, getattr(command, "MAIN_FLAGS", ()))
     parser.add_argument("--verbose", action="store_true", help="log the client libraries too")
     # The full usage runs to twenty lines, and would bury an error's one.
     forms = {"?": " [{0}]", "*": " [{0} ...]", "+": " {0} [{0} ...]"}
     takes = "".join(forms[str(a.nargs)].format(a.metavar) for a in parser._get_positional_actions())
     parser.usage = f"%(prog)s [options]{takes}"
     return command, parser
+
+
+def _wrapped(text: str) -> str:
+    width = shutil.get_terminal_size().columns - 2
+    return "\n\n".join(textwrap.fill(paragraph, width) for paragraph in text.strip().split("\n\n"))
+
+
+def _list_first(parser: argparse.ArgumentParser, flags: Sequence[str]) -> None:
+    """Move `flags` to a group of their own, which the help shows just after the positionals."""
+    first = parser.add_argument_group("most used options")
+    for action in (parser._option_string_actions[f"--{flag}"] for flag in flags):
+        (group,) = (group for group in parser._action_groups if action in group._group_actions)
+        group._group_actions.remove(action)
+        first._group_actions.append(action)
+    parser._action_groups.insert(1, parser._action_groups.pop())
 
 
 def _all_keys() -> set[str]:

@@ -14,6 +14,7 @@ from producers.simulation.faults import Fault
 from producers.simulation.field import FieldTraits
 
 EXAMPLE = "hushmeter demo --out results"
+MAIN_FLAGS = ("out", "no-fault", "port")
 
 _LASTS_S = 40
 _SLOWEST_STEPS_PER_S = 20

@@ -35,6 +35,7 @@ from services.view.layout import Keys, redis_client, redis_errors
 from services.view.reader import View
 
 EXAMPLE = "hushmeter loadtest --feed field --meters 100000 --rate max"
+MAIN_FLAGS = ("feed", "meters", "rate", "format")
 
 _METERS_PER_FEEDER = 1000
 

@@ -37,6 +37,7 @@ from producers.live.uplink import Link, Uplink
 from producers.samples import DEFAULT_HOLD_S
 
 EXAMPLE = "hushmeter meter --meter-id A17 --mqtt mqtts://mqtt.example.com < samples.csv"
+MAIN_FLAGS = ("meter-id", "mqtt", "sensor", "settle", "stdout")
 
 _PATIENCE_S = 0.5
 

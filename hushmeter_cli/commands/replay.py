@@ -17,6 +17,7 @@ from hushmeter_cli.run.producing import check_not_too_old, next_step, produce
 from producers.publish.feed import Feed
 
 EXAMPLE = "hushmeter replay examples/readings.csv --data-dir history"
+MAIN_FLAGS = ("data-dir", "epsilon", "adjacency-kw", "settle", "no-references")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

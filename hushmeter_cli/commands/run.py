@@ -11,6 +11,7 @@ from hushmeter_cli.flags.shared import reword
 from hushmeter_cli.run.pipeline import add_run_flags, run_pipeline
 
 EXAMPLE = "hushmeter run examples/readings.csv --out results"
+MAIN_FLAGS = ("out", "tariff", "timezone", "epsilon", "adjacency-kw", "settle", "feed")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -17,6 +17,7 @@ from hushmeter_cli.flags.shared import add_shared
 from hushmeter_cli.run.producing import check_not_too_old, next_step, produce
 
 EXAMPLE = "hushmeter simulate --data-dir grid --feed field --speed 1"
+MAIN_FLAGS = ("data-dir", "feed", "meters", "steps", "speed", "fault")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -25,7 +25,7 @@ from producers.publish.feed import Feed
 from producers.simulation.fleet import SyntheticFleet
 from producers.study.experiments import Table, run_study
 
-EXAMPLE = "hushmeter study readings.csv --out study"
+EXAMPLE = "hushmeter study examples/readings.csv --out study"
 
 _PROGRESS_UNITS = 1000
 

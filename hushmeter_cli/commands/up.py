@@ -33,6 +33,7 @@ from services.view.reader import View
 from services.web.address import DEFAULT_PORT
 
 EXAMPLE = "hushmeter up --data-dir grid --interval 30m --timezone Europe/London"
+MAIN_FLAGS = ("data-dir", "interval", "timezone", "tariff", "feeder-file", "port")
 
 
 log = logging.getLogger(__name__)
@@ -131,6 +132,6 @@ def _announce(stack: LocalStack, url: str) -> None:
         f"  Dashboard  {url}\n"
         f"  Kafka      {connection.kafka}\n"
         f"  Logs       {stack.children.log_dir}\n"
-        f"  Try        hushmeter simulate --data-dir {shlex.quote(str(stack.folder.path))}",
+        f"  Reach it   with --data-dir {shlex.quote(str(stack.folder.path))} on other commands",
         flush=True,
     )

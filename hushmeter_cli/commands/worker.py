@@ -15,6 +15,8 @@ from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployme
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from streams.worker import Worker
 
+EXAMPLE = "hushmeter worker --kafka localhost:9092"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # A worker has no use for Redis, but every role takes the same flags.
