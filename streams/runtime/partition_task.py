@@ -3,18 +3,17 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, MutableMapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import msgspec
-import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.controls import FleetTime, encode_control
 from hushmeter.wire.energy_page import EnergyPage
-from hushmeter.wire.messages import ShardStatus, Windows
+from hushmeter.wire.messages import ShardStatus
 from streams.runtime.energy_topic import energy_records
 from streams.runtime.output_queue import OutputQueue
 from streams.shard.state import Shard
@@ -195,21 +194,24 @@ class WindowTask(PartitionTask):
     state: WindowState
 
     def report(self) -> None:
-        if batches := self.state.take_outputs():
-            numbers = (
-                np.concatenate([getattr(batch, field.name) for batch in batches])
-                for field in fields(Windows)[1:]
-            )
-            windows = Windows([name for batch in batches for name in batch.feeder], *numbers)
-            self.context.output.put(topics.AGGREGATES, windows.encode())
+        # Revisions wait for the next window to close, or for the next heartbeat or checkpoint.
+        if self.state.has_outputs_due:
+            self._put_windows()
 
     def heartbeat(self) -> None:
-        self.report()
+        self._put_windows()
         output, clock = self.context.output, self.state.clock
         status = self.state.status(time.time_ns() // 1_000_000)
         output.put(topics.STATUS, [msgspec.json.encode(status)])
         for partition in clock.lagging_horizons(self.context.deployment):
             output.put(topics.READINGS, [encode_control(FleetTime(clock.step))], partition)
+
+    def _take_outputs(self) -> Callable[[], Awaitable[None]]:
+        self._put_windows()
+        return self.context.output.flush
+
+    def _put_windows(self) -> None:
+        self.context.output.put(topics.AGGREGATES, self.state.take_outputs())
 
     def _shard_statuses(self) -> list[ShardStatus]:
         return [shard.status for shard in self.state.clock.shards]

@@ -24,6 +24,7 @@ from streams.windows.closed import FLEET_SLOT, ClosedWindows
 from streams.windows.fleet_clock import FleetClock, Limits
 from streams.windows.intake import PartialIntake
 from streams.windows.open import OpenWindows
+from streams.windows.unsent import UnsentWindows
 
 _log = logging.getLogger(__name__)
 _DIGEST_BITS = 0xFFFFFFFF
@@ -54,7 +55,7 @@ class WindowState:
             self._open = OpenWindows(WindowSums.empty())
         self._intake = PartialIntake(header, arrays)
         self._closed = ClosedWindows(header.get("journal", {}), parts, self.offset)
-        self._outputs: list[Windows] = []
+        self._unsent = UnsentWindows()
 
     @property
     def offset(self) -> int:
@@ -89,10 +90,26 @@ class WindowState:
         """Note that the topic has no record before `offset` left to take."""
         self._head.offset = offset
 
-    def take_outputs(self) -> list[Windows]:
-        """The windows closed or revised since the last call, in order."""
-        outputs, self._outputs = self._outputs, []
-        return outputs
+    @property
+    def has_outputs_due(self) -> bool:
+        """Whether `take_outputs` should be called now, and not left to gather more revisions."""
+        return self._unsent.is_due
+
+    def take_outputs(self) -> list[bytes]:
+        """The records of the windows that have closed or changed since the last call, in order."""
+        if not self._unsent:
+            return []
+        keys, values, revisions = self._unsent.take()
+        return Windows(
+            feeder=decode_ids(self._intake.feeders.ids[key_slots(keys)]),
+            time_s=key_steps(keys) * self._deployment.interval_s,
+            revision=revisions,
+            meters=values[row.METERS],
+            watts=values[row.WATTS],
+            scale_squares_w2=values[row.SCALE_SQUARES],
+            max_scale_w=values[row.MAX_SCALE],
+            digest=values[row.DIGEST] & _DIGEST_BITS,
+        ).encode()
 
     def status(self, now_ms: int) -> Status:
         """The streams' health, as the shards have reported it."""
@@ -171,16 +188,4 @@ class WindowState:
     def _publish(self, sums: WindowSums, revisions: Int64s) -> None:
         """Keep windows that have closed or changed, and queue them for `take_outputs`."""
         self._closed.write(sums, revisions, self.offset - 1)
-        values = sums.values
-        self._outputs.append(
-            Windows(
-                feeder=decode_ids(self._intake.feeders.ids[key_slots(sums.keys)]),
-                time_s=key_steps(sums.keys) * self._deployment.interval_s,
-                revision=revisions,
-                meters=values[row.METERS],
-                watts=values[row.WATTS],
-                scale_squares_w2=values[row.SCALE_SQUARES],
-                max_scale_w=values[row.MAX_SCALE],
-                digest=values[row.DIGEST] & _DIGEST_BITS,
-            )
-        )
+        self._unsent.add(sums, revisions)
