@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from hushmeter.wire.frames import Roster
 from streams.shard.columns import Columns
@@ -24,7 +25,7 @@ class RosterCache:
 
     def __init__(self) -> None:
         self._rosters: OrderedDict[_Key, Roster] = OrderedDict()
-        self._columns: dict[Roster, Columns | None] = {}
+        self._columns: WeakKeyDictionary[Roster, Columns] = WeakKeyDictionary()
         self._recent_hashes: set[int] = set()
         self._meters = 0
 
@@ -43,9 +44,8 @@ class RosterCache:
             return
         while self._meters > most_meters:
             _, oldest = self._rosters.popitem(last=False)
-            del self._columns[oldest]
             self._meters -= len(oldest)
-        self._rosters[key], self._columns[roster] = roster, None
+        self._rosters[key] = roster
         self._meters += len(roster)
 
     def columns(self, roster: Roster) -> Columns | None:
@@ -53,10 +53,9 @@ class RosterCache:
         return self._columns.get(roster)
 
     def offer_columns(self, roster: Roster, columns: Columns) -> None:
-        """Keep the columns for as long as their roster is kept."""
-        if roster in self._columns:
-            self._columns[roster] = columns
+        """Keep the columns for as long as anything keeps their roster."""
+        self._columns[roster] = columns
 
     def forget_columns(self) -> None:
         """Drop all columns, because slots have changed."""
-        self._columns = dict.fromkeys(self._columns)
+        self._columns.clear()

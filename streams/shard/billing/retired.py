@@ -3,7 +3,7 @@
 They are known by their hashes, so that an erased meter can still be refused once its id is gone.
 """
 
-from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,6 +42,8 @@ class RetiredMeters:
         self.entries = np.zeros(len(held.get("hash", ())), _ENTRY)
         for name, column in held.items():
             self.entries[name] = column
+        # For a roster that comes again: the columns last taken out of it, and what was left.
+        self._trimmed: WeakKeyDictionary[Roster, tuple[Int64s, Roster]] = WeakKeyDictionary()
         self._index()
 
     def add(
@@ -97,7 +99,15 @@ class RetiredMeters:
             self._store()
         elif not is_erased.any():
             return frame, None
-        return _only(frame, ~refused, steps, columns), refused
+        if refused.all():
+            return None, refused
+        steps, columns = steps[~refused], columns[~refused]
+        is_listed = np.ones(len(frame.roster), bool)
+        is_listed[hit], is_listed[columns] = False, True
+        roster, first_step = self._trim(frame.roster, is_listed), int(steps.min())
+        positions = (steps - first_step) * len(roster) + (is_listed.cumsum() - 1)[columns]
+        watts = frame.watts[~refused]
+        return Frame(frame.interval_s, first_step, roster, watts, positions), refused
 
     def forget_before(self, step: int) -> Ids:
         """Drop the meters that have been out of service and silent since before `step`."""
@@ -109,6 +119,16 @@ class RetiredMeters:
             self._index()
             self._store()
         return meters
+
+    def _trim(self, roster: Roster, is_listed: NDArray[np.bool_]) -> Roster:
+        """The listed columns, as the same object each time, so that its slots stay cached."""
+        dropped, held = np.flatnonzero(~is_listed), self._trimmed.get(roster)
+        if held is None or not np.array_equal(held[0], dropped):
+            meters, scale_w = roster.meters[is_listed], roster.scale_w[is_listed]
+            index = roster.feeder_index[is_listed].astype(np.intp)
+            held = dropped, Roster.of_indexed(meters, roster.feeder_names, index, scale_w)
+            self._trimmed[roster] = held
+        return held[1]
 
     def _hits(self, hashes: _Hashes) -> tuple[Int64s, Int64s]:
         """Which of the hashes have an entry, and the places of those entries."""
@@ -128,16 +148,3 @@ class RetiredMeters:
 
     def _store(self) -> None:
         self._blocks.put(_BLOCK, {name: self.entries[name] for name in _ENTRY.names or ()})
-
-
-def _only(frame: Frame, kept: NDArray[Any], steps: Int64s, columns: Int64s) -> Frame | None:
-    """A frame of the `kept` readings, whose roster has only their columns."""
-    if not kept.any():
-        return None
-    old, used = frame.roster, np.zeros(len(frame.roster), bool)
-    used[columns[kept]] = True
-    index = old.feeder_index[used].astype(np.intp)
-    roster = Roster.of_indexed(old.meters[used], old.feeder_names, index, old.scale_w[used])
-    first_step = int(steps[kept].min())
-    positions = (steps[kept] - first_step) * len(roster) + (used.cumsum() - 1)[columns[kept]]
-    return Frame(frame.interval_s, first_step, roster, frame.watts[kept], positions)

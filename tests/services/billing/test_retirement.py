@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from hushmeter.wire.packing import unpack
+from streams.shard.members import Members
 from tests.services.billing.rig import Utility
 
 DAY = 24
@@ -114,3 +115,16 @@ def test_an_erased_meter_leaves_no_trace_and_cannot_come_back(utility):
     (heir,) = (bill for bill in utility.bills() if bill.meter == "next")
     assert (heir.period, heir.readings, heir.basis) == ("2024-06", DAY, "readings")
     assert sum(len(page.retirements) for page in utility.pages()) == 1
+
+
+@pytest.mark.parametrize("erase", [False, True])
+def test_a_steady_roster_that_lists_a_retired_meter_is_looked_up_once(utility, monkeypatch, erase):
+    meters = ["old", "x", "y"]
+    report(utility, meters, "2024-05-01", "2024-05-03")
+    utility.retire("old", "2024-05-03", erase)
+    report(utility, meters, "2024-05-03", "2024-05-04")
+    with monkeypatch.context() as patch:
+        patch.delattr(Members, "admit")
+        report(utility, meters, "2024-05-04", "2024-05-07")
+    assert sum(rejection.count for rejection in utility.rejections) == 4 * DAY
+    assert summary(utility, "x", "y") == [("05", "x", 6, 0), ("05", "y", 6, 0)]
