@@ -15,6 +15,7 @@ from producers.recording import Block, Recording
 from producers.simulation.fleet import SyntheticFleet
 
 _BLOCK_READINGS = 1_000_000
+_MOST_BLOCK_READINGS = 4_000_000
 # A paced feed wakes no more often than this, and sends all that has come due.
 _TICK_S = 0.1
 
@@ -74,7 +75,12 @@ class Feed:
         The first step is due at the wall time `start_s`, by default now. The schedule does not
         slip: after a delay, what is overdue comes at once.
         """
-        most = max(min(_BLOCK_READINGS // len(self.meters), deployment.horizon_steps // 8), 1)
+        # A frame's roster outweighs one step of its readings, so even a large fleet sends several
+        # steps at once. With more than these, one of a partition's frames would close windows
+        # before the next had come.
+        meters, unclosed_steps = len(self.meters), deployment.grace_steps + 1
+        readings = min(max(_BLOCK_READINGS, unclosed_steps * meters), _MOST_BLOCK_READINGS)
+        most = max(min(readings // meters, deployment.horizon_steps // 8), 1)
         start_s = time.time() if start_s is None else start_s
         sent = 0
         while sent < len(self.steps):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, hash_ids
+from hushmeter.ids import FLEET, Ids, decode_ids, digest_of, distinct_ids, hash_ids
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.reference import UNKNOWN, References
@@ -18,7 +18,7 @@ class FeederTotals:
 
     def __init__(self, meters: Ids, feeders: Ids, interval_s: int) -> None:
         self._interval_s = interval_s
-        names, index = np.unique(feeders, return_inverse=True)
+        names, index = distinct_ids(feeders)
         self.names = decode_ids(names)
         self._order = None if (np.diff(index) >= 0).all() else np.argsort(index, kind="stable")
         self._starts = np.searchsorted(np.sort(index), np.arange(len(names)))
