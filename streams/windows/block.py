@@ -65,7 +65,10 @@ class WindowBlock:
         self._bytes[:, places] = distances.view(np.uint8).take(self._byte_numbers, axis=1).T
 
     def _places(self, steps: Int64s, slots: Int64s) -> tuple[Int64s, NDArray[np.bool_]]:
-        columns = np.minimum(self._slots.searchsorted(slots), len(self._slots) - 1)
+        # Nearly always every feeder is there, and then no search is needed.
+        is_run = self._slots[-1] - self._slots[0] == len(self._slots) - 1
+        columns = slots - self._slots[0] if is_run else self._slots.searchsorted(slots)
+        columns = np.minimum(np.maximum(columns, 0), len(self._slots) - 1)
         return steps % self._steps * len(self._slots) + columns, self._slots[columns] == slots
 
     def _add_slots(self, slots: Int64s) -> None:

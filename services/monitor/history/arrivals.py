@@ -14,7 +14,7 @@ from hushmeter.limits import MAX_LEAD_S, MAX_SCALE_W, MAX_TIME_S, MIN_TIME_S
 from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import UNKNOWN, References, Retirement
 from services.monitor.analysis.scans import Bools
-from services.view.layout import CHUNK_STEPS, Rows
+from services.view.layout import CHUNK_STEPS, Rows, opaque
 from services.view.results import Int64s
 
 _WINDOW_FIELDS = ("revision", "meters", "watts", "scale_squares_w2", "max_scale_w", "digest")
@@ -76,8 +76,8 @@ class Arrivals:
     def put(self, rows: Rows) -> Bools:
         """Merge these into one chunk's `rows`, as [feeder, position]. Return which were news."""
         at = self.feeder, self.position
-        held = {name: rows[name][at] for name in self.values}
-        values = self.values
+        # The rows lie far apart, so each is fetched once and not once for each field.
+        held, values = opaque(rows)[at].view(rows.dtype), self.values
         if "revision" in values:
             newer = values["revision"] > held["revision"]
             closing = np.where(held["revision"] > 0, held["closing_meters"], _MOST)
@@ -85,9 +85,10 @@ class Arrivals:
             values["closing_meters"] = np.minimum(self.values["closing_meters"], closing)
         elif "retired" in values:
             values = {"retired": np.minimum(values["retired"] + held["retired"], _MOST)}
-        for name, column in values.items():
-            rows[name][at] = column
         differs: Bools = np.logical_or.reduce([values[name] != held[name] for name in values])
+        for name, column in values.items():
+            held[name] = column
+        opaque(rows)[at] = opaque(held)
         return differs
 
 

@@ -32,7 +32,7 @@ def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
     """`array` with at least `length` rows, the new ones zero."""
     if length <= len(array):
         return array
-    larger = np.zeros((max(length, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    larger = np.zeros((length * 5 // 4, *array.shape[1:]), array.dtype)
     larger[: len(array)].view(np.uint8)[...] = array.view(np.uint8)
     return larger
 

@@ -311,13 +311,17 @@ class FeederHistory:
         outcome: Outcome,
     ) -> None:
         first, summary = chunk * CHUNK_STEPS, self.feeders
-        starts = np.clip(self._evaluated_step[feeders] + 1 - first, 0, CHUNK_STEPS - 1)
+        wanted = np.maximum(self._evaluated_step[feeders] + 1, summary["first_step"][feeders])
+        starts = np.clip(wanted - first, 0, CHUNK_STEPS - 1)
         ends = np.minimum(summary["last_step"][feeders] + 1 - first, CHUNK_STEPS)
         # Feeders that start together go together, so that one that rewinds does not slow the rest.
         order = np.argsort(starts, kind="stable")
         while len(order):
             low = int(starts[order[0]])
-            size = _BLOCK_CELLS // max(1, int(ends[order].max()) - low)
+            span = max(1, int(ends[order].max()) - low)
+            if (size := _BLOCK_CELLS // span) < len(order):
+                # Another block is needed anyway, so those that start far later wait for it.
+                size = min(size, int(np.count_nonzero(starts[order] <= low + span // 2)))
             group, order = order[:size], order[size:]
             some = feeders[group]
             high = max(low + 1, int(ends[group].max()))

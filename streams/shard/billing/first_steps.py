@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.sorting import starts_run
 from hushmeter.wire.messages import Int64s
 from streams.state.blocks import Blocks, with_room
 from streams.state.id_index import IdIndex
@@ -61,7 +62,8 @@ class FirstSteps:
         self._stored = stored = with_room(self._stored, len(self._meters))
         before = stored.take(slots)
         if len(earlier := np.flatnonzero(before + steps < _NO_STEP)):
-            self._begun += len(np.unique(slots[earlier[before[earlier] == 0]]))
+            begun = np.sort(slots[earlier[before[earlier] == 0]])
+            self._begun += int(starts_run(begun).sum())
             np.maximum.at(stored, slots[earlier], (_NO_STEP - steps[earlier]).astype(np.uint32))
             self._newest = max(self._newest, _NO_STEP - int(stored[slots[earlier]].min()))
             self._blocks.put(_BLOCK, {"first": stored})
