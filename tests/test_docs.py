@@ -10,7 +10,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -19,15 +18,21 @@ from hushmeter.kafka.clients import read_topic
 from hushmeter.wire.json_reading import decode_readings
 from hushmeter_cli.flags.servers import connection_environment
 from hushmeter_cli.main import COMMANDS, load_command
+from tests.support import manual
+from tests.support.manual import ROOT
 
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples/README.md"]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def blocks(page):
-    """Each block's language, title and text."""
-    return re.findall(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', page.read_text(), re.M | re.S)
+    return manual.blocks(page.read_text())
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize(
@@ -36,12 +41,11 @@ def blocks(page):
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = os.environ | {"PATH": path, "XDG_STATE_HOME": str(tmp_path)}
+    env = manual.readers_environment(tmp_path)
     runners = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
-    for language, title, text in blocks(page):
-        if title:
-            (tmp_path / title).write_text(text)
+    for language, note, text in blocks(page):
+        if title := re.fullmatch(r'title="(.+)"', note):
+            (tmp_path / title[1]).write_text(text)
         elif language in runners:
             done = subprocess.run(
                 [*runners[language], text], cwd=tmp_path, env=env, capture_output=True, text=True
@@ -51,6 +55,7 @@ def test_examples_run(page, tmp_path):
 
 def test_every_command_shown_is_one_that_parses():
     text = "\n".join(b[2] for page in PAGES for b in blocks(page) if b[0] == "console")
+    text += "".join(f"{load_command(name)[0].EXAMPLE}\n" for name in COMMANDS)
     lines = re.findall(r"(?:^|\$ |\| |bin/)hushmeter (.+)", text.replace("\\\n", " "), re.M)
     assert len(lines) > 10
     for line in lines:
@@ -64,8 +69,18 @@ def test_every_command_is_in_the_readme():
 
 @each_page
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool")
+def test_the_prometheus_rules_are_valid_and_use_documented_metrics():
+    rules = ROOT / "examples/prometheus-rules.yml"
+    subprocess.run(["promtool", "check", "rules", rules], check=True)
+    used = set(re.findall(r"hushmeter_(\w+)", rules.read_text()))
+    assert used and [name for name in used if name not in (ROOT / "docs/api.md").read_text()] == []
 
 
 @pytest.mark.skipif(not shutil.which("kcat"), reason="needs kcat")

@@ -224,4 +224,5 @@ def _hidden(r: Report) -> Iterator[str]:
 
 
 def _guess(low: float, high: float) -> str:
-    return "nearly all" if low > 0.995 else f"{low:.0%} to {high:.0%}"
+    shares = dict.fromkeys([f"{low:.0%}", f"{high:.0%}"])
+    return "nearly all" if low > 0.995 else " to ".join(shares)
