@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from hushmeter.errors import HushmeterError, InputError
-from hushmeter_cli.stack.ports import free_port, is_free
+from hushmeter_cli.stack.ports import PortReservations
 
 FOLDER_VERSION = 1
 _STATE = "stack.json"
@@ -64,6 +64,7 @@ class DataFolder:
             os.close(self.lock)
             raise
         self.redis_password = self._state.redis_password
+        self._ports = PortReservations()
 
     def subfolder(self, name: str) -> Path:
         """A subfolder that only the owner can enter, created if need be."""
@@ -71,10 +72,10 @@ class DataFolder:
         return self.path / name
 
     def port(self, name: str, preferred: int | None = None) -> int:
-        """A free port: the one that `name` had last time, else `preferred`, else any."""
+        """Reserve a free port: the one that `name` had last time, else `preferred`, else any."""
         ports = self._state.ports
-        free = [port for port in (ports.get(name), preferred) if port and is_free(port)]
-        ports[name] = free[0] if free else free_port(ports.values())
+        wanted = filter(None, (ports.get(name), preferred))
+        ports[name] = self._ports.reserve(wanted, taken=ports.values())
         self._save()
         return ports[name]
 
@@ -83,7 +84,8 @@ class DataFolder:
         _write_private(self.endpoints_path, endpoints)
 
     def close(self) -> None:
-        """Withdraw the endpoints and release the folder."""
+        """Withdraw the endpoints and release the folder and its ports."""
+        self._ports.close()
         self.endpoints_path.unlink(missing_ok=True)
         os.close(self.lock)
 

@@ -79,6 +79,14 @@ def test_a_folder_keeps_its_password_and_its_ports_while_they_are_free(tmp_path)
         assert second.port("lost") not in (kept, lost)
 
 
+def test_two_folders_never_get_one_port_though_no_server_has_started(tmp_path):
+    with closing(DataFolder(tmp_path / "a")) as first, closing(DataFolder(tmp_path / "b")) as other:
+        port = first.port("http")
+        assert other.port("http", preferred=port) != port
+        assert first.port("http") == port
+        socket.create_server(("127.0.0.1", port)).close()
+
+
 @pytest.mark.parametrize(("state", "cause"), [({"version": 2}, "upgrade"), ([], "damaged")])
 def test_a_folder_that_cannot_be_read_is_left_alone(tmp_path, state, cause):
     (tmp_path / "stack.json").write_text(json.dumps(state))
