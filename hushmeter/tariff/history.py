@@ -8,10 +8,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.tariff.model import NO_PRICE, Tariff
 
 _END_OF_TIME_S = 2 * MAX_TIME_S
+# Every energy page repeats the terms' currency, amounts and tiers, and must still fit a record.
+_MAX_TEXT_CHARACTERS = 100
+_MAX_TIERS = 100
 
 
 class TariffTerms(msgspec.Struct, frozen=True, tag="terms"):
@@ -23,6 +27,16 @@ class TariffTerms(msgspec.Struct, frozen=True, tag="terms"):
     tariff: Tariff
     # They only carry on the schedule or the prices of the terms before them.
     extends: bool = False
+
+    def __post_init__(self) -> None:
+        tariff = self.tariff
+        if len(tariff.tiers) > _MAX_TIERS:
+            raise InputError(f"added terms may have at most {_MAX_TIERS} tiers")
+        if max(map(len, [tariff.currency, *map(str, tariff.amounts)])) > _MAX_TEXT_CHARACTERS:
+            raise InputError(
+                f"the tariff's currency and amounts may each be at most {_MAX_TEXT_CHARACTERS} "
+                "characters long"
+            )
 
 
 class Rate(msgspec.Struct, frozen=True, array_like=True):

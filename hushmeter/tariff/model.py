@@ -122,9 +122,7 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
             )
         indices = set(range(len(self.bands)))
         thresholds = [tier.above_kwh for tier in self.tiers]
-        amounts = [self.standing_charge_per_day, self.export_price_per_kwh, *self.prices_per_kwh]
-        amounts += thresholds + [tier.extra_per_kwh for tier in self.tiers]
-        if not all(Decimal(amount).is_finite() for amount in amounts if amount is not None):
+        if not all(Decimal(amount).is_finite() for amount in self.amounts):
             raise InputError("the tariff has an amount that is not a number")
         if not (
             len(self.prices_per_kwh) == len(self.bands) == len(set(self.bands))
@@ -139,6 +137,13 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
             raise InputError("the tariff's bands, prices and times do not match")
         if self.weekly_timezone is not None:
             parse_zone(self.weekly_timezone)
+
+    @property
+    def amounts(self) -> list[Decimal]:
+        """Every decimal number in the tariff: its charge, prices and tiers."""
+        amounts = [self.standing_charge_per_day, self.export_price_per_kwh, *self.prices_per_kwh]
+        amounts += [n for tier in self.tiers for n in (tier.above_kwh, tier.extra_per_kwh)]
+        return [amount for amount in amounts if amount is not None]
 
     @cached_property
     def _weekly(self) -> _Changes:

@@ -1,5 +1,6 @@
 """The horizon, refusals, and the size of state."""
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ from hushmeter.kafka import topics
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER, MAX_SCALE_W, MAX_WATTS
 from hushmeter.tariff import load_tariff
 from hushmeter.units import DAY_S, format_time, parse_time_s
+from hushmeter.wire import controls
 from hushmeter.wire.frames import Frame, Roster
 from hushmeter.wire.framing import frames_of
 from producers.publish.framer import Framer
@@ -175,3 +177,22 @@ def test_a_month_that_begins_twice_is_billed_once():
     pipeline.send([("a", midnight + n, 1) for n in range(-1, 20)])
     pipeline.finish()
     assert pipeline.bills() == {("a", "2009-10"): (1, 1), ("a", "2009-11"): (20, 20)}
+
+
+@pytest.mark.parametrize(
+    "large",
+    [
+        {"standing_charge_per_day": "0." + "1" * 40_000},
+        {"currency": "x" * 40_000},
+        {"tiers": [{"above_kwh": kwh, "extra_per_kwh": 1} for kwh in range(1000)]},
+    ],
+)
+def test_terms_that_would_swell_every_page_are_rejected(large):
+    pipeline = Pipeline(partitions=1)
+    report(pipeline, START)
+    terms = {"type": "terms", "serial": 1, "from_s": 0, "tariff": {"prices_per_kwh": [1], **large}}
+    pipeline.append(topics.READINGS, 0, controls.MAGIC + msgspec.json.encode(terms))
+    pipeline.finish()
+    (rejection,) = pipeline.rejections()
+    assert "at most 100" in rejection.detail
+    assert len(pipeline.bills()) == len(METERS)
