@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ class OutputQueue:
 
     def __init__(self, producer: Any, connection: Connection) -> None:
         self._producer, self._connection = producer, connection
-        self._records: list[tuple[str, int, bytes]] = []
+        self._records: deque[tuple[str, int, bytes]] = deque()
         self._partials: list[Partial] = []
         self._progress: dict[int, ShardProgress] = {}
         self._flushing = asyncio.Lock()
@@ -47,13 +48,16 @@ class OutputQueue:
     async def flush(self) -> None:
         """Return once everything queued so far is confirmed.
 
-        One record is in flight at a time, so that a retry cannot overtake or leave a hole.
+        One record is in flight at a time, so that a retry cannot overtake or leave a hole. It
+        stays queued until it is confirmed, so no later flush can succeed past one that failed.
         """
         async with self._flushing:
             self.put(topics.PARTIALS, encode_partials(self._partials, [*self._progress.values()]))
-            records, self._records, self._partials, self._progress = self._records, [], [], {}
-            for topic, partition, value in records:
+            self._partials, self._progress = [], {}
+            for _ in range(len(self._records)):
+                topic, partition, value = self._records[0]
                 await self._send(topic, partition, None, value)
+                self._records.popleft()
 
     async def append(self, topic: str, partition: int, values: Iterable[bytes]) -> None:
         """Write records in order, beside the queue, and return once all are confirmed."""
@@ -63,7 +67,7 @@ class OutputQueue:
     async def write(self, topic: str, partition: int, values: Mapping[bytes, bytes | None]) -> None:
         """Write keyed records, whose order is free, and return once all are confirmed."""
         pairs = list(values.items())
-        # Removals are tiny, and a long replay can leave hundreds.
+        # Tombstones are tiny, so many go at once. A long replay can leave hundreds to write.
         at_once = _PAGES_IN_FLIGHT if any(values.values()) else 1000
         for start in range(0, len(pairs), at_once):
             batch = pairs[start : start + at_once]
