@@ -56,7 +56,7 @@ class Worker:
         running = [asyncio.create_task(self._end_on_error(job)) for job in jobs]
         await self._ended
         running[0].cancel()
-        # Saving and leaving the groups only spare the next owner some time.
+        # Nothing is lost if this times out: the next owner only takes longer to catch up.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_STOP_TIMEOUT_S):
                 await self._tasks.save(Save.CHECKPOINT)

@@ -167,7 +167,7 @@ class ShardStatus(msgspec.Struct):
     partition: int
     # Every record before this offset is in the sums.
     offset: int = 0
-    # The `energy` topic and the table hold everything before this offset.
+    # The `energy` topic holds everything before this offset. The table may be minutes behind.
     saved_offset: int = 0
     lag_records: int = 0
     # The wall time up to which the partition has been read; it stops when the worker does.

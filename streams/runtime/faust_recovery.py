@@ -33,6 +33,7 @@ class WholeRecovery(Recovery):  # type: ignore[misc]
     async def _build_offsets(self, consumer: Any, tps: set[TP], offsets: Any, title: str) -> None:
         if offsets is self.active_offsets:
             self._was_interrupted = False
+            # Skip to the end of a partition whose state is held. None reads one from its start.
             for tp in tps:
                 offsets[tp] = self.active_highwaters.get(tp) if tp in self.in_memory else None
         await super()._build_offsets(consumer, tps, offsets, title)

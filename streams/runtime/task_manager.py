@@ -22,7 +22,7 @@ _HEARTBEAT_S = 1.0
 _LINGER_S = 0.01
 # Once the shards hold this much unsent output, their agent waits for it to be sent.
 _UNSENT_BYTES = 4 << 20
-# A rebalance waits this long for a checkpoint, which spares the next owner some input.
+# A rebalance waits this long for a checkpoint, so that the next owner has less to read again.
 _HANDOVER_S = 3
 # On a busy worker a partition may wait this many heartbeats for its turn before it is read again.
 _BUSY_HEARTBEATS = 5
@@ -209,6 +209,7 @@ class TaskManager:
                 task.state.pass_to(reached)
 
     async def _check_standstill(self, task: PartitionTask, stood_at: int, old_end: int) -> None:
+        """Read on for a task that has not moved, up to the last heartbeat's end offset."""
         if stood_at > max(old_end, task.end_offset):
             raise HushmeterError(
                 f"{task.topic}[{task.partition}] ends at offset {task.end_offset}, but its table "

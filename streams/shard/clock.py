@@ -133,8 +133,10 @@ class ShardClock:
         limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(active // 2 + 1))
         limit = min([limit, *(step for step, _, _ in state.holds.values())])
         state.step = max(state.step, min(reached_by(witnesses(active)), limit))
-        # A window closed too soon is revised, but a reading refused is not: this needs more meters.
+        # The horizon waits for a quarter of the meters, since a refused reading is refused for
+        # good, while a window that closed too soon is only revised.
         self.raise_floor(min(reached_by(max(active // 4, 2)), limit))
+        # In a large shard, a few leaders could all have wrong clocks, so cap them at the shard's.
         if witnesses(active) > LEADERS:
             limit = state.step
         leading = self.latest.take(state.leaders)

@@ -38,6 +38,7 @@ class SeenReadings:
         opened = _pop(parts, _OPEN)
         self._blocks = Blocks(opened | _pop(parts, journal.PREFIX), unpacked_bytes=sys.maxsize)
         self._open = set(map(_number, opened))
+        # Only a snapshot from release 1 has more open blocks than the limit.
         for block in sorted(self._open)[:-_MOST_OPEN]:
             self._close(block, opened[f"{_OPEN}{block}"].version)
         self._journal = journal.Journal(self._blocks)

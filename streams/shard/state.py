@@ -39,7 +39,7 @@ class _Head(msgspec.Struct):
 
     offset: int = 0
     clock: ClockState = msgspec.field(default_factory=ClockState)
-    # The offset of the last frame that gave partials. The stored name is release 1's.
+    # The offset of the last frame that gave partials. It is stored under release 1's name.
     partial_offset: int = msgspec.field(default=0, name="open_version")
     data_ms: int = 0
     read_to_ms: int = 0

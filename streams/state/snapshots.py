@@ -65,7 +65,7 @@ class SnapshotStore:
         self._partition = partition
         self._known: set[_Name] = set()
         # The parts of the last snapshot, whose pages are all in the changelog. With each is
-        # Python's hash of its bytes, which costs nothing to compare while they are the same object.
+        # `hash` of its bytes. Python caches that, so an unchanged part is recognised at no cost.
         self._confirmed: dict[str, tuple[_Name, int]] = {}
         self._pending: dict[str, tuple[_Name, int]] = {}
 

@@ -96,7 +96,7 @@ class FleetClock(msgspec.Struct):
             wall_step = (read_to_ms - quiet_ms) // 1000 // deployment.interval_s
             regardless = max(regardless, wall_step - 1)
 
-        # The last few advances are kept whatever their age, since their meters may still be due.
+        # Forget old advances of the clock. Keep the last few, whose readings may still be due.
         passed = bisect_right(self.past_ms, read_to_ms - quiet_ms) - 1
         stale = max(min(passed, len(self.past_ms) - deployment.grace_steps - 2), 0)
         del self.past_steps[:stale], self.past_ms[:stale]

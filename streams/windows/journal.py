@@ -15,7 +15,8 @@ from streams.state.sums import run_starts
 
 # These two decide the versions of parts, so they are part of the stored format.
 _SEGMENT_WINDOWS = 4096
-# Each changed window pays for saving this many, so the journal holds at most that share of them.
+# Each changed window allows this many to be saved in whole blocks. So the journal never holds
+# much more than an eighth as many windows as the blocks do.
 _WINDOWS_SAVED_PER_CHANGE = 8
 
 

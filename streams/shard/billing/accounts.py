@@ -92,7 +92,8 @@ class Accounts:
         latest, feeders = np.zeros(len(meters), np.int64), np.zeros(len(meters), f"S{MAX_ID_BYTES}")
         latest[known] = self._latest()[slots[known]]
         feeders[known] = self._members.feeder_of(slots[known])
-        # The period of the meter's last reading is not in the future, and its pages go out anyway.
+        # The monitor learns of a retirement from the pages of one period: that of the meter's last
+        # reading, or the oldest one that is not final.
         announced = np.maximum(latest, self._clock.state.floor)
         for step in np.unique(announced[latest > 0]).tolist():
             self.energy.open(step)
@@ -153,7 +154,8 @@ class Accounts:
         announced = entries["announced_step"]
         in_period = (announced >= period.steps.start) & (announced < period.steps.stop)
         leaving = entries[in_period & (entries["feeder"] != b"")]
-        # This only falls as a period goes on, so a page's number never goes out of use.
+        # Meters on a page. It never rises within a period, so the pages never get fewer. A page
+        # that was no longer written would stay in the topic with old sums.
         size = _PAGE_BYTES // (
             MAX_ID_BYTES + 8 * whole.numbers_per_meter + (MAX_ID_BYTES + 8) * bool(len(leaving))
         )
