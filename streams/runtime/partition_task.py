@@ -164,7 +164,7 @@ class ShardTask(PartitionTask):
     def _take_outputs(self) -> Callable[[], Awaitable[None]]:
         flush, offset = super()._take_outputs(), self.state.offset
         pages, self._final_pages = self._final_pages + self.state.pages(), []
-        fresh, outdated = energy_records(pages, self._notes["published"])
+        fresh, outdated = energy_records(pages, self._notes["published"], self.state.retire_records)
 
         async def send() -> None:
             await flush()

@@ -44,6 +44,8 @@ class _Head(msgspec.Struct):
     data_ms: int = 0
     read_to_ms: int = 0
     flush: int = 0
+    # How many `Retire` records have been taken.
+    retire_records: int = 0
     readings: int = 0
     duplicates: int = 0
     rejected: int = 0
@@ -88,6 +90,11 @@ class Shard:
     def flushed(self) -> bool:
         """Whether the feed has said that it has ended."""
         return bool(self._head.flush)
+
+    @property
+    def retire_records(self) -> int:
+        """How many records have retired or erased meters."""
+        return self._head.retire_records
 
     @property
     def output_bytes(self) -> int:
@@ -179,6 +186,7 @@ class Shard:
             self._accounts.add_terms(control)
         elif isinstance(control, controls.Retire):
             self._accounts.retire(control)
+            self._head.retire_records += 1
         else:
             self._head.flush = control.id
 
