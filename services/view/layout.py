@@ -19,7 +19,7 @@ from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.packing import compress, decompress
 
-VERSION = 2
+VERSION = 3
 CHUNK_STEPS = 256
 _LOGIN_REFUSED = (
     "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
@@ -95,9 +95,13 @@ FEEDER = np.dtype(
         ("drift_w", "<f8"),
         # A bit for each kind of alert that is firing, in the order of `SEVERITIES`.
         ("firing", "<u2"),
-        # The rest is the monitor's own: the newest window, stray or not; the first step whose
-        # results or alerts are out of date; and the first step that retention has left.
+        # The rest is the monitor's own. The step that evaluation must reach, which is mostly the
+        # newest window's, stray or not; and the newest step that has changed the feeder's state.
         ("last_step", "<i8"),
+        ("evaluated_step", "<i8"),
+        # The head end's newest reading, if the feeder has a rating.
+        ("head_end_step", "<i8"),
+        # The first step whose results or alerts are out of date; the first that retention has left.
         ("redo_step", "<i8"),
         ("floor_step", "<i8"),
     ]

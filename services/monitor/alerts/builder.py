@@ -78,8 +78,11 @@ class AlertBuilder:
                 last[kind] = _ended(alert, None if active else since)
             for change in sorted(findings.changes, key=lambda change: change.step):
                 if change.active:
-                    episodes += [last[change.kind]] if change.kind in last else []
-                    last[change.kind] = describe(change, name, self._interval_s, self._settings)
+                    alert = describe(change, name, self._interval_s, self._settings)
+                    # A silence is found again whenever its feeder is evaluated, and is one episode.
+                    if change.kind in last and last[change.kind].time != alert.time:
+                        episodes.append(last[change.kind])
+                    last[change.kind] = alert
                 elif change.kind in last and last[change.kind].state == "firing":
                     last[change.kind] = _ended(last[change.kind], self._time(change.step))
             episodes = sorted([*episodes, *last.values()], key=lambda a: (a.time, a.kind))

@@ -75,7 +75,8 @@ class Evaluator:
         self._filter = DemandFilter(self._interval_s, deployment.timezone)
         # A feeder with no window for longer than this has gone silent.
         self.silent_steps = deployment.grace_steps + 3
-        whole = ("firing", "period_step", "reference_step", "blind", "seeing")
+        # "step" is the newest step that has changed the state.
+        whole = ("step", "firing", "period_step", "reference_step", "blind", "seeing")
         self.state = np.dtype(
             [
                 *((name, "<i8") for name in whole),
@@ -109,9 +110,7 @@ class Evaluator:
         noise_band_w = noise_quantile(0.025, squares_w2, np.maximum(rows["max_scale_w"], 1))
         estimate = self._estimate(states, steps, rows, cover, noise_band_w)
         total = _whole_feeder(estimate, rows["meters"], cover)
-        findings["overload"] = overload.find_overload(
-            states["overload"], facts, rows, cover, errors, total, self._confidence
-        )
+        findings["overload"] = self._overload(states, facts, steps, rows, cover, errors, total)
         findings["error_unobserved"] = self._unobserved(states, steps, rows, cover, errors)
 
         results = maxima.running_maxima(states["maxima"], errors) | {
@@ -161,6 +160,29 @@ class Evaluator:
             np.where(accepted, np.rint(found.watts), watts),
             np.where(accepted, found.sd_w, noise_band_w / BAND_SDS),
         )
+
+    def _overload(
+        self,
+        states: Rows,
+        facts: Rows,
+        steps: Int64s,
+        rows: Rows,
+        cover: Coverage,
+        errors: WindowErrors,
+        total: Estimate,
+    ) -> Finding:
+        """Find overloads, also at steps with no window, and move on each state's step."""
+        unseen = (steps[:, None] > states["step"]) & (cover.step[:-1] > 0)
+        head_end_only = unseen & ~cover.accepted & overload.has_head_end(rows)
+        was_active = states["overload"]["active"].copy()
+        found = overload.find_overload(
+            states["overload"], facts, rows, head_end_only, cover, errors, total, self._confidence
+        )
+        # Outside an overload the head end alone changes nothing, so its window needs no rewind.
+        overloaded = found.active | with_start(was_active, found.active[:-1])
+        changed = cover.accepted | (head_end_only & overloaded)
+        states["step"] = np.maximum(states["step"], (steps[:, None] * changed).max(axis=0))
+        return found
 
     def _unobserved(
         self, states: Rows, steps: Int64s, rows: Rows, cover: Coverage, errors: WindowErrors

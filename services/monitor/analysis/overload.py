@@ -1,14 +1,19 @@
 """`overload`: from the head end's own reading where there is one, else from the meters."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from hushmeter.estimate.kalman import Estimate
 from hushmeter.estimate.whole_feeder import completed_w, missing_variance_w2
 from hushmeter.tails import noise_quantile
+from hushmeter.wire.reference import UNKNOWN
 from services.monitor.analysis.coverage import Coverage
 from services.monitor.analysis.errors import WindowErrors
-from services.monitor.analysis.scans import Finding, latch, previous, run_length
+from services.monitor.analysis.scans import Bools, Finding, latch, previous, run_length
 from services.view.layout import Rows
 from services.view.results import Floats
 
@@ -18,19 +23,33 @@ _CALM_WINDOWS = 6
 STATE = np.dtype([("calm", "<i8"), ("last_w", "<f8"), ("last_noise_w", "<f8"), ("active", "?")])
 
 
+def has_head_end(rows: Rows | Mapping[str, NDArray[Any]]) -> Bools:
+    """Where the reference is a head end's reading, which shows the load even with no window.
+
+    A simulation's total, or a sum over feeders, may cover only part of the load.
+    """
+    found: Bools = rows["has_reference"] & ~rows["summed"] & (rows["sent_digest"] == UNKNOWN)
+    return found
+
+
 def find_overload(
     states: Rows,
     facts: Rows,
     rows: Rows,
+    head_end_only: Bools,
     coverage: Coverage,
     errors: WindowErrors,
     total: Estimate,
     confidence: float,
 ) -> Finding:
-    """Where the load is above the rating with this `confidence`. `total` is the whole feeder's."""
+    """Where the load is above the rating with this `confidence`. `total` is the whole feeder's.
+
+    It tests the accepted windows, and the steps that `head_end_only` marks.
+    """
+    tested = coverage.accepted | head_end_only
     # A simulation's reference may leave out the meters that were silent.
     measured, covered = rows["has_reference"], errors.covered
-    all_meters = np.maximum(coverage.total, covered)
+    all_meters = np.maximum(coverage.total * coverage.accepted, covered)
     left_out_w = np.sqrt(missing_variance_w2(covered, all_meters, coverage.spread_w))
     measured_w = completed_w(rows["sent_watts"], covered, all_meters)
     sensor_w = errors.sensor_w * (1 + facts["loss_factor"]) + ndtri(confidence) * left_out_w
@@ -43,8 +62,8 @@ def find_overload(
     load_w = np.where(measured, measured_w, homes_w * losses)
     margin_w = np.where(measured, sensor_w, doubt_w * losses)
     rating_w = np.broadcast_to(1000 * facts["rating_kw"], load_w.shape)
-    calm = run_length(states["calm"], coverage.accepted, np.abs(load_w) <= rating_w)
-    over = coverage.accepted & (np.abs(load_w) - margin_w > rating_w)
+    calm = run_length(states["calm"], tested, np.abs(load_w) <= rating_w)
+    over = tested & (np.abs(load_w) - margin_w > rating_w)
     active = latch(states["active"], over, calm >= _CALM_WINDOWS)
     states["active"] = active[-1]
     return Finding(active, load_w, rating_w)

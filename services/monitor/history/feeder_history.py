@@ -20,6 +20,7 @@ from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import References, Retirement
 from services.monitor.analysis.coverage import note_revisions
 from services.monitor.analysis.evaluator import BITS, FACTS, Change, Evaluator, silence
+from services.monitor.analysis.overload import has_head_end
 from services.monitor.analysis.scans import Bools
 from services.monitor.history.arrivals import (
     Arrivals,
@@ -96,7 +97,7 @@ class FeederHistory:
         self._saved: bytes = rows or b""
         self.feeders = np.frombuffer(self._saved, FEEDER).copy()
         self.stale = self.feeders["redo_step"].copy()
-        self._evaluated_step[: len(self.names)] = self.feeders["step"]
+        self._evaluated_step[: len(self.names)] = self.feeders["evaluated_step"]
         self._cold = self.feeders["step"] > 0
 
     @property
@@ -107,7 +108,7 @@ class FeederHistory:
     @property
     def _evaluated_step(self) -> Int64s:
         """The step that each feeder's state has reached."""
-        steps: Int64s = self._states["coverage"]["step"]
+        steps: Int64s = self._states["step"]
         return steps
 
     def some_to_redo(self, feeders: Int64s) -> Int64s:
@@ -230,8 +231,10 @@ class FeederHistory:
         feeders = np.unique(np.concatenate(involved))
         rows = self._chunks.open(feeders, chunk)
         merged = [self._merge(chunk, cells, rows) for cells in arrived]
+        if arrived:
+            self._fleet_reference.save(chunk)
         if summing:
-            summed = self._fleet_reference.commit(chunk, fleet, rows[fleet])
+            summed = self._fleet_reference.summed(chunk, fleet, rows[fleet])
             merged.append(self._merge(chunk, summed, rows))
 
         changed = np.zeros((len(feeders), CHUNK_STEPS), np.bool_)
@@ -240,9 +243,11 @@ class FeederHistory:
         for news, urgent in merged:
             index = np.searchsorted(feeders, news.feeder)
             changed[index, news.position] = True
-            has_window = rows["revision"][news.feeder, news.position] > 0
+            counts = rows["revision"][news.feeder, news.position] > 0
+            if "sent_watts" in news.values:
+                counts |= self._note_head_ends(news)
             waits = ~urgent & (news.step <= self._evaluated_step[news.feeder])
-            np.minimum.at(start, index[has_window & ~waits], news.step[has_window & ~waits])
+            np.minimum.at(start, index[counts & ~waits], news.step[counts & ~waits])
             np.minimum.at(later, index[waits], news.step[waits])
             if "revision" in news.values:
                 outcome.news += len(index)
@@ -273,7 +278,10 @@ class FeederHistory:
         self._chunks.save_states(entering, chunk, opaque(self._states)[entering])
         if len(moving):
             self._evaluate_rows(chunk, rows, moving, changed, active, outcome)
-        onward = moving[summary["last_step"][moving] >= first + CHUNK_STEPS]
+        # This chunk now has a saved state, which any earlier change must come and replace.
+        summary["last_step"][moving] = reach = np.maximum(summary["last_step"][moving], first)
+        reach = np.maximum(reach, summary["head_end_step"][moving] * self._is_overloaded(moving))
+        onward = moving[reach >= first + CHUNK_STEPS]
         self._schedule(onward, np.full(len(onward), first + CHUNK_STEPS))
         newest = feeders[summary["step"][feeders] // CHUNK_STEPS == chunk]
         opaque(summary["latest"])[newest] = opaque(rows)[newest, summary["step"][newest] - first]
@@ -301,6 +309,22 @@ class FeederHistory:
         np.maximum.at(self.feeders["last_step"], cells.feeder, cells.step)
         return cells.take(is_news), (cells.values["meters"] > _URGENT_GROWTH * meters)[is_news]
 
+    def _note_head_ends(self, news: Arrivals) -> Bools:
+        """Note new references. Return those that may start or end an overload with no window."""
+        summary, feeder, step = self.feeders, news.feeder, news.step
+        rating_w = summary["rating_w"][feeder]
+        rated = has_head_end(news.values) & np.isfinite(rating_w)
+        above = rated & (np.abs(news.values["sent_watts"]) > rating_w)
+        np.maximum.at(summary["head_end_step"], feeder[rated], step[rated])
+        np.maximum.at(summary["last_step"], feeder[above], step[above])
+        may_end = self._is_overloaded(feeder) | (step <= self._evaluated_step[feeder])
+        matters: Bools = above | (rated & may_end)
+        return matters
+
+    def _is_overloaded(self, feeders: Int64s) -> Bools:
+        overloaded: Bools = self.feeders["firing"][feeders] & BITS["overload"] > 0
+        return overloaded
+
     def _evaluate_rows(
         self,
         chunk: int,
@@ -313,7 +337,8 @@ class FeederHistory:
         first, summary = chunk * CHUNK_STEPS, self.feeders
         wanted = np.maximum(self._evaluated_step[feeders] + 1, summary["first_step"][feeders])
         starts = np.clip(wanted - first, 0, CHUNK_STEPS - 1)
-        ends = np.minimum(summary["last_step"][feeders] + 1 - first, CHUNK_STEPS)
+        last = np.maximum(summary["last_step"][feeders], summary["head_end_step"][feeders])
+        ends = np.minimum(last + 1 - first, CHUNK_STEPS)
         # Feeders that start together go together, so that one that rewinds does not slow the rest.
         order = np.argsort(starts, kind="stable")
         while len(order):
@@ -339,6 +364,7 @@ class FeederHistory:
             summary["windows"][some] += (block["evaluated"] > old.view(ROW)["evaluated"]).sum(0)
             summary["firing"][some], summary["drift_w"][some] = states["firing"], states["drift_w"]
             summary["step"][some] = states["coverage"]["step"]
+            summary["evaluated_step"][some] = states["step"]
             summary["expected_meters"][some] = states["coverage"]["expected"]
 
     def _find_silent(self, outcome: Outcome) -> None:
@@ -350,6 +376,6 @@ class FeederHistory:
             step, expected = int(summary["step"][feeder]), summary["expected_meters"][feeder]
             outcome.changes.append(silence(feeder, step, float(expected)))
             if outcome.since[feeder] == NEVER:
-                outcome.since[feeder] = step + 1
+                outcome.since[feeder] = summary["evaluated_step"][feeder] + 1
                 outcome.firing_before[feeder] = summary["firing"][feeder]
             summary["firing"][feeder] |= bit

@@ -39,10 +39,13 @@ class FleetReference:
             np.add.at(change, positions, values.astype(np.int64))
             self._sums[chunk][name] += sign * change
 
-    def commit(self, chunk: int, fleet: int, fleet_rows: Rows) -> Arrivals:
-        """Save a chunk's sums, and return them for the fleet's rows that were sent no reference."""
+    def save(self, chunk: int) -> None:
+        """Write a chunk's sums."""
+        self._store.write("HSET", self._key, str(chunk), self._sums[chunk].tobytes())
+
+    def summed(self, chunk: int, fleet: int, fleet_rows: Rows) -> Arrivals:
+        """A chunk's sums, as references for the fleet's rows that were sent none."""
         sums = self._sums[chunk]
-        self._store.write("HSET", self._key, str(chunk), sums.tobytes())
         # A feeder's window may close after the fleet's, so those of the step before count too.
         earlier = self._sums[chunk - 1]["windows"][-1] if chunk - 1 in self._sums else 0
         feeders = np.maximum(np.append(earlier, sums["windows"][:-1]), 1)

@@ -134,6 +134,14 @@ def test_the_fleets_reference_is_the_sum_of_its_feeders(new_rig):
     assert (found.k[-1], found.total_meters[-1]) == (6, 600)
 
 
+def test_references_from_before_the_first_window_outlast_a_restart(rig):
+    windows, references = field_feed(6)
+    rig.send(references)
+    rig.restart()
+    rig.send(windows, pick(windows, slice(None), feeder=FLEET))
+    assert rig.view.windows(FLEET).reference_kw.tolist() == (references.watts / 1000).tolist()
+
+
 def test_an_alert_on_the_edge_does_not_flap_as_revisions_come(rig):
     windows, references = feed(60)
     rig.send(pick(windows, slice(20)), references)
