@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
         deployment = open_deployment(connection, wanted)
         for _ in range(args.workers):
             stack.start_role("worker")
-        stack.start_role("monitor", "--stall-after", "never")
+        stack.start_role("monitor", "--stall-after", "never", *_head_end_flags(args.traits))
         print(f"Starting in the namespace {namespace}.", file=sys.stderr)
         producer, key = (
             scope.enter_context(ConfirmingProducer(connection)),
@@ -131,6 +131,13 @@ def run(args: argparse.Namespace) -> int:
         result |= _measure(args, stack, view, deployment, load)
     print(json.dumps(result) if args.json else _describe(result))
     return 0 if result["exact"] else 1
+
+
+def _head_end_flags(traits: field.FieldTraits | None) -> list[str]:
+    """Without these the monitor would take a field feed's losses for theft."""
+    if traits is None:
+        return []
+    return [f"--loss-factor={traits.losses}", f"--sensor-error={traits.sensor_error}"]
 
 
 def _measure(

@@ -49,8 +49,12 @@ class Stages:
 
     def warm_up(self) -> None:
         """Introduce the meters, which is slower than their later readings, and wait for that."""
-        self.load.send(_WARM_UP_STEPS + self.deployment.grace_steps, None)
-        self._drain()
+        # Delayed readings stay in transit, or the monitor would learn that they come on time.
+        self.load.send(_WARM_UP_STEPS + self.deployment.grace_steps, None, pause=True)
+        if self.load.is_field:
+            self._wait_for_window(self.load.first_step)
+        else:
+            self._drain()
 
     def run(self, rate: float | None, seconds: float, steps: int | None = None) -> Stage:
         """Send at `rate`, or flat out, for `steps` steps or else about `seconds`."""
@@ -112,8 +116,13 @@ class Stages:
             if self.load.sink.one_to_a_record:
                 wait_for_zero(self._uncounted, self.stack.check, "the gateway")
             end_feed(self.stack.connection, self.deployment)
-        last_s = (self.load.first_step + len(self.load.step_watts) - 1) * self.deployment.interval_s
-        wait_for_zero(lambda: last_s - self.probe.newest_time_s, self.stack.check, "the pipeline")
+        self._wait_for_window(self.load.first_step + len(self.load.step_watts) - 1)
+
+    def _wait_for_window(self, step: int) -> None:
+        time_s = step * self.deployment.interval_s
+        wait_for_zero(
+            lambda: max(time_s - self.probe.newest_time_s, 0), self.stack.check, "the pipeline"
+        )
 
 
 def is_exact(view: View, load: Load) -> bool:

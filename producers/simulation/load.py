@@ -69,12 +69,13 @@ class Load:
         return self._publisher.readings
 
     def send(
-        self, steps: int, readings_per_s: float | None, seconds: float = np.inf
+        self, steps: int, readings_per_s: float | None, seconds: float = np.inf, pause: bool = False
     ) -> list[float]:
         """Send the next `steps` steps, and return the wall time at which each was due.
 
         At a set rate, times are due whether or not the pipeline keeps up. Flat out, a step is due
-        when work on it starts, and the stage ends early after `seconds`.
+        when work on it starts, and the stage ends early after `seconds`. The readings still in
+        transit are then sent too, unless this is only a `pause`.
         """
         first = self.first_step + len(self.step_watts)
         feed = replace(self._feed, steps=range(first, first + steps))
@@ -98,5 +99,8 @@ class Load:
             begun_s = time.time()
             if not step_s and begun_s - started_s > seconds:
                 break
-        self._publisher.finish()
+        if pause:
+            self.sink.confirm()
+        else:
+            self._publisher.finish()
         return due_s

@@ -19,6 +19,8 @@ class Query(Struct, forbid_unknown_fields=True):
 
 
 class NamedQuery(Query):
+    """The parameters of a route about one feeder or meter."""
+
     id: Annotated[
         str | None,
         Meta(description="Replaces the path's id; for `.` and `..`, which clients drop from paths"),
@@ -26,15 +28,21 @@ class NamedQuery(Query):
 
 
 class PageQuery(Query):
+    """The parameters of a route that lists a page at a time."""
+
     offset: Annotated[int, Meta(ge=0, le=_MOST, description="Items to skip")] = 0
     limit: Annotated[int, Meta(ge=1, le=1000, description="Most items to return")] = 100
 
 
 class FeedersQuery(PageQuery):
+    """The parameters of the list of feeders."""
+
     search: Annotated[str, Meta(description="Only ids that contain this, in any case")] = ""
 
 
 class AlertsQuery(PageQuery):
+    """The parameters of the list of alerts."""
+
     feeder: Annotated[str | None, Meta(description="Only this feeder's")] = None
     state: Annotated[
         AlertState | None, Meta(description="Only these; by default, all but the withdrawn")
@@ -42,20 +50,28 @@ class AlertsQuery(PageQuery):
 
 
 class SpanQuery(NamedQuery):
+    """The parameters of a route about a span of one feeder's time."""
+
     start: Annotated[str | None, Meta(description=f"From this time on: {_WHEN}")] = None
     end: Annotated[str | None, Meta(description=f"Before this time: {_WHEN}")] = None
 
 
 class WindowsQuery(SpanQuery):
+    """The parameters of a feeder's list of windows."""
+
     limit: Annotated[int, Meta(ge=1, le=10_000, description="Most windows to return")] = 1000
     order: Annotated[Literal["oldest", "newest"], Meta(description="Which come first")] = "oldest"
 
 
 class SeriesQuery(SpanQuery):
+    """The parameters of a feeder's series for a chart."""
+
     points: Annotated[int, Meta(ge=2, le=5000, description="Most points to return")] = 1000
 
 
 class BillsQuery(NamedQuery):
+    """The parameters of a meter's list of bills."""
+
     period: Annotated[str | None, Meta(description="Only this month, like 2024-05")] = None
 
 
@@ -77,6 +93,8 @@ class MeterBill(Bill):
 
 
 class Paged(Struct, kw_only=True):
+    """One page of a list."""
+
     # The path and query of the next page, if there is one.
     next: str | None = None
 
