@@ -1,7 +1,7 @@
 """What a release stored opens whole in every later one.
 
 `stored/version-N.msgpack` holds a deployment's topics as that format wrote them. Never rewrite one.
-Add the next with `python -m tests.streams.test_stored_formats`.
+To add the next, raise `NEWEST_VERSION` and run `python -m tests.streams.test_stored_formats`.
 """
 
 from collections import defaultdict
@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from hushmeter.deployment import FORMAT_VERSION, Deployment
+from hushmeter.deployment import Deployment
 from hushmeter.ids import decode_ids
 from hushmeter.kafka import topics
 from hushmeter.wire.frames import Frame
@@ -19,6 +19,7 @@ from streams.state import partials
 from tests.streams.driver import START, Pipeline, Worker, assert_exact
 
 STORED = Path(__file__).with_name("stored")
+NEWEST_VERSION = 2
 METERS = ["a", "b", "c", "süd"]
 # Into September.
 STEPS = range(START + 31 * 288 - 40, START + 31 * 288 + 40)
@@ -36,11 +37,11 @@ def store():
     pipeline.worker.save()
     pipeline.send(rows(STEPS[-2:-1]))
     logs = [(*place, log) for place, log in pipeline.logs.items()]
-    with (STORED / f"version-{FORMAT_VERSION}.msgpack").open("xb") as file:
+    with (STORED / f"version-{NEWEST_VERSION}.msgpack").open("xb") as file:
         file.write(msgspec.msgpack.encode([msgspec.json.encode(pipeline.deployment), logs]))
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, NEWEST_VERSION + 1))
 def test_a_stored_deployment_carries_on(version):
     deployment, logs = msgspec.msgpack.decode((STORED / f"version-{version}.msgpack").read_bytes())
     pipeline = Pipeline()
