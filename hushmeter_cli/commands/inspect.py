@@ -58,6 +58,7 @@ def _summarise(recording: Recording, report: Report) -> dict[str, Any]:
             for reason, entry in report.skipped.items()
         },
         "notes": report.notes,
+        "warnings": report.warnings,
         "files": report.files,
     }
 

@@ -10,11 +10,10 @@ from hushmeter.privacy.key_file import load_key, state_folder
 from hushmeter.privacy.mechanism import simulation_key
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.feed import add_sending_flags, sending_from
-from hushmeter_cli.flags.files import add_file_flags, read_recording
+from hushmeter_cli.flags.files import add_file_flags, read_feed
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared
 from hushmeter_cli.run.producing import check_not_too_old, next_step, produce
-from producers.publish.feed import Feed
 
 EXAMPLE = "hushmeter replay examples/readings.csv --data-dir history"
 MAIN_FLAGS = ("data-dir", "epsilon", "adjacency-kw", "settle", "no-references")
@@ -47,8 +46,9 @@ def run(args: argparse.Namespace) -> int:
         recorded.check_agrees(wanted)
         args.timezone = recorded.timezone if recorded.timezone != "UTC" else args.timezone
     interval_s = recorded.interval_s if recorded else args.interval_s
-    feed = Feed.recorded(read_recording(args.files, args, interval_s))
+    feed, warnings = read_feed(args, interval_s)
     sending = sending_from(args, feed, _key(args))
+    sending.input_warnings = warnings
     deployment = open_deployment(connection, wanted | {"interval_s": feed.interval_s})
     check_not_too_old(feed, deployment, next_step(connection, deployment))
     return produce(sending, connection, deployment, args.json)

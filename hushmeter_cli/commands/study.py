@@ -18,7 +18,7 @@ from hushmeter.limits import MAX_TIME_S
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
 from hushmeter_cli.flags.feed import PAPER_START
-from hushmeter_cli.flags.files import add_file_flags, read_recording
+from hushmeter_cli.flags.files import add_file_flags, read_feed
 from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword, whole_number
 from hushmeter_cli.progress import ProgressLine
 from producers.publish.feed import Feed
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _feed(args: argparse.Namespace) -> Feed:
     if args.files:
-        return Feed.recorded(read_recording(args.files, args, args.interval_s))
+        return read_feed(args, args.interval_s)[0]
     interval_s = args.interval_s or PAPER_INTERVAL_S
     start_s = parse_time_s(args.start or PAPER_START, args.timezone or "UTC")
     if not 0 <= start_s <= MAX_TIME_S - args.steps * interval_s:

@@ -10,7 +10,8 @@ from hushmeter_cli.flags.shared import SHARED, checked, duration_s, whole_number
 from producers.files.layout.words import UNITS
 from producers.files.limits import ReadLimits
 from producers.files.options import ReadOptions
-from producers.files.report import Report
+from producers.files.report import Report, warning_lines
+from producers.publish.feed import Feed
 from producers.recording import Recording
 
 
@@ -161,11 +162,16 @@ def read_with_report(
         )
 
 
-def read_recording(
-    paths: Sequence[Path | str], args: argparse.Namespace, interval_s: int | None
-) -> Recording:
-    """The readings in `paths` at `interval_s`, or their own. Says what was skipped on stderr."""
-    recording, report = read_with_report(paths, args, interval_s)
+def read_feed(args: argparse.Namespace, interval_s: int | None) -> tuple[Feed, list[str]]:
+    """The feed in `args.files`, and the warnings to repeat with the result. Notes go to stderr."""
+    recording, report = read_with_report(args.files, args, interval_s)
     for message in report.messages():
         print(message, file=sys.stderr)
-    return recording
+    return Feed.recorded(recording), report.warnings
+
+
+def print_warnings(warnings: Sequence[str]) -> None:
+    """Repeat the reader's warnings below a command's result, where they cannot scroll away."""
+    sys.stdout.flush()
+    for line in warning_lines(warnings):
+        print(f"\n{line}", file=sys.stderr)

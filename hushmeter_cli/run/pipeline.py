@@ -27,7 +27,7 @@ from hushmeter_cli.flags.feed import (
     sending_from,
     synthetic_feed,
 )
-from hushmeter_cli.flags.files import add_file_flags, read_recording
+from hushmeter_cli.flags.files import add_file_flags, print_warnings, read_feed
 from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_environment
 from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_environment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
@@ -80,12 +80,13 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
             "weak-noise would leave real homes almost bare on that Kafka; leave out --kafka, or "
             "rehearse it on synthetic homes"
         )
+    warnings: list[str] = []
     if args.files:
-        feed = Feed.recorded(read_recording(args.files, args, args.interval_s))
+        feed, warnings = read_feed(args, args.interval_s)
     else:
         feed = synthetic_feed(args, args.interval_s or PAPER_INTERVAL_S, args.timezone or "UTC")
     sending = sending_from(args, feed, simulation_key(args.seed))
-    sending.settle_to_the_end = True
+    sending.settle_to_the_end, sending.input_warnings = True, warnings
     partitions = -(-len(feed.meters) // _METERS_PER_PARTITION)
     wanted = {
         "partitions": partitions,
@@ -127,6 +128,7 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
             if args.out:
                 results.write(args.out)
         print(json.dumps(results.summary()) if args.json else tell(results, args.out), flush=True)
+        print_warnings(warnings)
         if linger:
             _say(f"\nThe dashboard stays at {address_from(args).url} until Ctrl-C.")
             with contextlib.suppress(KeyboardInterrupt):

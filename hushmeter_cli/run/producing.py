@@ -9,6 +9,7 @@ from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.topics import latest_status
 from hushmeter.units import format_duration, format_time
+from hushmeter_cli.flags.files import print_warnings
 from hushmeter_cli.progress import ProgressLine
 from hushmeter_cli.run.disclosure import disclosures
 from producers.publish.feed import Feed
@@ -57,7 +58,8 @@ def produce(sending: Sending, connection: Connection, deployment: Deployment, as
     first, last = (format_time(step * feed.interval_s) for step in (feed.steps[0], feed.steps[-1]))
     if as_json:
         counts = {"meters": len(feed.meters), "steps": len(feed.steps), **vars(sent)}
-        print(json.dumps({**counts, "first": first, "last": last}))
+        doubts = {"input_warnings": list(sending.input_warnings)} if feed.is_recorded else {}
+        print(json.dumps({**counts, "first": first, "last": last, **doubts}))
     else:
         print(
             f"Kafka confirmed {sent.readings:,} noisy readings of {len(feed.meters):,} meters, "
@@ -65,4 +67,5 @@ def produce(sending: Sending, connection: Connection, deployment: Deployment, as
         )
         for sentence in disclosures(sending, sent):
             print(sentence)
+    print_warnings(sending.input_warnings)
     return 0

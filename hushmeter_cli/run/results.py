@@ -91,7 +91,7 @@ class RunResults:
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`. The errors are those of the whole fleet."""
         feed, privacy, last = self.sending.feed, self.sending.privacy, self.fleet.latest
-        summary = {
+        summary: dict[str, Any] = {
             "meters": len(feed.meters),
             "feeders": len(np.unique(feed.feeders)),
             "steps": self.fleet.windows,
@@ -117,6 +117,8 @@ class RunResults:
         if self.bills.currency is not None:
             costs = {"cost": self.bills.total_cost(), "true_cost": self.bills.total_cost(true=True)}
             summary |= msgspec.to_builtins(costs)
+        if feed.is_recorded:
+            summary["input_warnings"] = list(self.sending.input_warnings)
         return summary | {"alerts": msgspec.to_builtins(self.alerts)}
 
     def write(self, folder: Path) -> None:

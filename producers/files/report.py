@@ -68,7 +68,8 @@ class Report:
     # For each file, the place before its first line.
     bases: list[int] = field(default_factory=list)
     _names: list[str] = field(default_factory=list)
-    _notes: list[str] = field(default_factory=list)
+    # Each note, and whether it is a warning.
+    _notes: dict[str, bool] = field(default_factory=dict)
     _last_place: int = 0
 
     def begin(self, name: str) -> None:
@@ -97,27 +98,38 @@ class Report:
         if len(places):
             self.doubted.setdefault(reason, Tally()).add(places)
 
-    def note(self, text: str) -> None:
-        """Tell the user something, once."""
-        if text not in self._notes:
-            self._notes.append(text)
+    def note(self, text: str, warn: bool = False) -> None:
+        """Tell the user something, once. With `warn`, the total may be wrong because of it."""
+        self._notes[text] = warn
 
     @property
-    def notes(self) -> list[str]:
-        """What the user should check."""
-        return self._notes + [
+    def warnings(self) -> list[str]:
+        """The notes that put the total in doubt."""
+        return [text for text, warn in self._notes.items() if warn] + [
             f"kept {SKIP_REASONS[reason]}: {tally.count:,}, first at "
             f"{', '.join(map(self.where, tally.places))} (--skip-outliers skips them)"
             for reason, tally in self.doubted.items()
         ]
 
+    @property
+    def notes(self) -> list[str]:
+        """All notes, the warnings last."""
+        return [text for text, warn in self._notes.items() if not warn] + self.warnings
+
     def messages(self) -> list[str]:
-        """A line for each note and each reason for skipping."""
-        return self.notes + [
+        """A line for each plain note, each reason for skipping, and then each warning."""
+        skips = [
             f"skipped {SKIP_REASONS[reason]}: {tally.count:,}, first at "
             f"{self.where(tally.places[0])}"
             for reason, tally in self.skipped.items()
         ]
+        plain = [text for text, warn in self._notes.items() if not warn]
+        return plain + skips + warning_lines(self.warnings)
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    """`warnings` as every command prints them."""
+    return [f"WARNING, the total may be wrong: {text}" for text in warnings]
 
 
 @contextmanager

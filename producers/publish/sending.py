@@ -51,6 +51,8 @@ class Sending:
     settle_to_the_end: bool = False
     # The tariff by whose bands the homes settle, if it has grown since the deployment was made.
     tariffs: TariffHistory | None = None
+    # The file reader's doubts about the feed's total, which the result repeats.
+    input_warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         feed = self.feed

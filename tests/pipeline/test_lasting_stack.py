@@ -40,7 +40,10 @@ def test_later_feeds_raise_no_false_alarm_and_a_stale_one_fails(connection, tmp_
     assert "nothing was sent" in refused.stderr
 
     recent = homes_file(tmp_path / "2017.csv", 1_502_064_000)
+    header, *rows = recent.read_text().splitlines()
+    recent.write_text("\n".join([f"{header},x", *(f"{row},{n}.5" for n, row in enumerate(rows))]))
     seeded = hushmeter(connection, "replay", recent, "--seed", 1)
+    assert seeded.stderr.splitlines()[-1].startswith("WARNING, the total may be wrong")
     assert "take it off" in seeded.stderr and "true totals" in seeded.stdout
 
 

@@ -1,8 +1,9 @@
 """The check that nothing in a table is passed over in silence.
 
 The layout takes what it recognises. Every other column, label and line above the header is then
-shown to be harmless, or named in a note, or it stops the reader with the flag that settles it.
-It stops only where the numbers or the words show that the total would be wrong.
+shown to be harmless, or named in a note or a warning, or it stops the reader with the flag that
+settles it. It stops where the numbers or the words show that the total would be wrong, and warns
+where they cannot tell.
 """
 
 import re
@@ -15,7 +16,7 @@ import numpy as np
 from hushmeter.errors import InputError
 from producers.files.layout import evidence, words
 from producers.files.layout.columns import COLUMN_PER_METER, Layout
-from producers.files.layout.evidence import Series
+from producers.files.layout.evidence import FEW_SERIES, Series
 from producers.files.layout.labels import FEW_LABELS, label_advice
 from producers.files.options import ReadOptions
 from producers.files.report import quoted, shown
@@ -32,7 +33,7 @@ _TOO_LITTLE_W = 50
 class Accounting:
     """What becomes of each part of one table. Making it raises `InputError` if one is in doubt."""
 
-    def __init__(self, layout: Layout, options: ReadOptions, note: Callable[[str], None]) -> None:
+    def __init__(self, layout: Layout, options: ReadOptions, note: Callable[..., None]) -> None:
         self._layout, self._options, self._note = layout, options, note
         # Labels whose rows repeat those of another label, in lower case. They count once.
         self.copies: dict[str, str] = {}
@@ -41,9 +42,9 @@ class Accounting:
         self._readings = np.nansum(np.abs(values), axis=0)
         self._times = list(layout.stamp.columns) if layout.stamp else []
         # Titles, totals and comments among the rows say nothing of the columns.
-        self._rows = np.ones(len(self._readings), np.bool_)
-        if layout.stamp:
-            self._rows = layout.stamp.sampled().date_s > 0
+        wall_s = layout.stamp.sampled.wall_s if layout.stamp else np.ones(values.shape[1], int)
+        self._rows = wall_s > 0
+        self._wall_s = wall_s[self._rows]
         ids = layout.meter.cells if layout.meter else [""] * len(self._readings)
         self._meters = np.unique(ids, return_inverse=True)[1][self._rows]
 
@@ -62,9 +63,12 @@ class Accounting:
         return {"columns": columns, "labels": self._labels, "above_header": self._above}
 
     def _split(self, column: Column) -> dict[str, Series]:
-        layout = self._layout
+        """The sample's readings under each label of `column`."""
+        layout, found = self._layout, defaultdict[str, Series](dict)
         key = [c for c in (*self._times, layout.meter, layout.direction) if c and c is not column]
-        return evidence.split_by_label(column, key, self._readings, self._rows)
+        for row in np.flatnonzero(self._rows):
+            found[column.cells[row]][tuple(part.cells[row] for part in key)] = self._readings[row]
+        return dict(found)
 
     def _fate(self, column: Column) -> str:
         """What becomes of a column that the layout has no use for."""
@@ -87,9 +91,14 @@ class Accounting:
         if counts_up(column.cells[:20]):
             return "row numbers"
         if words.names_multiplier(column.name) and not self._options.multiplier:
-            if (numbers[~np.isnan(numbers)] == 1).all():
+            factors = numbers[numbers > 0]
+            if (factors == 1).all():
                 return "a multiplier of one"
-            raise self._may_multiply(column)
+            # A meter's multiplier is whole or a power of ten, unlike an "emission factor".
+            is_round = evidence.are_whole(factors) or evidence.are_whole(np.log10(factors).round(9))
+            if is_round or len(column.words) == 1:
+                raise self._may_multiply(column)
+            return _MAY_BE_ENERGY
         # Among meters side by side, a name like Waters or Price may be a customer's.
         if words.is_surely_other(column.name) and layout.shape != COLUMN_PER_METER:
             return "another quantity"
@@ -103,10 +112,17 @@ class Accounting:
 
     def _refuse_if_it_is_part_of_the_load(self, column: Column) -> None:
         layout, numbers = self._layout, column.numbers[self._rows]
-        if all(c in layout.exports or c.words & words.GENERATION for c in layout.values[:9]):
-            cause = f"may hold what was used, since {listed(layout.values)} holds what was made"
-        elif evidence.fills_gaps(numbers, self._readings[self._rows], self._meters):
-            cause = f"has numbers just where {listed(layout.values)} has none"
+        readings, read = self._readings[self._rows], listed(layout.values)
+        only_made = all(c in layout.exports or c.words & words.GENERATION for c in layout.values)
+        # Sunshine is zero whenever solar power is, and what a home uses is not.
+        if only_made and (readings.all() or np.nan_to_num(numbers[readings == 0]).any()):
+            cause = f"may hold what was used, since {read} holds what was made"
+        elif evidence.fills_gaps(numbers, readings, self._meters):
+            cause = f"has numbers just where {read} has none"
+        elif not column.words & words.GENERATION and evidence.may_be_another_flow(
+            numbers, readings, self._wall_s
+        ):
+            cause = f"runs for part of each day beside {read}, like export or a second circuit"
         else:
             return
         raise InputError(
@@ -141,7 +157,9 @@ class Accounting:
         if found := self._columns.get(_MAY_BE_ENERGY):
             self._note(
                 f"left out {listed(found)}, which may be energy (--value-column adds a column, "
-                "--export-column subtracts it, --ignore-column ends this note)"
+                "--export-column subtracts it, --multiplier applies it, --ignore-column ends this "
+                "note)",
+                warn=not self._options.value_columns,
             )
         if found := self._columns.get(_FIXED_NUMBER):
             self._note(
@@ -156,19 +174,23 @@ class Accounting:
         self._refuse_if_it_tells_rows_apart(column)
         if words.is_surely_other(column.name):
             return "remarks"
-        electric = any(map(words.names_electricity, labels))
-        others = [label for label in labels if label and not words.mentions_electricity(label)]
-        fuel = any(map(words.mentions_fuel, others)) and len(labels) <= FEW_LABELS
-        if (fuel or (electric and others)) and not words.is_attribute(column.name):
-            raise InputError(
-                f"not all rows seem to be electricity, by {label_advice(column, labels)}, or "
-                "--ignore-column if all are"
-            )
+        if not words.is_attribute(column.name):
+            self._refuse_other_fuels(column, labels, "--ignore-column")
         self._note(
             f"rows are read alike whatever their label in {label_advice(column, labels)} "
-            "(--ignore-column ends this note)"
+            "(--ignore-column ends this note)",
+            warn=len(labels) <= FEW_SERIES and not words.is_attribute(column.name),
         )
         return "labels, whose rows are read alike"
+
+    def _refuse_other_fuels(self, column: Column, labels: list[str], flag: str) -> None:
+        others = [label for label in labels if label and not words.mentions_electricity(label)]
+        fuel = any(map(words.mentions_fuel, others)) and len(labels) <= FEW_LABELS
+        if fuel or (others and any(map(words.names_electricity, labels))):
+            raise InputError(
+                f"not all rows seem to be electricity, by {label_advice(column, labels)}, or "
+                f"{flag} if all are"
+            )
 
     def _refuse_if_it_tells_rows_apart(self, column: Column) -> None:
         if self._options.keep or len(column.labels) > FEW_LABELS:
@@ -183,41 +205,43 @@ class Accounting:
                 )
 
     def _check_meters(self) -> None:
-        """What were taken for a few meters may be the series of one home."""
+        """Check that what the layout took for a few meters are not the series of one home."""
         layout, options = self._layout, self._options
         if layout.shape == COLUMN_PER_METER and not options.column_per_meter:
             series = {column.name: column.numbers[self._rows] for column in layout.values[:200]}
             advice = "--value-column and --export-column choose among them"
-            if evidence.look_like_one_home(series):
+            if evidence.look_like_one_home({name: (n, self._wall_s) for name, n in series.items()}):
                 raise InputError(
                     f"{listed(layout.values)} look like the parts of one home's load; {advice}, "
                     "and --column-per-meter reads each as a meter"
                 )
             self._note_a_sum(series, "--ignore-column")
-            if len(series) < 5 and (
-                not evidence.are_one_family(series)
-                or any(map(evidence.runs_part_time, series.values()))
-            ):
-                self._note(f"each of {listed(layout.values)} is read as a meter ({advice})")
+            idle = any(map(evidence.runs_part_time, series.values()))
+            if len(series) <= FEW_SERIES and (idle or not evidence.are_ids(series)):
+                self._note(f"each of {listed(layout.values)} is read as a meter ({advice})", idle)
         column = layout.meter
         if not column or options.meter_column or column is layout.direction or not layout.stamp:
             return
-        rank = words.meter_rank(column.name)
-        split = self._split(column) if len(column.labels) <= FEW_LABELS else {}
-        numbers = {label: np.array(list(series.values())) for label, series in split.items()}
-        self._note_a_sum(numbers, "--skip-label")
-        odd = [words.names_other_series(label) for label in split]
-        several = not evidence.are_one_family(split) and len(split) > 1
-        doubtful = evidence.look_like_one_home(numbers) or (several and any(odd) and not all(odd))
-        advice = f"{label_advice(column, list(split))}; --add-up to add them"
-        if doubtful and rank not in (0, 1):
+        labels = column.labels if len(column.labels) <= FEW_LABELS else []
+        cells, readings = np.array(column.cells)[self._rows], self._readings[self._rows]
+        timed = {name: (readings[cells == name], self._wall_s[cells == name]) for name in labels}
+        timed = {name: each for name, each in timed.items() if len(each[0])}
+        self._note_a_sum({name: each[0] for name, each in timed.items()}, "--skip-label")
+        odd = list(map(words.names_other_series, timed))
+        named = len(timed) > 1 and not evidence.are_ids(timed)
+        doubtful = evidence.look_like_one_home(timed) or (named and any(odd) and not all(odd))
+        advice = f"{label_advice(column, list(timed))}; --add-up to add them"
+        surely_meters = words.names_meter(column.name)
+        if doubtful and not surely_meters:
             raise InputError(
                 f"one home's series seem to be told apart by {advice}; --meter-column "
                 f"{column.shown!r} if they are meters"
             )
-        if doubtful or (several and rank not in (0, 1, None)):
-            self._note(f"a meter is read for each label in {advice}")
-        elif rank is None:
+        if named and not surely_meters:
+            self._refuse_other_fuels(column, list(timed), "--meter-column")
+        if doubtful or (named and not surely_meters):
+            self._note(f"a meter is read for each label in {advice}", warn=True)
+        elif words.meter_rank(column.name) is None:
             self._note(
                 f"{listed([column])} tells apart rows that share a time, so it is read as the "
                 "meter (--meter-column, --export-label, --skip-label)"
@@ -225,7 +249,8 @@ class Accounting:
 
     def _note_a_sum(self, meters: dict[str, evidence.Numbers], flag: str) -> None:
         if name := evidence.sum_of_the_others(meters):
-            self._note(f"{shown(name)!r} is the sum of the other meters, and counts too ({flag})")
+            text = f"{shown(name)!r} is the sum of the other meters, and counts too ({flag})"
+            self._note(text, warn=True)
 
     def _check_directions(self) -> None:
         """Rows with different labels are added up, which is wrong if one repeats the others."""
@@ -249,7 +274,8 @@ class Accounting:
         if others := [label for label in split if label and not signs[label]]:
             self._note(
                 f"left out the rows with {quoted(others)} in {listed([column])}, as "
-                "neither import nor export (--export-label)"
+                "neither import nor export (--export-label)",
+                warn=not all(map(layout.is_other, others)),
             )
         if self._options.add_up or column is layout.meter:
             return
@@ -274,7 +300,8 @@ class Accounting:
             value and other.get(key) for other in others.values() for key, value in series.items()
         ):
             self._note(
-                f"rows that share a time are added up, by {label_advice(column, list(alike))}"
+                f"rows that share a time are added up, by {label_advice(column, list(alike))}",
+                warn=True,
             )
 
     def _check_preamble(self) -> dict[str, str]:

@@ -27,7 +27,6 @@ COLUMN_PER_METER = "a column per meter"
 ROW_PER_DAY = "a row per meter and day"
 ROW_PER_METER = "a row per meter"
 _NUMERIC = ("number", "empty")
-_FEW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -133,12 +132,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         meter = _take(free, _meter_columns(free, stamp, shape, direction))
         if meter and not direction and labels.pairs_import_with_export(meter):
             direction = meter
-        elif (
-            options.add_up
-            and meter
-            and not direction
-            and words.meter_rank(meter.name) not in (0, 1)
-        ):
+        elif options.add_up and meter and not direction and not words.names_meter(meter.name):
             meter, direction = None, meter
     if options.add_up and not direction and stamp:
         direction = _take(
@@ -157,6 +151,7 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
             values, exports = _value_columns(table, numeric, exports)
     if not values:
         raise NoReadingsError("no column holds numbers; name the readings with --value-column")
+    export_labels = labels.given_labels(direction, options.export_labels)
     return Layout(
         table=table,
         shape=shape,
@@ -173,25 +168,20 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         exports=exports,
         ignored=ignored,
         filters=filters,
-        export_labels=labels.given_labels(direction, options.export_labels)
-        if direction
-        else frozenset(),
+        export_labels=export_labels,
         others_are_import=bool(options.export_labels or options.add_up),
     )
 
 
 def _times_across(table: Table, stamp: Stamp | None) -> tuple[str, bool, list[Column]]:
     """The shape, whether its columns are numbered, and those columns, if time runs along a row."""
-    values, numbered = timed_columns(table), False
+    shape = ROW_PER_DAY if stamp else ROW_PER_METER
+    if timed := timed_columns(table):
+        return shape, False, timed
     prefix, run = numbered_columns(table)
-    names_meters = words.meter_rank(prefix) is not None
-    if not values and run and (not stamp or (day_interval_s(len(run)) and not names_meters)):
-        values, numbered = run, True
-    return (
-        (ROW_PER_DAY if stamp else ROW_PER_METER) if values else ROW_PER_READING,
-        numbered,
-        values,
-    )
+    if run and (not stamp or (day_interval_s(len(run)) and words.meter_rank(prefix) is None)):
+        return shape, True, run
+    return ROW_PER_READING, False, []
 
 
 def _holds_zones(column: Column) -> bool:
@@ -206,9 +196,8 @@ def _holds_zones(column: Column) -> bool:
 
 
 def _take(free: list[Column], found: Sequence[Column]) -> Column | None:
-    if not found:
-        return None
-    return free.pop(free.index(found[0]))
+    """The first of `found`, which then is no longer `free` for another role."""
+    return free.pop(free.index(found[0])) if found else None
 
 
 def _holds_units(column: Column) -> bool:
@@ -232,7 +221,7 @@ def _meter_columns(
     ranks = {c.index: words.meter_rank(c.name) for c in free if c.kind != "empty"}
     named = [c for c in free if ranks.get(c.index) is not None]
     named = [c for c in named if ranks[c.index] != len(words.METER) or not counts_rows(c)]
-    # Columns that only measure, like "house" beside "garage", hold fractions.
+    # A column called "house" that holds fractions has readings in it, and not ids.
     named = [c for c in named if c.kind != "number" or not _fractional(c)]
     if named:
         best = min(ranks[c.index] or 0 for c in named)
@@ -291,7 +280,7 @@ def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
         return []
     # A few plain words may be quantities in a language that is not known here.
     plain = [c for c in columns if any(len(w) > 3 for w in c.words - shared)]
-    if len(columns) <= _FEW_COLUMNS and any(not re.search(r"\d", c.name) for c in plain):
+    if len(columns) <= evidence.FEW_SERIES and any(not re.search(r"\d", c.name) for c in plain):
         raise _several_values(columns)
     return columns
 

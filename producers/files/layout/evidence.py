@@ -1,19 +1,20 @@
 """What the numbers in a table's sample show, in whatever language its names are."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from producers.files.series.rows import Mask
-from producers.files.text.table import Column
+from hushmeter.units import DAY_S
+from producers.files.series.rows import Ints, Mask
 
 Numbers = NDArray[np.float64]
 # The numbers of the rows with one label, by the rest of their key: their time, and their meter.
 Series = dict[tuple[str, ...], float]
 _ENOUGH_ROWS = 12
+# One home has no more series than this: import, export, a second tariff and gas.
+FEW_SERIES = 4
 
 
 def name_family(name: str) -> str:
@@ -21,9 +22,10 @@ def name_family(name: str) -> str:
     return re.sub(r"\d+", "#", name.lower())
 
 
-def are_one_family(names: Iterable[str]) -> bool:
-    """Whether `names` differ only in their digits, as the ids of one utility's meters do."""
-    return len(set(map(name_family, names))) == 1
+def are_ids(names: Collection[str]) -> bool:
+    """Whether a number or a lone letter tells `names` apart, as in `H1`, `K2` or `flat_a`."""
+    marks = {tuple(re.findall(r"\d+|\b\w\b", name.replace("_", " "))) for name in names}
+    return len(marks - {()}) == len(names)
 
 
 def are_whole(numbers: Numbers) -> bool:
@@ -32,22 +34,60 @@ def are_whole(numbers: Numbers) -> bool:
 
 
 def runs_part_time(numbers: Numbers) -> bool:
-    """Whether a series is zero for hours on end, like solar power or one tariff. No home is."""
-    numbers = numbers[~np.isnan(numbers)]
-    if len(numbers) < _ENOUGH_ROWS:
-        return False
-    steps = np.diff(numbers)
-    is_register = numbers.min() > 0 and ((steps >= 0).all() or (steps <= 0).all())
-    idle = (steps if is_register else numbers) == 0
-    if is_register and len(set(numbers)) < 4:
+    """Whether a series is zero for hours on end, like solar power, one tariff or an empty home."""
+    idle = ~_is_active(numbers)[~np.isnan(numbers)]
+    if len(idle) < _ENOUGH_ROWS:
         return False
     return bool(0.2 <= idle.mean() < 0.97 and 2 <= np.diff(idle).sum() <= len(idle) / 4)
 
 
-def look_like_one_home(series: dict[str, Numbers]) -> bool:
-    """Whether a few named series are more like the parts of one home's load than like homes."""
-    part_time = map(runs_part_time, series.values())
-    return 1 < len(series) <= 4 and (all if are_one_family(series) else any)(part_time)
+def _is_active(numbers: Numbers) -> Mask:
+    """The rows in which energy flows: those above zero, or those after which a register moves."""
+    known = ~np.isnan(numbers)
+    active: Mask = known & (numbers != 0)
+    steps = np.diff(numbers[known])
+    if active[known].all() and len(set(numbers[known])) > 3 and steps.min() * steps.max() >= 0:
+        active[known] = np.append(steps, steps[-1]) != 0
+    return active
+
+
+def keeps_daily_hours(numbers: Numbers, wall_s: Ints) -> bool:
+    """Whether a series runs in the same part of each day, unlike a meter that was off once."""
+    if not runs_part_time(numbers):
+        return False
+    days, clock_s = np.divmod(wall_s[_is_active(numbers)], DAY_S)
+    hours, span_days = set(clock_s // 3600), round(np.ptp(wall_s) / DAY_S)
+    if span_days < 2:
+        # A single day cannot show a habit, so there only daylight counts.
+        return hours <= set(range(4, 22))
+    return len(hours) <= 18 and len(set(days)) > span_days / 2
+
+
+def look_like_one_home(series: dict[str, tuple[Numbers, Ints]]) -> bool:
+    """Whether a few series, each with its times, are parts of one home's load and not meters.
+
+    They are if they take turns, as tariffs do, or if one that has no id keeps daily hours.
+    """
+    if not 1 < len(series) <= FEW_SERIES:
+        return False
+    if all(runs_part_time(numbers) for numbers, _ in series.values()):
+        active_s = np.concatenate([times[_is_active(each)] for each, times in series.values()])
+        if len(set(active_s)) > 0.9 * max(len(active_s), *(len(t) for _, t in series.values())):
+            return True
+    return not are_ids(series) and any(keeps_daily_hours(*each) for each in series.values())
+
+
+def may_be_another_flow(numbers: Numbers, readings: Numbers, wall_s: Ints) -> bool:
+    """Whether `numbers` look like export or a second circuit beside `readings`.
+
+    Such a flow keeps daily hours and has the readings' size, but is too large to be part of them.
+    """
+    flow = np.abs(np.nan_to_num(numbers))
+    is_code = are_whole(flow) and (len(set(flow)) <= 3 or not are_whole(readings))
+    if is_code or not keeps_daily_hours(flow, wall_s) or np.ptp(wall_s) < 0.8 * DAY_S:
+        return False
+    idle_together = not readings[flow == 0].any()
+    return bool((flow > readings).any() and flow.max() < 5 * readings.max() and not idle_together)
 
 
 def sum_of_the_others(series: dict[str, Numbers]) -> str | None:
@@ -72,16 +112,6 @@ def is_fixed_per_meter(numbers: Numbers, meters: NDArray[np.intp]) -> bool:
     known = ~np.isnan(numbers)
     count = len(set(meters[known]))
     return len(set(zip(meters[known], numbers[known], strict=True))) == count < known.sum()
-
-
-def split_by_label(
-    column: Column, key: Sequence[Column], readings: Numbers, rows: Mask
-) -> dict[str, Series]:
-    """The readings in `rows` under each label of `column`."""
-    found: dict[str, Series] = defaultdict(dict)
-    for row in np.flatnonzero(rows):
-        found[column.cells[row]][tuple(part.cells[row] for part in key)] = readings[row]
-    return dict(found)
 
 
 def share_times(series: Series, others: Sequence[Series]) -> bool:

@@ -23,8 +23,10 @@ class RowFilter:
     reason: str
 
 
-def given_labels(column: Column, given: Sequence[str]) -> frozenset[str]:
+def given_labels(column: Column | None, given: Sequence[str]) -> frozenset[str]:
     """The user's labels that apply to `column`. A number must be written COLUMN=LABEL."""
+    if column is None:
+        return frozenset()
     prefix, labels = f"{column.name.lower()}=", [label.strip().lower() for label in given]
     own = {label.removeprefix(prefix) for label in labels if label.startswith(prefix)}
     return frozenset(own.union(labels) if column.kind == "text" else own)

@@ -158,7 +158,9 @@ def _is_price_or_sign(name: str) -> bool:
 
 
 def is_surely_other(name: str) -> bool:
-    """Like `is_other`, but not for a name such as `Water heater (kWh)`."""
+    """Like `is_other`, but not for a name such as `Hot water` or `Current use (kWh)`."""
+    if mentions_fuel(name) and not names_fuel(name) and words(name) & OTHER <= _FUEL:
+        return False
     return is_other(name) and (not units_in(name) or _is_price_or_sign(name))
 
 
@@ -220,6 +222,11 @@ def direction_of(label: str) -> int:
     if found & EXPORT or re.search(r"(?<![\d.])2\.8\.\d|\bA-(?!\w)", label):
         return -1
     return int(bool(found & IMPORT or re.search(r"(?<![\d.])1\.8\.\d|\bA\+", label)))
+
+
+def names_meter(name: str) -> bool:
+    """Whether `name` surely heads meter ids, as `meter` and `customer` do but `sensor` does not."""
+    return meter_rank(name) in (0, 1)
 
 
 def meter_rank(name: str) -> int | None:

@@ -16,7 +16,7 @@ from producers.files.report import Report, about, shown
 from producers.files.series.rows import LoadedTable
 from producers.files.text.source import Advance, NoReadingsError, Source
 from producers.files.text.table import Table, open_tables
-from producers.files.time.timeline import Timeline
+from producers.files.time.table_times import TableTimes
 
 # Formats whose specification says what every field means, so that no layout is looked for.
 _STANDARDS = {nem12.FORMAT: nem12.load, green_button.FORMAT: green_button.load}
@@ -42,10 +42,10 @@ def load_files(
         for loader in (each for each in loaders if each.table.source is source):
             with about(loader.table.name):
                 day_first = _day_first(loader, loaders, options)
-                timeline = Timeline(loader.layout, options, day_first, len(numbered), loader.note)
-                loaded.append(loader.load(timeline, advance))
-            report.files.append(loader.described(timeline))
-            timed.append(TimedTable(loaded[-1], loader.table.header, timeline, report.files[-1]))
+                times = TableTimes(loader.layout, options, day_first, len(numbered), loader.note)
+                loaded.append(loader.load(times, advance))
+            report.files.append(loader.described(times))
+            timed.append(TimedTable(loaded[-1], loader.table.header, times, report.files[-1]))
             if loader.layout.numbered and loader.layout.shape == ROW_PER_METER:
                 follow_on(timed[-1], numbered, options, report)
                 numbered.append(timed[-1])
@@ -136,7 +136,8 @@ def _read_title(loader: TableLoader, siblings: Sequence[Table], options: ReadOpt
         loader.all_export = not is_vague
         loader.note(
             f"is headed {shown(preamble.export)!r}, and is read as "
-            + ("import (--export-column)" if is_vague else "export (--value-column)")
+            + ("import (--export-column)" if is_vague else "export (--value-column)"),
+            warn=bool(is_vague and len(siblings) > 1),
         )
 
 

@@ -11,7 +11,7 @@ from producers.files.layout.meters import Meters
 from producers.files.options import ReadOptions
 from producers.files.report import Report
 from producers.files.series.rows import REGISTER, LoadedTable, Rows
-from producers.files.time.timeline import Timeline
+from producers.files.time.table_times import TableTimes
 from producers.files.time.zones import localise
 
 
@@ -21,7 +21,7 @@ class TimedTable:
 
     loaded: LoadedTable
     header: tuple[str, ...]
-    timeline: Timeline
+    times: TableTimes
     described: dict[str, object]
 
 
@@ -29,8 +29,8 @@ def follow_on(
     table: TimedTable, earlier: Sequence[TimedTable], options: ReadOptions, report: Report
 ) -> None:
     """Move numbered columns to after those of earlier files that have the same meters."""
-    start_s, end_s = table.timeline.span_s()
-    interval_s, shift_s = table.timeline.column_interval_s, 0
+    start_s, end_s = table.times.span_s()
+    interval_s, shift_s = table.times.column_interval_s, 0
     if "," not in (options.start or ""):
         for other in earlier:
             shared = other.loaded.extents().join(table.loaded.extents(), on="meter")
@@ -48,11 +48,11 @@ def settle_stamps(
     tables: Sequence[TimedTable], options: ReadOptions, meters: Meters, report: Report
 ) -> None:
     """Decide which end of its interval each table's times mark. Tables with one header agree."""
-    stated = {table.header for table in tables if table.timeline.stamp == "end"}
-    suggested = {table.header for table in tables if table.timeline.whole_day_stamps() == {"end"}}
+    stated = {table.header for table in tables if table.times.stamp == "end"}
+    suggested = {table.header for table in tables if table.times.whole_day_stamps() == {"end"}}
     for table in tables:
-        loaded, timeline = table.loaded, table.timeline
-        stamp = "start" if timeline.has_lengths else options.stamp or timeline.stamp
+        loaded, times = table.loaded, table.times
+        stamp = "start" if times.has_lengths else options.stamp or times.stamp
         if any(channel.kind == REGISTER for channel in loaded.channels):
             stamp = "start"
         if stamp is None and table.header in suggested - stated:
@@ -63,20 +63,20 @@ def settle_stamps(
         ends = stamp == "end" or (stamp is None and table.header in stated | suggested)
         if stamp is None and not ends:
             _note_shifted_meters(table, meters, report)
-            if "end" in timeline.whole_day_stamps():
+            if "end" in times.whole_day_stamps():
                 report.note(
                     f"{loaded.name}: its times are read as starts, which fill days of UTC, but as "
                     "ends they would fill days of --timezone (--stamp)"
                 )
         table.described["stamp"] = "end" if ends else "start"
         loaded.channels = [channel._replace(stamps_end=ends) for channel in loaded.channels]
-        if isinstance(timeline.zone, str) and timeline.zone != (options.zone or "UTC"):
-            _move_to_utc(loaded, timeline.zone, options, report)
+        if isinstance(times.zone, str) and times.zone != (options.zone or "UTC"):
+            _move_to_utc(loaded, times.zone, options, report)
 
 
 def _note_shifted_meters(table: TimedTable, meters: Meters, report: Report) -> None:
     """Name the meters whose times look like ends of intervals, where the others' are starts."""
-    if not (step_s := table.timeline.step_from_midnight_s()) or len(meters) < 2:
+    if not (step_s := table.times.step_from_midnight_s()) or len(meters) < 2:
         return
     first, last = pl.col("first").cast(pl.Int64), pl.col("last").cast(pl.Int64)
     is_shifted = ((first - first.min()) % DAY_S == step_s) & ((last - first.min()) % DAY_S == 0)

@@ -26,7 +26,7 @@ from producers.files.series.rows import ENERGY, POWER, REGISTER, Channel, Loaded
 from producers.files.text.cells import NumberParser, factorise, is_missing, rough_number, unwrap
 from producers.files.text.source import Advance
 from producers.files.text.table import SEPARATORS, Column, Table, TextBlock
-from producers.files.time.timeline import Timeline, shown_day_order
+from producers.files.time.table_times import TableTimes, shown_day_order
 
 # Faults that are skipped while rare. When common, the file is not what it was taken for.
 _FAULTS = {
@@ -60,24 +60,18 @@ class TableLoader:
         self._counts: Counter[str] = Counter()
         self._first_fault: dict[str, str] = {}
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, warn: bool = False) -> None:
         """Tell the user something about this table."""
-        self._report.note(f"{self.table.name}: {text}")
+        self._report.note(f"{self.table.name}: {text}", warn)
 
-    def load(self, timeline: Timeline, advance: Advance) -> LoadedTable:
+    def load(self, times: TableTimes, advance: Advance) -> LoadedTable:
         """Read every row."""
         layout, parts = self.layout, []
-        others = (
-            layout.meter,
-            layout.feeder,
-            layout.direction,
-            layout.unit_column,
-            layout.multiplier,
-        )
-        wanted = [*layout.values, *timeline.columns, *filter(None, others)]
+        labels = (layout.meter, layout.feeder, layout.direction, layout.unit_column)
+        wanted = [*layout.values, *times.columns, *filter(None, (*labels, layout.multiplier))]
         wanted += [each.column for each in layout.filters]
         for cells in self.table.blocks([column.index for column in wanted], advance):
-            if len(rows := self._convert(cells, timeline)):
+            if len(rows := self._convert(cells, times)):
                 ordered = (rows.meter[1:] >= rows.meter[:-1]).all()
                 parts.append(rows if ordered else rows[np.argsort(rows.meter, kind="stable")])
         self._refuse_common_faults()
@@ -88,9 +82,9 @@ class TableLoader:
         nameless &= self.meter_id != self.table.preamble.meter
         return LoadedTable(self.table.name, parts, channels, nameless)
 
-    def described(self, timeline: Timeline) -> dict[str, Any]:
+    def described(self, times: TableTimes) -> dict[str, Any]:
         """What was decided about the table, once it is loaded."""
-        source, zone = self.table.source, timeline.zone
+        source, zone = self.table.source, times.zone
         text = {
             "encoding": source.encoding or ("windows-1252" if source.guessed_encoding else "utf-8"),
             "separator": SEPARATORS[self.table.separator],
@@ -103,7 +97,7 @@ class TableLoader:
             "first_data_line": self.table.first_data_line,
             "layout": self.layout.shape,
             **self._accounting.described(),
-            "day_first": timeline.day_first if self.day_order else None,
+            "day_first": times.day_first if self.day_order else None,
             "timezone": f"UTC{zone / 3600:+g}" if isinstance(zone, int) else zone,
             "unit": sorted(unit.name for unit in self._units),
             "cumulative": self._kind == REGISTER,
@@ -139,13 +133,13 @@ class TableLoader:
             names = names.union(*(words.words(channel.label) for channel in self._channels))
         return REGISTER if is_register(Rows.concatenate(sample).sorted(), names) else ENERGY
 
-    def _convert(self, cells: TextBlock, timeline: Timeline) -> Rows:
+    def _convert(self, cells: TextBlock, times: TableTimes) -> Rows:
         layout, height = self.layout, len(cells.lines)
         places = self._report.places(cells.lines)
         texts = pl.concat([cells.columns[column.index] for column in layout.values], rechunk=True)
         values, bad = self._numbers.parse(texts)
         values, bad = values.reshape(-1, height).T, bad.reshape(-1, height).T
-        time_s, local, duration_s = timeline.times(cells)
+        time_s, local, duration_s = times.read(cells)
         timed = (time_s[:, 0] >= MIN_TIME_S) & (time_s[:, -1] < MAX_TIME_S - DAY_S)
         kept = np.ones(height, np.bool_)
 
@@ -169,7 +163,7 @@ class TableLoader:
             drop(each.reason, np.array([label.lower() in each.labels for label in labels])[codes])
         self._counts["rows"] += int(kept.sum())
         drop("extra_fields", cells.too_long)
-        drop("bad_time", ~timed, timeline.columns[0] if timeline.columns else None)
+        drop("bad_time", ~timed, times.columns[0] if times.columns else None)
         drop("no_meter", unnamed, layout.meter)
         size = self._sizes(cells, kept, drop) * self._multipliers(cells, drop)
         channel = self._channel_codes(cells, kept, drop)
@@ -199,7 +193,7 @@ class TableLoader:
             flat(duration_s, np.int32),
             flat(scaled, np.float64),
             flat(places[:, None], np.uint32),
-            flat(timeline.fractions_ms(cells), np.uint16),
+            flat(times.fractions_ms(cells), np.uint16),
         )
 
     def _note_text_among_rows(
@@ -211,7 +205,8 @@ class TableLoader:
             self._has_text_among_rows = True
             self.note(
                 f"line {cells.lines[texts[0]]} is no reading, and the rows below it are read like "
-                "those above; if they differ, save them as a file of their own"
+                "those above; if they differ, save them as a file of their own",
+                warn=True,
             )
 
     def _skip(

@@ -20,7 +20,8 @@ def check_dates(rows: Rows, is_register: Mask, options: ReadOptions, report: Rep
     gap_s = np.where(starts, 0, np.diff(time_s, prepend=0))
     if gap_s.max(initial=0) <= _FAR_S:
         return rows
-    # The core of a series is all of it but a tenth at each end.
+    # The core of a series is all of it but a tenth at each end. Long gaps cut the series into
+    # clusters, and a date is far if its cluster holds none of the core.
     series, firsts = np.cumsum(starts) - 1, np.flatnonzero(starts)
     sizes = np.diff(firsts, append=len(rows))
     margins = np.minimum(np.maximum(sizes // 10, 1), (sizes - 1) // 2)

@@ -153,24 +153,25 @@ def _durations(
     if (known == known[0]).all():
         return int(known[0])
     usual_s, median_s = _commonest(known), int(np.median(known))
-    has_beat = _has_beat(known, usual_s)
+    is_regular = _is_regular(known, usual_s)
     own = [channels[number] for number in np.flatnonzero(np.bincount(rows.channel)).tolist()]
     if all(channel.kind == POWER for channel in own):
         said = options.hold_s or any(channel.on_change for channel in own)
-        if said or _is_logged_on_change(rows, known, has_beat):
+        if said or _is_logged_on_change(rows, known, is_regular):
             return _held(gap, median_s, options, report)
         if known.sum() > 1.25 * median_s * len(known) and (known > 10 * median_s).any():
             report.note(
                 "long gaps between samples of power are read as missing; if a value holds until "
-                "the next, pass --hold with the longest that it may"
+                "the next, pass --hold with the longest that it may",
+                warn=True,
             )
-    if not has_beat:
+    if not is_regular:
         # A logger that polls at uneven times: each value lasts to the next, short of an outage.
         return np.where((gap > 0) & (gap <= 10 * median_s), gap, median_s)
-    return _on_the_beat(gap, starts, ends, usual_s)
+    return _regular_durations(gap, starts, ends, usual_s)
 
 
-def _has_beat(gaps_s: Ints, usual_s: int) -> bool:
+def _is_regular(gaps_s: Ints, usual_s: int) -> bool:
     """Whether rows come at fixed intervals, though some may be missing."""
     if (gaps_s % usual_s == 0).mean() >= 0.5 and (gaps_s == usual_s).mean() >= 0.1:
         return True
@@ -178,10 +179,10 @@ def _has_beat(gaps_s: Ints, usual_s: int) -> bool:
     return bool(grid_s >= 60 and (gaps_s == grid_s).mean() >= 0.1)
 
 
-def _is_logged_on_change(rows: Rows, gaps_s: Ints, has_beat: bool) -> bool:
+def _is_logged_on_change(rows: Rows, gaps_s: Ints, is_regular: bool) -> bool:
     """Whether the gaps between samples mean that nothing changed, and not that nothing was read."""
     median_s, usual_s = np.median(gaps_s), _commonest(gaps_s)
-    if not has_beat and (np.abs(gaps_s - median_s) <= 0.3 * median_s + 1).mean() < 0.9:
+    if not is_regular and (np.abs(gaps_s - median_s) <= 0.3 * median_s + 1).mean() < 0.9:
         return True
     # Bursts of samples that never repeat a value, with most of the time passing between them.
     pauses_s = gaps_s[(gaps_s > 1.5 * usual_s + 1) & (gaps_s <= 6 * 3600)]
@@ -201,8 +202,8 @@ def _held(gap: Ints, median_s: int, options: ReadOptions, report: Report) -> Int
     return np.where((gap > 0) & (gap <= hold_s), gap, min(median_s, hold_s))
 
 
-def _on_the_beat(gap: Ints, starts: Mask, ends: Mask, usual_s: int) -> Ints:
-    """A run of equal gaps is the interval. A longer gap among them is missing rows."""
+def _regular_durations(gap: Ints, starts: Mask, ends: Mask, usual_s: int) -> Ints:
+    """Each row's duration, where a run of equal gaps is the interval and a longer gap a hole."""
     series = np.cumsum(starts)
     run = np.cumsum(starts | changes(gap))
     length, size = np.bincount(run)[run], np.bincount(series)[series]
@@ -210,7 +211,8 @@ def _on_the_beat(gap: Ints, starts: Mask, ends: Mask, usual_s: int) -> Ints:
     settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & believable))
     step = np.full(len(gap), usual_s)
     earlier, later = last_marked(settled), next_marked(settled)
-    # The run on the side away from the gap is the better guide, so it is applied last.
+    # A row outside any run takes the interval of a run nearby. The run before a start time, or
+    # after an end time, is the better guide, so it is applied last.
     for nearest in (np.where(ends, earlier, later), np.where(ends, later, earlier)):
         step = np.where(settled[nearest] & (series[nearest] == series), gap[nearest], step)
     return np.where((gap > 0) & (gap < 1.5 * step), gap, step)

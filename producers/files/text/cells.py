@@ -19,8 +19,8 @@ _SENTINELS = (-999, -9999, -99_999)
 _NUMBER = re.compile(
     r"[-+−]?(?:\d[\d.,'’ \xa0\u202f]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?P<unit>[km]?wh?)?", re.IGNORECASE
 )
-# What only a decimal mark can do: stand before other than three digits, after a lone zero or four
-# digits, or after the other mark.
+# Numbers in which the mark M must be the decimal one, where G groups thousands. With a comma for M
+# they are like 1,5 or 1,2345; 0,123 or 1234,567; and 1.234,567.
 _SHOWS = r"^[-+]?(\d*M(\d\d?|\d{4,}|\d+[eE][-+]?\d+)|(0?|\d{4,}|[1-9]\d{0,2}(G\d{3})+)M\d+)$"
 _DECIMAL_MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}
 
@@ -80,6 +80,8 @@ def sample_row(cells: Iterable[str]) -> list[str]:
 def factorise(texts: pl.Series) -> tuple[NDArray[np.intp], pl.Series]:
     """For each text its index among the distinct texts, and those in order of appearance."""
     texts = texts.fill_null("")
+    if len(texts) and (texts == texts[0]).all():
+        return np.zeros(len(texts), np.intp), texts[:1]
     distinct = texts.unique(maintain_order=True)
     return texts.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp), distinct
 

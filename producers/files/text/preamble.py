@@ -40,7 +40,7 @@ def read_preamble(rows: list[Row]) -> Preamble:
         scales = words.names_multiplier(name) and is_number(value) and rough_number(value) != 1
         statements = {
             "zone": zone_above(before, cell),
-            "meter": value if words.meter_rank(name) in (0, 1) else "",
+            "meter": value if words.names_meter(name) else "",
             "export": value if words.names_export(value) else "",
             "fuel": value if words.names_fuel(value) and not words.is_attribute(name) else "",
             "multiplier": name if scales else "",

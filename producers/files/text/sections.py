@@ -69,11 +69,13 @@ def find_sections(source: Source, separator: str) -> list[Section]:
 
 def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
     """The first heading and each later one, after the line of the first row below it."""
+    # A heading is a header with its titles. `pending` holds the text since the last row of data.
     header: _Lines = []
     heading: _Lines = []
     pending: _Lines = []
     # The kinds of cell in the last two rows of data.
     shapes: list[list[str]] = []
+    # Until the data has `begun`, rows may be a summary above the real header.
     first_row, begun = 0, False
     for line, text, dated in _lines_near_text(source):
         row = _cells(text, separator)

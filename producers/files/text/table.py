@@ -59,11 +59,8 @@ class Column:
     @property
     def shown(self) -> str:
         """Its name for a message. A number may be a reading, in a row taken for the header."""
-        return (
-            shown(self.name)
-            if self.name and not is_number(self.name)
-            else f"column {self.index + 1}"
-        )
+        is_name = self.name and not is_number(self.name)
+        return shown(self.name) if is_name else f"column {self.index + 1}"
 
     @cached_property
     def kind(self) -> str:
@@ -239,9 +236,10 @@ def _misplaced_quote(line: int) -> InputError:
 
 
 def _may_hide_something(column: Column, table: Table) -> bool:
+    """Whether rows beyond the sample could change what `column` is taken for."""
     if column.kind in TIME_KINDS or len(column.labels) > _MAX_LABELS:
         return False
-    if words.meter_rank(column.name) in (0, 1) and all(re.search(r"\d", c) for c in column.labels):
+    if words.names_meter(column.name) and all(re.search(r"\d", c) for c in column.labels):
         return not column.labels  # More ids would say nothing new.
     return column.kind == "text" or len(table.columns) <= _NARROW_COLUMNS
 

@@ -32,6 +32,7 @@ class Stamp:
         """The zone that its columns' names state, if any."""
         return zone_in(" ".join(column.name for column in self.columns))
 
+    @cached_property
     def sampled(self) -> Times:
         """The time of each row in the sample, with the day first unless that reads fewer."""
         cells = {c.index: pl.Series(c.cells, dtype=pl.String) for c in self.columns}
@@ -40,7 +41,7 @@ class Stamp:
 
     def step_s(self) -> int:
         """The usual time between the sample's rows; 0 if it shows none."""
-        steps_s = np.diff(np.unique(self.sampled().wall_s))
+        steps_s = np.diff(np.unique(self.sampled.wall_s))
         return int(np.median(steps_s.astype(np.float64))) if len(steps_s) else 0
 
     @cached_property
@@ -73,14 +74,8 @@ class Stamp:
         return times
 
 
-def _sample_times(column: Column) -> Times:
-    texts = pl.Series(column.filled, dtype=pl.String)
-    either = [parse_times(texts, order, are_ranges(column.filled)) for order in (True, False)]
-    return max(either, key=lambda times: int((times.date_s > 0).sum()))
-
-
 def _is_date(column: Column) -> bool:
-    return column.kind != "clock" and not (_sample_times(column).clock_s > 0).any()
+    return column.kind != "clock" and not (Stamp((column,)).sampled.clock_s > 0).any()
 
 
 def _holds_times(column: Column, named: bool) -> bool:
@@ -88,7 +83,7 @@ def _holds_times(column: Column, named: bool) -> bool:
         return column.kind in ("date", "clock", "datetime")
     # A bare number could be anything, so its name must agree.
     named &= not column.words & (words.READING - {"reading"}) and not words.units_in(column.name)
-    return named and (_sample_times(column).date_s > 0).mean() > 0.5
+    return named and 2 * (Stamp((column,)).sampled.date_s > 0).sum() > len(column.filled)
 
 
 def find_stamps(table: Table, chosen: str | None) -> tuple[Stamp | None, Stamp | None]:
@@ -109,7 +104,7 @@ def find_stamps(table: Table, chosen: str | None) -> tuple[Stamp | None, Stamp |
             columns.append(min(clocks, key=lambda clock: abs(clock.index - columns[0].index - 0.9)))
         return Stamp(tuple(sorted(columns, key=lambda column: column.kind == "clock"))), None
 
-    ends = [column for column in found if column.words & words.END]
+    ends = [column for column in found if column.words & words.END] or _unnamed_end(found)
     starts = [column for column in found if column not in ends]
     if not starts:
         return _one_stamp(ends), None
@@ -120,9 +115,18 @@ def find_stamps(table: Table, chosen: str | None) -> tuple[Stamp | None, Stamp |
     if start and start.dates_only and ends and not (end and end.dates_only):
         # A date, and only the time at which each interval ends.
         return end or Stamp((*start.columns, ends[0])), None
-    if end and (end.dates_only or len(set(end.columns[-1].filled)) == 1 < len(ends[0].filled)):
+    if end and (end.dates_only or len(end.columns[-1].labels) == 1 < len(ends[0].filled)):
         return start, None
     return start, end or (Stamp((ends[0],)) if ends else None)
+
+
+def _unnamed_end(columns: list[Column]) -> list[Column]:
+    """The second of two columns of times, if each of its times is the next row's in the first."""
+    if len(columns) != 2 or any(column.kind != "datetime" for column in columns):
+        return []
+    pairs = list(zip(columns[0].cells[1:], columns[1].cells, strict=False))
+    follows = sum(start == end for start, end in pairs) > max(1, 0.9 * len(pairs))
+    return columns[1:] if follows and columns[0].cells[0] != columns[1].cells[0] else []
 
 
 def _several(columns: list[Column]) -> InputError:
@@ -145,14 +149,14 @@ def _one_stamp(columns: list[Column]) -> Stamp | None:
     for is_better in (_varies, lambda stamp: bool(stamp.words & words.START)):
         stamps = [stamp for stamp in stamps if is_better(stamp)] or stamps
     if len(stamps) > 1 and _same_moments(stamps):
-        return max(stamps, key=lambda stamp: bool((stamp.sampled().offset_s != ABSENT).any()))
+        return max(stamps, key=lambda stamp: bool((stamp.sampled.offset_s != ABSENT).any()))
     if len(stamps) > 1:
         raise _several(columns)
     return stamps[0] if stamps else None
 
 
 def _varies(stamp: Stamp) -> bool:
-    return any(len(set(column.filled)) > 1 for column in stamp.columns)
+    return any(len(column.labels) > 1 for column in stamp.columns)
 
 
 def _completing(column: Column, clocks: list[Column]) -> list[Column]:
@@ -163,7 +167,7 @@ def _completing(column: Column, clocks: list[Column]) -> list[Column]:
 
 def _same_moments(stamps: list[Stamp]) -> bool:
     """Whether these are one time written in several ways, such as UTC beside local time."""
-    times = [stamp.sampled() for stamp in stamps]
+    times = [stamp.sampled for stamp in stamps]
     utc = [t.wall_s - t.offset_s for t in times if (t.offset_s != ABSENT).all()]
     if any("local" in s.words for s in stamps) and len(utc) == 1:
         return True

@@ -190,6 +190,8 @@ def parse_times(texts: pl.Series, day_first: bool, ranges: bool = False) -> Time
 
 
 def _parse(texts: pl.Series, day_first: bool, ranges: bool) -> list[NDArray[np.int64]]:
+    if parts := _parse_plain_iso(texts):
+        return parts
     numbers = texts.cast(pl.Float64, strict=False)
     if numbers.null_count() == len(texts):
         return _parse_text(texts, day_first, ranges)
@@ -198,6 +200,20 @@ def _parse(texts: pl.Series, day_first: bool, ranges: bool) -> list[NDArray[np.i
         for part, parsed in zip(parts, _parse_text(texts[rest], day_first, ranges), strict=True):
             part[rest] = parsed
     return parts
+
+
+def _parse_plain_iso(texts: pl.Series) -> list[NDArray[np.int64]] | None:
+    """The parts of `texts` if all have one form like `2024-01-31T08:00:00Z`, which is fastest."""
+    form = len(texts) and re.fullmatch(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(Z?)", texts[0])
+    if not form or not (texts.str.len_bytes() == len(form[0])).all():
+        return None
+    pattern = f"%Y-%m-%d{form[1]}%H:%M{':%S' if form[2] else ''}{form[3]}"
+    moments = texts.str.to_datetime(pattern, time_unit="ms", strict=False, cache=False)
+    if moments.null_count():
+        return None
+    wall_s = moments.to_physical().to_numpy() // 1000
+    day_s = wall_s // DAY_S * DAY_S
+    return [day_s, wall_s - day_s, np.full(len(texts), 0 if form[3] else ABSENT)]
 
 
 def _parse_numbers(

@@ -11,13 +11,23 @@ from producers.files.options import ReadOptions
 from producers.files.time.parsing import ABSENT, ZONE_HOURS, offset_s
 
 _OFFSET = r"(?i)(?:(?:utc|gmt)\s*|(?<![\w:])(?=[+-]\d\d:?\d\d))([+-])\s*(\d\d?(?::?\d\d)?)(?!\d)"
-# Sure to be a zone, but not one that can be looked up.
-_VAGUE = r"(?<=[(\[])[A-Z]{1,3}T(?=[)\]])|(?i:\b(?:eastern|central|mountain|pacific)\b)"
+# Words that surely name a zone, like `(IST)` or `Pacific`, but do not say which one.
+_VAGUE = (
+    r"(?<=[(\[])(?:[A-Z]{1,3}T|[А-Я]{3})(?=[)\]])|(?i:\b(?:eastern|central|mountain|pacific)\b)"
+)
 
 
 @cache
 def _zone_names() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones() if "/" in name}
+
+
+@cache
+def _abbreviations() -> set[str]:
+    """Those in the time zone database, like `jst`. `ist` is left out, as it is a German word."""
+    zones = map(ZoneInfo, _zone_names().values())
+    found = {datetime(2024, month, 1, tzinfo=zone).tzname() for zone in zones for month in (1, 7)}
+    return {name.lower() for name in found if name and name.isalpha()} - {"ist"}
 
 
 def _named_zone(text: str) -> str:
@@ -33,7 +43,10 @@ def zone_in(text: str) -> str:
         return f"UTC{match[1]}{match[2]}"
     if short := words.words(text) & ZONE_HOURS.keys() - {"z"}:
         return "UTC" if short <= words.UTC else "/".join(sorted(short)).upper()
-    return match[0] if (match := re.search(_VAGUE, text)) else ""
+    if match := re.search(_VAGUE, text):
+        return match[0]
+    unknown = words.words(text) - words.TIME - words.START - words.END
+    return next((w.upper() for w in sorted(unknown) if len(w) < 5 and w in _abbreviations()), "")
 
 
 def zone_above(before: str, cell: str) -> str:

@@ -79,7 +79,11 @@ def _not_padding(rows: Rows, at: Ints) -> Ints:
 
 
 def _second_pass(rows: Rows, at: Ints, plain: Mask, report: Report) -> Mask:
-    """Which of the rows `at`, all in a repeated hour, belong to its second pass."""
+    """Which of the rows `at`, all in a repeated hour, belong to its second pass.
+
+    Of two rows with one time it is the later. A lone row does if the times have already gone back,
+    or if it is `plain`: the end of an interval, at a time that the clocks showed only once.
+    """
     file_of = np.searchsorted(report.bases, rows.place)
     same = (rows.meter[1:] == rows.meter[:-1]) & (file_of[1:] == file_of[:-1])
     trend = np.bincount(file_of[1:], np.sign(np.diff(rows.time_s)) * same, len(report.bases) + 1)

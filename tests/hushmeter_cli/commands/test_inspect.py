@@ -62,6 +62,7 @@ def test_lists_what_became_of_each_column_label_and_line(tmp_path, capsys):
     assert "readings: value another quantity: voltage left out, but may be energy: x" in words
     assert "Gas: skipped Import: import Export: export" in words
     assert "line 1: a remark line 2: states the unit" in words
+    assert "left out 'x'" in words.partition("WARNING, the total may be wrong")[2]
 
 
 def test_the_files_zone_overrides_that_of_bills(sample, capsys):

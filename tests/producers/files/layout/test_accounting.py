@@ -89,6 +89,58 @@ def test_columns_of_one_home_are_not_taken_for_meters(read, refusal, home):
     assert read(file, unit="Wh", column_per_meter=True).meters == ["AB", "AG"]
 
 
+@pytest.mark.parametrize("names", [("H1", "K2"), ("A", "B"), ("AB", "CD")])
+def test_a_meter_that_was_off_for_hours_is_still_a_meter(read, names):
+    home = Home(48)
+    idle = home.gas[:10] + [0] * 14 + home.gas[24:]
+    wide = text(f"time,{','.join(names)}", *home.rows(home.used, idle))
+    rows = home.rows(home.used, label=names[0]) + home.rows(idle, label=names[1])
+    for file in (wide, text("device,time,value", *rows)):
+        assert read(file, unit="Wh").meters == list(names)
+
+
+def test_meters_with_ids_may_keep_daily_hours_but_not_take_turns(read, refusal, home):
+    assert read(text("time,H1,K2", *home.rows(home.used, home.made)), unit="Wh").report.warnings
+    night = [wh * (not made) for wh, made in zip(home.used, home.made, strict=True)]
+    assert "one home" in refusal(text("time,R1,R2", *home.rows(night, home.made)), unit="Wh")
+
+
+@pytest.mark.parametrize("name", ["Solgt", "Hot water"])
+def test_a_column_like_another_flow(read, refusal, home, name):
+    file = text(f"time,Wh,{name}", *home.rows(home.used, home.made))
+    assert "runs for part of each day" in refusal(file)
+    result = read(file, value_columns=("Wh",), export_columns=(name,))
+    assert (result.kwh, result.report.warnings) == (pytest.approx(home.net_kwh), [])
+
+
+def test_columns_that_only_resemble_a_multiplier_or_a_load(read, home):
+    factors = [0.233] * len(home.used)
+    result = read(text("time,Wh,Emission factor", *home.rows(home.used, factors)))
+    assert result.kwh == pytest.approx(home.kwh)
+    sunshine = [wh // 3 for wh in home.made]
+    result = read(text("time,Solar Wh,Irradiance", *home.rows(home.made, sunshine)))
+    assert result.kwh == pytest.approx(home.kwh - home.net_kwh)
+
+
+def test_fuels_are_not_taken_for_meters(read, refusal, home):
+    rows = home.rows(home.used, label="Elektřina") + home.rows(home.gas, label="Plyn")
+    file = text("Komodita,time,Wh", *rows)
+    assert "--skip-label" in refusal(file)
+    assert read(file, skip_labels=("Plyn",)).kwh == pytest.approx(home.kwh)
+
+
+@pytest.mark.parametrize("name", ["time_jst", "Время (МСК)"])
+def test_a_zone_known_only_by_its_abbreviation(read, refusal, name):
+    file = text(f"{name},Wh", "2024-01-13 09:00,5", "2024-01-13 10:00,6")
+    assert "--file-timezone" in refusal(file)
+    assert read(file, file_timezone="Asia/Tokyo").clocks == ["00:00", "01:00"]
+
+
+def test_an_end_column_with_an_unknown_name(read):
+    rows = [f"2024-01-13 0{hour}:00,2024-01-13 0{hour + 1}:00,5" for hour in range(3)]
+    assert read(text("Od,Do,Wh", *rows)).clocks == ["00:00", "01:00", "02:00"]
+
+
 def test_a_meter_that_is_the_sum_of_the_others_is_noted(read, home):
     both = [a + b for a, b in zip(home.used, home.gas, strict=True)]
     file = text("time,H1,H2,H9", *home.rows(home.used, home.gas, both))

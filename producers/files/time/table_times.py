@@ -61,7 +61,7 @@ def shown_day_order(layout: Layout, search: bool) -> str | None:
     return next((order for order in ("day", "month", "either") if order in found), None)
 
 
-class Timeline:
+class TableTimes:
     """The times of one table's values, and what they have shown so far."""
 
     def __init__(
@@ -137,7 +137,7 @@ class Timeline:
         if np.count_nonzero(np.diff(clock_s) < -3600) and not (np.diff(clock_s) < 0).all():
             raise InputError("its columns run past midnight, so their dates are unclear")
 
-    def times(self, cells: TextBlock) -> tuple[Ints, Mask, Ints]:
+    def read(self, cells: TextBlock) -> tuple[Ints, Mask, Ints]:
         """Each value's time, whether that still needs its zone, and its duration or 0.
 
         Each array has a row for each row or a single one, and likewise for the value columns.
@@ -238,11 +238,8 @@ class Timeline:
 
     def step_from_midnight_s(self) -> int:
         """The time between rows, if they begin at midnight and may be starts or ends; else 0."""
-        return (
-            self._step_s
-            if any(first_s == 0 for first_s, _ in self._first_and_last_clock_s())
-            else 0
-        )
+        from_midnight = any(first_s == 0 for first_s, _ in self._first_and_last_clock_s())
+        return self._step_s if from_midnight else 0
 
     def span_s(self) -> tuple[int, int]:
         """When the numbered columns of a row per meter begin and end."""
