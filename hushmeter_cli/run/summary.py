@@ -2,13 +2,14 @@
 
 import math
 import textwrap
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_duration
+from hushmeter.wire.alert import Alert
 from hushmeter_cli.run.disclosure import disclosures
 from hushmeter_cli.run.results import RunResults
 
@@ -102,6 +103,8 @@ def _bills(results: RunResults) -> str:
         f"A typical bill of {typical_kwh:,.0f} kWh is off by {np.median(errors_kwh):,.1f} kWh, and "
         f"the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
     )
+    if results.sending.traits and errors_kwh.any():
+        text += " That includes the energy of readings that never arrived."
     cost, true_cost = (results.bills.total_cost(true=true) for true in (False, True))
     if cost is not None and true_cost is not None:
         text += f" Together they come to {cost:,} {results.bills.currency}".rstrip()
@@ -110,12 +113,17 @@ def _bills(results: RunResults) -> str:
 
 
 def _alerts(results: RunResults) -> str:
-    alarms = [alert for alert in results.alerts if alert.severity != "info"]
+    # One line for each kind of trouble on each feeder, however often it came back.
+    episodes: dict[tuple[str, str], list[Alert]] = defaultdict(list)
+    for alert in results.alerts:
+        if alert.severity != "info":
+            episodes[alert.kind, alert.feeder].append(alert)
     lines = [
-        f"{alert.kind} on {'the fleet' if alert.feeder == FLEET else alert.feeder} at "
-        f"{alert.time}: {alert.message}"
-        for alert in alarms[:_ALERTS_SHOWN]
+        f"{first.kind} on {'the fleet' if first.feeder == FLEET else first.feeder} at "
+        f"{first.time}: {first.message}"
+        + (f" It fired {len(again) + 1} times in all." if again else "")
+        for first, *again in list(episodes.values())[:_ALERTS_SHOWN]
     ]
-    if more := Counter(alert.kind for alert in alarms[_ALERTS_SHOWN:]):
-        lines.append("And " + ", ".join(f"{n:,} more {kind}" for kind, n in more.items()) + ".")
+    if more := Counter(kind for kind, _ in list(episodes)[_ALERTS_SHOWN:]):
+        lines.append("And " + ", ".join(f"{kind} on {n:,} more" for kind, n in more.items()) + ".")
     return "\n".join(lines) or "None."
