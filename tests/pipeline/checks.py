@@ -27,8 +27,10 @@ def gateway_is_done(connection):
     return False
 
 
-def view_bills(view, deployment):
+def view_bills(view):
     """(readings, Σ noisy watts, Σ billed watts, cost) by (meter, period)."""
+    if (deployment := view.deployment()) is None:
+        return {}
     pages = [page for period in view.periods() for page in view.energy_pages(period)]
     per_kwh = 3_600_000 / deployment.interval_s
     return {
@@ -48,7 +50,7 @@ def assert_exact(connection, feed, tend=lambda: None):
     wait_for(lambda: gateway_is_done(connection), tend=tend)
     with closing(View(connection)) as view:
         settle(connection, view, tend)
-        assert view_bills(view, feed.deployment) == feed.bills()
+        assert view_bills(view) == feed.bills()
         for feeder in [*FEEDERS, FLEET]:
             windows, (meters, watts) = view.windows(feeder), feed.sums(feeder, feed.watts)
             assert np.array_equal(windows.time_s // 300, FIRST_STEP + np.arange(len(meters)))

@@ -64,7 +64,7 @@ def hushmeter(*words, connection=None, stdin="", check=True):
 
 def billed_readings(connection):
     with closing(View(connection)) as view:
-        return sum(readings for readings, _ in view_bills(view).values())
+        return sum(readings for readings, *_ in view_bills(view).values())
 
 
 @pytest.fixture(autouse=True)
