@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
 from hushmeter.limits import MAX_ID_BYTES
-from hushmeter.sorting import distinct
 
 Ids = NDArray[np.bytes_]
 Hashes = NDArray[np.uint64]
@@ -130,12 +129,16 @@ def local_hashes(words: IdWords, bits: int) -> NDArray[np.int64]:
 def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.int64]]:
     """The distinct ids, sorted, and each id's place among them. Quick where most repeat."""
     words = id_words(ids)
-    rows, places = distinct(local_hashes(words, 63 - len(ids).bit_length()))
-    if words_differ(words.take(rows[places], axis=0), words).any():
-        # Two ids share a hash, so all the text must be sorted after all.
-        return np.unique(ids, return_inverse=True)
-    names, rank = np.unique(ids.take(rows), return_inverse=True)
-    return names, rank[places]
+    # Sorting text is slow, so each row first finds another with its id, through a hash table.
+    bits, own = len(ids).bit_length() + 1, np.arange(len(ids))
+    buckets, table = local_hashes(words, bits), np.empty(1 << bits, np.int64)
+    table[buckets] = own
+    twin = table.take(buckets)
+    # A row whose bucket went to another id stands for itself.
+    twin = np.where(words_differ(words.take(twin, axis=0), words), own, twin)
+    rows, places = np.flatnonzero(twin == own), np.empty(len(ids), np.int64)
+    names, places[rows] = np.unique(ids.take(rows), return_inverse=True)
+    return names, places.take(twin)
 
 
 def partition_of(hashes: Hashes, partitions: int) -> NDArray[np.int64]:
