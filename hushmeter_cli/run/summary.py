@@ -103,7 +103,9 @@ def _bills(results: RunResults) -> str:
         f"A typical bill of {typical_kwh:,.0f} kWh is off by {np.median(errors_kwh):,.1f} kWh, and "
         f"the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
     )
-    if results.sending.traits and errors_kwh.any():
+    if not errors_kwh.any():
+        text = f"Every bill is exact. A typical one is of {typical_kwh:,.0f} kWh."
+    elif results.sending.traits:
         text += " That includes the energy of readings that never arrived."
     cost, true_cost = (results.bills.total_cost(true=true) for true in (False, True))
     if cost is not None and true_cost is not None:
