@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from hushmeter.limits import MAX_TRUE_WATTS
 from hushmeter.units import DAY_S
 from producers.files.options import ReadOptions
 from producers.files.report import Report
@@ -10,6 +11,7 @@ from producers.files.series.rows import Mask, Rows
 
 # A wild value is above this power, and this many times all of its series' ordinary values.
 _WILD_W, _WILD_FACTOR = 10_000, 10
+_GLITCH_SHARE = 0.05
 _FAR_S = 30 * DAY_S
 _LONGEST_SPAN_S = 5 * 366 * DAY_S
 
@@ -40,7 +42,7 @@ def check_dates(rows: Rows, is_register: Mask, options: ReadOptions, report: Rep
 
 
 def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
-    """Name or skip the wild ones of the sorted `spans`, and skip any that lasts for years."""
+    """Name or skip the wild ones of the sorted `spans`, and skip any that is impossible."""
     endless = spans.duration_s > _LONGEST_SPAN_S
     report.skip("far_date", spans.place[endless])
     spans = spans.without(endless)
@@ -61,7 +63,13 @@ def check_values(spans: Rows, options: ReadOptions, report: Report) -> Rows:
     frame = frame.with_columns(ordinary=watts <= 2 * _WILD_FACTOR * usual)
     highest = watts.filter("ordinary").max().over("series")
     far = frame.select((watts > _WILD_FACTOR * highest).fill_null(False)).to_series().to_numpy()
-    return _name_or_skip(spans, large & far, "wild_value", options, report)
+    # No reading may be this large. While rare it is a glitch, such as an overflowed counter.
+    beyond = watts > MAX_TRUE_WATTS
+    is_glitch = beyond & (beyond.mean().over("series") <= _GLITCH_SHARE)
+    impossible = far & frame.select(is_glitch).to_series().to_numpy()
+    report.skip("wild_value", spans.place[impossible])
+    wild = (large & far)[~impossible]
+    return _name_or_skip(spans.without(impossible), wild, "wild_value", options, report)
 
 
 def _name_or_skip(

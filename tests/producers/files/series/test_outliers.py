@@ -18,8 +18,14 @@ def test_a_wild_value_is_named_by_its_line_and_a_flag_skips_it(read, wild):
     assert read(text, skip_outliers=True).watts == WATTS[:9] + WATTS[10:]
 
 
-def test_a_value_beyond_the_limit_stops_with_the_same_flag(read, refusal):
-    text = hourly([*WATTS, 2**31 - 1])
+def test_a_rare_value_beyond_the_limit_is_skipped_and_counted(read):
+    result = read(hourly([*WATTS, 2**31 - 1]))
+    assert result.watts == WATTS
+    assert result.skipped == {"wild_value": 1}
+
+
+def test_many_values_beyond_the_limit_stop_with_the_same_flag(read, refusal):
+    text = hourly([*WATTS, *[2**31 - 1] * 4])
     assert "line 50" in refusal(text)
     assert "--skip-outliers" in refusal(text)
     assert read(text, skip_outliers=True).watts == WATTS
