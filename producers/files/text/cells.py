@@ -98,11 +98,11 @@ class NumberParser:
         """Each value, NaN where there is none; and where that is because it cannot be read."""
         if self.decimal is None and texts.str.contains_any([".", ","]).any():
             self.decimal = self._find_decimal(self._tidy(texts.unique()))
-        plain = texts
-        if self.decimal == "comma":
-            # The swap leaves any point as a comma, which fails here and is looked at below.
-            plain = texts.str.replace_many([",", "."], [".", ","])
+        plain = texts.str.replace(",", ".", literal=True) if self.decimal == "comma" else texts
         values = plain.cast(pl.Float64, strict=False).to_numpy(writable=True)
+        if self.decimal == "comma":
+            # A point may group thousands, so such a value is looked at below.
+            values[texts.str.contains(".", literal=True).arg_true()] = np.nan
         bad = np.zeros(len(values), np.bool_)
         odd = np.flatnonzero(~np.isfinite(values) & texts.is_not_null().to_numpy())
         if len(odd):

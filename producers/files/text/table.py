@@ -216,8 +216,10 @@ class Table:
         if frame is None or frame.height != len(row_lines):
             odd = (n for n, text in enumerate(block.split(b"\n")) if text.count(b'"') % 2)
             raise _misplaced_quote(lines[next(odd, 0)])
-        spare = pl.col(str(width), str(width + 1)).str.strip_chars().fill_null("") != ""
-        too_long = frame.select(pl.any_horizontal(spare)).to_series().to_numpy()
+        too_long = np.zeros(frame.height, np.bool_)
+        for spare in (frame[str(width)], frame[str(width + 1)]):
+            if spare.count():
+                too_long |= (spare.str.strip_chars().fill_null("") != "").to_numpy()
         return TextBlock({index: frame[str(index)] for index in wanted}, row_lines, too_long)
 
     def _row_lines(self, block: bytes, lines: NDArray[np.int64]) -> NDArray[np.int64]:
