@@ -8,15 +8,13 @@ _Numbers = NDArray[np.int64]
 
 def stable_order(numbers: _Numbers) -> _Numbers:
     """The rows in the order of their numbers; equal numbers keep their order."""
-    row_bits = len(numbers).bit_length()
-    if int(numbers.max(initial=0)).bit_length() + row_bits > 63:
-        return np.argsort(numbers, kind="stable")
-    # NumPy sorts values far quicker than it finds their order, so each value carries its row.
-    rows = numbers << row_bits
-    rows |= np.arange(len(numbers))
-    rows.sort()
-    rows &= (1 << row_bits) - 1
-    return rows
+    # NumPy sorts 16-bit numbers by counting, so the bits that vary are cut into such digits.
+    varying, digits = int(np.bitwise_or.reduce(numbers ^ numbers[:1])), []
+    while varying:
+        lowest = (varying & -varying).bit_length() - 1
+        digits.append((numbers >> lowest).astype(np.uint16))
+        varying &= -1 << (lowest + 16)
+    return np.lexsort(digits) if digits else np.arange(len(numbers))
 
 
 def distinct(numbers: _Numbers) -> tuple[_Numbers, _Numbers]:

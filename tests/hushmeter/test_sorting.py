@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from hushmeter.sorting import distinct, stable_order
 
-# The largest leave no room for the row in the value.
-numbers = st.lists(st.sampled_from([0, 1, 5, 2**40, 2**59, 2**60, 2**63 - 1]), max_size=40)
+# Some repeat, and some differ only on either side of a 16-bit digit's edge.
+edges = st.sampled_from([0, 1, 5, 2**15, 2**16, 2**17, 2**40, 2**59, 2**63 - 1])
+numbers = st.lists(edges | st.integers(0, 2**63 - 1), max_size=40)
 
 
 @settings(deadline=None, derandomize=True)
