@@ -126,19 +126,28 @@ def local_hashes(words: IdWords, bits: int) -> NDArray[np.int64]:
     return mixed.view(np.int64)
 
 
+def last_rows(ids: Ids) -> NDArray[np.int64]:
+    """For each id, the last row that has it. A hash table finds that far sooner than a sort."""
+    words, bits = id_words(ids), len(ids).bit_length() + 1
+    buckets, table = local_hashes(words, bits), np.empty(1 << bits, np.int64)
+    rows, last = np.arange(len(ids)), np.empty(len(ids), np.int64)
+    unplaced = words
+    while len(rows):
+        table[buckets] = rows
+        last[rows] = found = table.take(buckets)
+        # Rows whose bucket went to another id try again, among themselves.
+        lost = words_differ(words.take(found, axis=0), unplaced).nonzero()[0]
+        rows, buckets, unplaced = rows[lost], buckets[lost], unplaced.take(lost, axis=0)
+    return last
+
+
 def distinct_ids(ids: Ids) -> tuple[Ids, NDArray[np.int64]]:
     """The distinct ids, sorted, and each id's place among them. Quick where most repeat."""
-    words = id_words(ids)
-    # Sorting text is slow, so each row first finds another with its id, through a hash table.
-    bits, own = len(ids).bit_length() + 1, np.arange(len(ids))
-    buckets, table = local_hashes(words, bits), np.empty(1 << bits, np.int64)
-    table[buckets] = own
-    twin = table.take(buckets)
-    # A row whose bucket went to another id stands for itself.
-    twin = np.where(words_differ(words.take(twin, axis=0), words), own, twin)
-    rows, places = np.flatnonzero(twin == own), np.empty(len(ids), np.int64)
-    names, places[rows] = np.unique(ids.take(rows), return_inverse=True)
-    return names, places.take(twin)
+    last = last_rows(ids)
+    rows, places = np.flatnonzero(last == np.arange(len(ids))), np.empty(len(ids), np.int64)
+    rows = rows[ids.take(rows).argsort()]
+    places[rows] = np.arange(len(rows))
+    return ids.take(rows), places.take(last)
 
 
 def partition_of(hashes: Hashes, partitions: int) -> NDArray[np.int64]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.ids import Ids, distinct_ids, hash_ids, partition_of
+from hushmeter.ids import Ids, distinct_ids, hash_ids, last_rows, partition_of
 from hushmeter.sorting import stable_order
 from hushmeter.wire.frames import Frame, Readings, Roster
 
@@ -19,12 +19,17 @@ def frames_of(readings: Readings, interval_s: int, partitions: int) -> Iterator[
     owners = partition_of(hash_ids(readings.meters), partitions)
     names, feeder_index = distinct_ids(readings.feeders)
     for partition, rows in cut_by_partition(owners, readings.steps, readings.meters, names):
-        # A column for each reading: finding the repeated meters would cost more than it saves.
         meters, steps = readings.meters.take(rows), readings.steps[rows]
-        roster = Roster.of_indexed(meters, names, feeder_index[rows], readings.scale_w[rows])
+        feeders, scale_w = feeder_index[rows], readings.scale_w[rows]
+        # A meter's readings share the column of its last one, if their feeder and scale agree.
+        last, own = last_rows(meters), np.arange(len(rows))
+        last = np.where((feeders[last] == feeders) & (scale_w[last] == scale_w), last, own)
+        listed, columns = np.flatnonzero(last == own), np.empty(len(rows), np.int64)
+        columns[listed] = own[: len(listed)]
+        roster = Roster.of_indexed(meters.take(listed), names, feeders[listed], scale_w[listed])
         positions = None
-        if steps[-1] > steps[0]:
-            positions = (steps - steps[0]) * len(rows) + np.arange(len(rows))
+        if steps[-1] > steps[0] or len(roster) < len(rows):
+            positions = (steps - steps[0]) * len(roster) + columns[last]
         yield partition, Frame(interval_s, int(steps[0]), roster, readings.watts[rows], positions)
 
 
