@@ -17,6 +17,8 @@ from streams.worker import Worker
 
 EXAMPLE = "hushmeter worker --kafka localhost:9092"
 
+_REUSED_BUFFER_BYTES = 30 << 20
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # A worker has no use for Redis, but every role takes the same flags.
@@ -35,6 +37,9 @@ def run(args: argparse.Namespace) -> int:
     if not args.verbose:
         for library in ("faust", "mode", "streams.runtime.faust_patches"):
             logging.getLogger(library).setLevel(logging.ERROR)
+
+    # Freeing this tells glibc to reuse buffers up to its size, and not fault in new ones each time.
+    bytes(_REUSED_BUFFER_BYTES)
 
     async def work() -> None:
         status = 1
