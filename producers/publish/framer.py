@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hushmeter.deployment import Deployment
 from hushmeter.ids import Ids, distinct_ids, hash_ids, partition_of
 from hushmeter.limits import MAX_FRAME_METERS, MAX_FRAME_READINGS
-from hushmeter.sorting import starts_run
+from hushmeter.sorting import stable_order, starts_run
 from hushmeter.wire.frames import Frame, Roster, narrowed
 from hushmeter.wire.framing import cut_by_partition
 from producers.publish.transit import LooseReadings
@@ -35,12 +35,14 @@ class Framer:
         self._feeder_names, self._feeder_index = distinct_ids(feeders)
         for partition in np.unique(owners).tolist():
             members = np.flatnonzero(owners == partition)
+            # A frame costs a sum for each feeder that it touches, so feeders are kept together.
+            members = members[stable_order(self._feeder_index[members])]
             pending = np.array_split(members, -(-len(members) // MAX_FRAME_METERS))
             while pending:
-                columns = pending.pop(0)
-                roster = self._roster(columns)
+                piece = pending.pop(0)
+                roster = self._roster(columns := np.sort(piece))
                 if len(roster.encoded) > _ROSTER_BYTES:
-                    pending[:0] = np.array_split(columns, 2)
+                    pending[:0] = np.array_split(piece, 2)
                 else:
                     self._groups.append((partition, columns, roster))
 
@@ -64,8 +66,9 @@ class Framer:
     def loose_frames(self, loose: LooseReadings) -> Iterator[tuple[int, Frame]]:
         """Frames that list only these readings' meters, each with its partition."""
         owners, names = self._owners[loose.columns], self._feeder_names
-        for partition, rows in cut_by_partition(owners, loose.columns, self._meters, names):
-            part = loose.take(rows)
+        feeders = self._feeder_index[loose.columns]
+        for partition, rows in cut_by_partition(owners, feeders, self._meters, names):
+            part = loose.take(rows[stable_order(loose.columns[rows])])
             is_first = starts_run(part.columns)
             roster, first_step = self._roster(part.columns[is_first]), int(part.steps.min())
             positions = (part.steps - first_step) * len(roster) + np.cumsum(is_first) - 1

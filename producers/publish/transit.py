@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.sorting import stable_order
+
 # Readings are filed by their due step in buckets this wide, so a step looks at few of them.
 _BUCKET_STEPS = 64
 
@@ -60,7 +62,7 @@ class InTransit:
         if not len(readings):
             return
         due = readings.steps + delay_steps
-        order = np.argsort(buckets := due // _BUCKET_STEPS, kind="stable")
+        order = stable_order(buckets := due // _BUCKET_STEPS)
         for rows in np.split(order, np.flatnonzero(np.diff(buckets[order])) + 1):
             self._buckets[int(buckets[rows[0]])].append((due[rows], readings.take(rows)))
 
