@@ -32,6 +32,39 @@ def test_a_second_worker_joins_and_leaves(connection):
         assert run_rebalances(stack, seed=0, times=2)["rebalances"] >= 3
 
 
+def test_a_rebalance_in_the_middle_of_a_restore_loses_no_state(connection):
+    deployment = topics.open_deployment(connection, SETTINGS)
+
+    def send(steps):
+        rows = [(f"m{meter}", START + step, 1) for meter in range(40) for step in steps]
+        with ConfirmingProducer(connection) as producer:
+            for partition, frame in frames_of(readings(rows), 300, deployment.partitions):
+                producer.send(topics.READINGS, partition, frame.encode())
+
+    def counts():
+        shards = status.shards if (status := topics.latest_status(connection)) else []
+        return sum(shard.readings for shard in shards), sum(shard.duplicates for shard in shards)
+
+    send(range(5))
+    with LocalStack(connection) as stack:
+        first = stack.start_role("worker")
+        wait_for(lambda: counts() == (200, 0), tend=stack.check)
+        first.stop()
+        # Only the changelog has these readings now, so a worker cannot just count them again.
+        topic, held = connection.topic(topics.READINGS), topic_offsets(connection, topics.READINGS)
+        with admin_client(connection) as admin:
+            admin.delete_records({TopicPartition(topic, p): 1 for p in held})
+
+    with LocalStack(connection) as stack:
+        script = Path(__file__).with_name("half_restored_worker.py")
+        command, settings = [sys.executable, str(script)], connection_environment(connection)
+        stalled = stack.children.start("worker", command, settings)
+        wait_for(lambda: "has stalled" in stalled.log_path.read_text(), tend=stack.check)
+        stack.start_role("worker")
+        send(range(4, 7))
+        wait_for(lambda: counts() == (280, 40), tend=stack.check)
+
+
 def test_records_withheld_from_the_agents_are_read_again(connection):
     feed = RoughFeed(1, connection, SETTINGS, meters=200, steps=120, block_steps=6)
     with ConfirmingProducer(connection) as producer:
