@@ -62,12 +62,12 @@ def assert_exact(pipeline, rows):
     assert len({row[:3] for row in history}) == len(history)
 
 
-class Pipeline:
+class MemoryPipeline:
     def __init__(self, **settings):
         self.deployment = Deployment(**{"partitions": 2, **settings})
         self.now_ms = NOW_MS
         self.logs = defaultdict(list)
-        self.worker = Worker(self)
+        self.worker = MemoryWorker(self)
 
     def append(self, topic, partition, value, key=None):
         self.logs[topic, partition].append((self.now_ms, key, value))
@@ -140,7 +140,7 @@ class Pipeline:
         return [decode_json(value, Rejection) for value in self.values(topics.REJECTED)]
 
 
-class Worker:
+class MemoryWorker:
     """Restores every partition from the compacted changelogs, as a new process would."""
 
     def __init__(self, pipeline):

@@ -11,7 +11,7 @@ from producers.publish.framer import Framer
 from streams.shard import state as shard
 from streams.state import partials, snapshots
 from streams.windows import journal
-from tests.streams.driver import START, Crash, Pipeline, Worker, assert_exact
+from tests.streams.driver import START, Crash, MemoryPipeline, MemoryWorker, assert_exact
 
 # Across a month's end, and so across blocks of deduplication state and of windows.
 FIRST = START + 31 * 288 - 70
@@ -40,7 +40,7 @@ def small_pages_and_partials():
 def test_any_order_repetition_and_crash_point(rows, data):
     repeats = data.draw(st.lists(st.sampled_from(rows), max_size=20))
     unsent = data.draw(st.permutations(rows + repeats))
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     # Old owners are not ended: they wake up and write whenever they like.
     workers = [pipeline.worker]
     while unsent:
@@ -49,7 +49,7 @@ def test_any_order_repetition_and_crash_point(rows, data):
         unsent = unsent[count:]
         pipeline.now_ms += data.draw(st.sampled_from([0, 10_000]))
         if data.draw(st.booleans()):
-            workers.append(Worker(pipeline))
+            workers.append(MemoryWorker(pipeline))
         worker = data.draw(st.sampled_from(workers))
         worker.writes_left = data.draw(st.none() | st.integers(0, 40))
         try:
@@ -57,8 +57,8 @@ def test_any_order_repetition_and_crash_point(rows, data):
             if save := data.draw(st.sampled_from([None, worker.publish_energy, worker.save])):
                 save()
         except Crash:
-            workers[workers.index(worker)] = Worker(pipeline)
-    pipeline.worker = Worker(pipeline)
+            workers[workers.index(worker)] = MemoryWorker(pipeline)
+    pipeline.worker = MemoryWorker(pipeline)
     pipeline.finish()
     for stale in workers:
         stale.writes_left = None
@@ -67,7 +67,7 @@ def test_any_order_repetition_and_crash_point(rows, data):
     assert_exact(pipeline, rows)
 
     # What is restored after all that is what one undisturbed worker has, byte for byte.
-    restored = Worker(pipeline)
+    restored = MemoryWorker(pipeline)
     restored.work()
     for task in restored.shards:
         plain = shard.Shard(pipeline.deployment, task.topic, task.partition, {})
@@ -82,7 +82,7 @@ def test_a_crash_after_each_write_of_a_checkpoint():
     rows = [(m, FIRST + s, 7 * s - i, "north", 5) for s in range(80) for i, m in enumerate(METERS)]
     crashes = 0
     while True:
-        pipeline = Pipeline()
+        pipeline = MemoryPipeline()
         pipeline.send(rows[:420])
         pipeline.run()
         pipeline.worker.save()
@@ -94,7 +94,7 @@ def test_a_crash_after_each_write_of_a_checkpoint():
             break
         except Crash:
             crashes += 1
-        pipeline.worker = Worker(pipeline)
+        pipeline.worker = MemoryWorker(pipeline)
         assert all(task.state.offset > 0 for task in pipeline.worker.shards)
         pipeline.finish()
         assert_exact(pipeline, rows)
@@ -111,7 +111,7 @@ def test_overlapping_grids_with_and_without_gaps(spans):
     random = np.random.default_rng(0)
     watts = random.integers(-9000, 9000, (200, len(METERS)), dtype=np.int32)
     feeders = ["north", "süd"] * 3
-    pipeline, sent = Pipeline(), np.zeros(watts.shape, bool)
+    pipeline, sent = MemoryPipeline(), np.zeros(watts.shape, bool)
     scales = np.full(len(METERS), 5, np.int32)
     framer = Framer(pipeline.deployment, encode_ids(METERS), encode_ids(feeders), scales)
     for start, count, has_gaps in spans:
@@ -127,7 +127,7 @@ def test_overlapping_grids_with_and_without_gaps(spans):
 
 
 def test_the_first_value_stands_within_a_frame_and_across_frames():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     pipeline.send([("a", START, 1), ("a", START, 2), ("a", START + 1, 10)])
     pipeline.send([("a", START + 1, 20, "south")])
     pipeline.finish()

@@ -16,7 +16,7 @@ from hushmeter.kafka import topics
 from hushmeter.wire.frames import Frame
 from hushmeter.wire.messages import decode_json
 from streams.state import partials
-from tests.streams.driver import START, Pipeline, Worker, assert_exact
+from tests.streams.driver import START, MemoryPipeline, MemoryWorker, assert_exact
 
 STORED = Path(__file__).with_name("stored")
 NEWEST_VERSION = 2
@@ -31,7 +31,7 @@ def rows(steps):
 
 def store():
     """Every other step is saved, and one more is in the readings but not yet in the tables."""
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     pipeline.send(rows(STEPS[:-2:2]))
     pipeline.run()
     pipeline.worker.save()
@@ -44,10 +44,10 @@ def store():
 @pytest.mark.parametrize("version", range(1, NEWEST_VERSION + 1))
 def test_a_stored_deployment_carries_on(version):
     deployment, logs = msgspec.msgpack.decode((STORED / f"version-{version}.msgpack").read_bytes())
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     pipeline.deployment = decode_json(deployment, Deployment)
     pipeline.logs = defaultdict(list, {(topic, partition): log for topic, partition, log in logs})
-    pipeline.worker = Worker(pipeline)
+    pipeline.worker = MemoryWorker(pipeline)
     assert [task.state.offset for task in pipeline.worker.shards] == [1, 1]
     assert pipeline.worker.windows.state.offset > 0
 
@@ -82,13 +82,13 @@ def test_release_1_may_be_killed_at_any_point(monkeypatch):
     for count, (topic, _, _, key, _) in enumerate(writes, 1):
         if topic not in (topics.PARTIALS, topics.AGGREGATES) and b"manifest" not in (key or b""):
             continue
-        pipeline = Pipeline()
+        pipeline = MemoryPipeline()
         unsent = [write for write in writes[count:] if write in frames]
         for topic, partition, pipeline.now_ms, key, value in writes[:count] + unsent:
             pipeline.append(topic, partition, value, key)
         # The second new worker restores what the first has saved.
         for most_records in (2, None):
-            pipeline.worker = Worker(pipeline)
+            pipeline.worker = MemoryWorker(pipeline)
             pipeline.worker.work(most_records)
             pipeline.worker.save()
         pipeline.finish()

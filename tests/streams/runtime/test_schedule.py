@@ -2,14 +2,14 @@
 
 from hushmeter.wire.controls import Flush
 from streams.runtime.schedule import Save, SaveSchedule
-from tests.streams.driver import START, Pipeline, Worker
+from tests.streams.driver import START, MemoryPipeline, MemoryWorker
 
 METERS = [f"m{number}" for number in range(400)]
 
 
 def saves(feed, seconds):
     """Each second's save, when `feed(pipeline, second)` sends the input."""
-    pipeline, schedule, done = Pipeline(partitions=1), SaveSchedule(0), {}
+    pipeline, schedule, done = MemoryPipeline(partitions=1), SaveSchedule(0), {}
     pipeline.send([(meter, START, 1) for meter in METERS])
     pipeline.run()
     worker = pipeline.worker
@@ -38,7 +38,7 @@ def test_published_sums_outlive_a_crash_before_the_checkpoint():
     pipeline, done = saves(lambda p, second: second or p.send([("m0", START + 1, 5)]), 5)
     assert done == {3: Save.ENERGY}
     assert pipeline.worker.windows.state.status(0).shards[0].saved_offset == 2
-    pipeline.worker = Worker(pipeline)
+    pipeline.worker = MemoryWorker(pipeline)
     assert pipeline.worker.shards[0].state.offset == 1
     assert pipeline.bills()["m0", "2017-08"] == (2, 6)
     pipeline.send([("m0", START + 2, 10)])

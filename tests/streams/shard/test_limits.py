@@ -13,7 +13,7 @@ from hushmeter.wire import controls
 from hushmeter.wire.frames import Frame, Roster
 from hushmeter.wire.framing import frames_of
 from producers.publish.framer import Framer
-from tests.streams.driver import NOW_MS, START, Pipeline, Worker, readings
+from tests.streams.driver import NOW_MS, START, MemoryPipeline, MemoryWorker, readings
 
 METERS = [f"m{number}" for number in range(12)]
 DAY = 288
@@ -30,7 +30,7 @@ def report(pipeline, step, meters=METERS):
 
 
 def test_the_horizon_is_exact():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     report(pipeline, START + 35 * DAY)
     pipeline.send([("m0", START, 1), ("m0", START - 1, 2)])
     pipeline.finish()
@@ -44,7 +44,7 @@ def test_the_horizon_is_exact():
 
 @pytest.mark.parametrize("meters", [1, 2, 3])
 def test_the_smallest_fleets_have_a_horizon(meters):
-    pipeline = Pipeline(partitions=8)
+    pipeline = MemoryPipeline(partitions=8)
     report(pipeline, START + 40 * DAY, METERS[:meters])
     pipeline.run()
     pipeline.send([("m0", START, 1)])
@@ -53,7 +53,7 @@ def test_the_smallest_fleets_have_a_horizon(meters):
 
 
 def test_a_period_turns_final_at_the_horizon_and_stays_published():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     report(pipeline, START)
     report(pipeline, START + (31 + 35) * DAY - 1)
     pipeline.worker.save()
@@ -68,7 +68,7 @@ def test_a_period_turns_final_at_the_horizon_and_stays_published():
 
 
 def test_bad_records_are_refused_with_their_reasons_and_stop_nothing():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     ((partition, good),) = frames_of(readings([("a", START, 1)]), 300, 2)
     for where, value in [
         (partition, b""),
@@ -100,7 +100,7 @@ def test_bad_records_are_refused_with_their_reasons_and_stop_nothing():
 
 
 def test_one_meter_cannot_invent_feeders_without_end():
-    pipeline = Pipeline(partitions=1)
+    pipeline = MemoryPipeline(partitions=1)
     for start in (0, 50):
         pipeline.send([("a", START + n, 1, f"f{n}") for n in range(start, start + 50)])
     pipeline.send([("a", START + 200, 1, "new"), ("b", START + 200, 1, "new")])
@@ -111,7 +111,7 @@ def test_one_meter_cannot_invent_feeders_without_end():
 
 
 def test_state_stops_growing_at_the_horizon():
-    pipeline = Pipeline(horizon_s=DAY_S, partitions=3)
+    pipeline = MemoryPipeline(horizon_s=DAY_S, partitions=3)
     sizes = []
     for day in range(12):
         pipeline.send([(m, START + day * DAY + n, n) for n in range(DAY) for m in METERS[:4]])
@@ -128,7 +128,7 @@ def test_no_record_outgrows_the_broker_with_the_worst_ids_and_values():
     meters, feeders = random.integers(33, 127, (2, count, 64), np.uint8).view("S64")[..., 0]
     scales = random.integers(1, MAX_SCALE_W, count, np.int32)
     watts = random.integers(-MAX_WATTS, MAX_WATTS, (2, count), np.int32)
-    pipeline = Pipeline(partitions=1)
+    pipeline = MemoryPipeline(partitions=1)
     for partition, frame in Framer(pipeline.deployment, meters, feeders, scales).frames(
         START, watts, None
     ):
@@ -137,7 +137,7 @@ def test_no_record_outgrows_the_broker_with_the_worst_ids_and_values():
         pipeline.append(topics.READINGS, partition, value)
     pipeline.finish()
     assert pipeline.windows(FLEET)[START + 1] == (count, watts[1].sum())
-    assert Worker(pipeline).shards[0].state.parts() == pipeline.worker.shards[0].state.parts()
+    assert MemoryWorker(pipeline).shards[0].state.parts() == pipeline.worker.shards[0].state.parts()
     roster = Roster.of(meters[:3000], feeders[:3000], scales[:3000])
     too_old = Frame(300, START - 50 * DAY, roster, watts[0, :3000])
     pipeline.append(topics.READINGS, 0, too_old.encode())
@@ -148,7 +148,7 @@ def test_no_record_outgrows_the_broker_with_the_worst_ids_and_values():
 def test_bands_and_months_follow_the_local_zone(tmp_path):
     (tmp_path / "t.toml").write_text(TARIFF)
     tariff = load_tariff(tmp_path / "t.toml")
-    pipeline = Pipeline(timezone="Europe/London", tariff=tariff, partitions=1)
+    pipeline = MemoryPipeline(timezone="Europe/London", tariff=tariff, partitions=1)
     # 22:55Z is the last interval of July in London, and 06:00Z the first of the day's band.
     steps = {START - 13: 1, START - 12: 10, START + 71: 100, START + 72: 1000}
     pipeline.send([("a", step, watts) for step, watts in steps.items()])
@@ -163,7 +163,7 @@ def test_bands_and_months_follow_the_local_zone(tmp_path):
 def test_wrong_timestamps_cost_nobody_a_reading():
     now = NOW_MS // 300_000
     for meters, strays in ((METERS[:1], 1), ([f"m{number}" for number in range(40)], 4)):
-        pipeline = Pipeline(partitions=1)
+        pipeline = MemoryPipeline(partitions=1)
         for step, reporting in ((START, meters), (now, meters[:strays]), (START + 1, meters)):
             pipeline.send([(meter, step, 1) for meter in reporting])
         pipeline.finish()
@@ -172,7 +172,7 @@ def test_wrong_timestamps_cost_nobody_a_reading():
 
 def test_a_month_that_begins_twice_is_billed_once():
     """In 2009, Newfoundland's clocks went back from 00:01 on 1 November to 23:01 on 31 October."""
-    pipeline = Pipeline(timezone="America/St_Johns")
+    pipeline = MemoryPipeline(timezone="America/St_Johns")
     midnight = parse_time_s("2009-11-01T02:30Z") // 300
     pipeline.send([("a", midnight + n, 1) for n in range(-1, 20)])
     pipeline.finish()
@@ -188,7 +188,7 @@ def test_a_month_that_begins_twice_is_billed_once():
     ],
 )
 def test_terms_that_would_swell_every_page_are_rejected(large):
-    pipeline = Pipeline(partitions=1)
+    pipeline = MemoryPipeline(partitions=1)
     report(pipeline, START)
     terms = {"type": "terms", "serial": 1, "from_s": 0, "tariff": {"prices_per_kwh": [1], **large}}
     pipeline.append(topics.READINGS, 0, controls.MAGIC + msgspec.json.encode(terms))

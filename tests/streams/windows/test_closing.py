@@ -5,7 +5,7 @@ import pytest
 
 from hushmeter.ids import FLEET, encode_ids, hash_ids, partition_of
 from hushmeter.wire.controls import Flush, Hold
-from tests.streams.driver import NOW_MS, START, Pipeline
+from tests.streams.driver import NOW_MS, START, MemoryPipeline
 
 METERS = [f"m{number}" for number in range(12)]
 
@@ -16,7 +16,7 @@ def step_of(step, meters=METERS, feeder="north"):
 
 def running(steps=4, first=START, **settings):
     """A pipeline whose fleet has reported `steps` steps."""
-    pipeline = Pipeline(**settings)
+    pipeline = MemoryPipeline(**settings)
     for step in range(first, first + steps):
         pipeline.send(step_of(step))
     pipeline.run()
@@ -46,7 +46,7 @@ def test_a_silent_meter_delays_one_window_by_the_grace_period():
 
 
 def test_one_feeders_silent_meter_does_not_delay_another_feeder():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     for step in range(START, START + 5):
         north = METERS[:6] if step < START + 4 else METERS[1:6]
         pipeline.send(step_of(step, north) + step_of(step, METERS[6:], "south"))
@@ -126,7 +126,7 @@ def test_one_wrong_clock_closes_nothing_and_ages_nothing():
 
 
 def test_a_wrong_clock_that_reports_first_is_not_believed_for_long():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     pipeline.send([("stray", START + 200_000, 5)])
     pipeline.run(seconds=10)
     pipeline.run()
@@ -155,7 +155,7 @@ def test_the_last_meter_alive_still_gets_windows():
 
 
 def test_a_fleet_smaller_than_its_partitions():
-    pipeline = Pipeline(partitions=8)
+    pipeline = MemoryPipeline(partitions=8)
     meters = METERS[:3]
     assert len(set(partition_of(hash_ids(encode_ids(meters)), 8))) > 1
     pipeline.send(step_of(START, meters))
@@ -166,7 +166,7 @@ def test_a_fleet_smaller_than_its_partitions():
 
 
 def test_a_small_fleets_last_meter_gets_windows_at_each_lull_but_not_past_a_gap():
-    pipeline = Pipeline(partitions=4)
+    pipeline = MemoryPipeline(partitions=4)
     pipeline.send(
         [("a", START + n, 1) for n in (*range(10), 50)] + [("b", START + n, 1) for n in range(5)]
     )
@@ -178,7 +178,7 @@ def test_a_small_fleets_last_meter_gets_windows_at_each_lull_but_not_past_a_gap(
 
 
 def test_a_few_meters_of_a_large_fleet_get_windows_when_the_feed_is_quiet():
-    pipeline = Pipeline(partitions=8)
+    pipeline = MemoryPipeline(partitions=8)
     pipeline.send(step_of(START, [f"old{number}" for number in range(300)]))
     pipeline.send(step_of(START + 500, METERS[:2]))
     pipeline.run(seconds=5)
@@ -187,7 +187,7 @@ def test_a_few_meters_of_a_large_fleet_get_windows_when_the_feed_is_quiet():
 
 def test_a_large_live_fleets_fast_clocks_close_nothing():
     now, meters = NOW_MS // 300_000, [f"m{number}" for number in range(1000)]
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     for step in range(now - 5, now - 1):
         pipeline.send(step_of(step, meters[30:]) + step_of(step + 12, meters[:30]))
     pipeline.send(step_of(now - 1, meters[:30]))
@@ -213,7 +213,7 @@ def live(lag_s=0, **settings):
 
     They come `lag_s` after its interval ends, which is the pipeline's time.
     """
-    pipeline, first = Pipeline(**settings), NOW_MS // 300_000
+    pipeline, first = MemoryPipeline(**settings), NOW_MS // 300_000
     for step in range(first, first + 5):
         pipeline.now_ms = ((step + 1) * 300 + lag_s) * 1000
         pipeline.run()
@@ -246,7 +246,7 @@ def test_a_live_window_with_a_meter_missing_closes_after_the_grace_period(grace_
 
 def test_a_spread_feed_with_missing_meters_closes_each_window_once_and_in_time():
     random, meters = np.random.default_rng(0), np.array([f"m{n}" for n in range(200)])
-    pipeline, first = Pipeline(), NOW_MS // 300_000
+    pipeline, first = MemoryPipeline(), NOW_MS // 300_000
     pipeline.now_ms = (first + 1) * 300_000
     counts = {}
     for step in range(first, first + 8):
@@ -272,7 +272,7 @@ def test_a_feed_that_is_never_quiet_closes_a_window_when_its_meters_are_no_longe
 
 
 def test_as_many_meters_as_before_do_not_close_a_window_if_they_are_others():
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     for step in range(START, START + 4):
         pipeline.send(step_of(step, METERS[1:]))
     pipeline.send(step_of(START + 4, METERS[:-1]))
@@ -282,7 +282,7 @@ def test_as_many_meters_as_before_do_not_close_a_window_if_they_are_others():
 
 @pytest.mark.parametrize("last", [START + 20, NOW_MS // 300_000 - 3, NOW_MS // 300_000 + 100])
 def test_a_replay_that_ends_closes_in_the_quiet_time_whatever_its_dates(last):
-    pipeline = Pipeline()
+    pipeline = MemoryPipeline()
     for step in range(last - 5, last + 1):
         pipeline.send(step_of(step, [m for m in METERS if m != METERS[step % 12]]))
         pipeline.run()

@@ -3,7 +3,7 @@
 import asyncio
 
 from hushmeter.kafka import topics
-from tests.streams.driver import START, Pipeline, Worker
+from tests.streams.driver import START, MemoryPipeline, MemoryWorker
 
 METERS = [f"m{number}" for number in range(12)]
 
@@ -21,7 +21,7 @@ def fold_without_heartbeat(pipeline, rows):
 
 
 def revised_three_times():
-    pipeline = Pipeline(partitions=1)
+    pipeline = MemoryPipeline(partitions=1)
     for step in range(START, START + 4):
         pipeline.send([(meter, step, 100) for meter in METERS])
     pipeline.run()
@@ -57,6 +57,6 @@ def test_a_checkpoint_sends_the_revisions_that_a_restore_would_not():
 def test_a_replay_sends_the_revisions_that_a_crash_lost_and_each_first_one():
     pipeline = revised_three_times()
     del pipeline.logs[topics.AGGREGATES, 0]
-    pipeline.worker = Worker(pipeline)
+    pipeline.worker = MemoryWorker(pipeline)
     pipeline.run()
     assert revisions(pipeline) == [(1, 12, 1200), (4, 15, 1203)]
