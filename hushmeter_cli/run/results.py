@@ -129,7 +129,7 @@ class RunResults:
         self._write_windows(folder / "aggregate.csv", feeders)
         self._write_windows(folder / "fleet.csv", [FLEET])
         self._write_peaks(folder / "peaks.csv", [*feeders, FLEET] if len(feeders) > 1 else feeders)
-        write_report(self._view, folder / "report.html")
+        write_report(self._view, folder / "report.html", bool(self.sending.input_warnings))
         (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n")
 
     def _write_windows(self, path: Path, feeders: list[str]) -> None:

@@ -20,11 +20,19 @@ _LISTED = 1000
 _POINTS = 800
 # The chart's choices of span, each of which gets its own points.
 _SPANS_S = (31 * DAY_S, 7 * DAY_S, 2 * DAY_S, 3600, 300)
+# The warnings themselves may name meters, so the report only points to them.
+_DOUBT = (
+    '<p class="card warning">These totals may be wrong: the input files were read with warnings. '
+    "They are listed as input_warnings in summary.json.</p>"
+)
 
 
-def write_report(view: View, path: Path) -> None:
+def write_report(view: View, path: Path, input_is_doubted: bool = False) -> None:
     """Write the view's charts, feeders, alerts and counts to `path`. It holds no meter's id."""
-    Path(path).write_text(_page(_snapshot(Api(view))), encoding="utf-8", newline="\n")
+    page = _page(_snapshot(Api(view)))
+    if input_is_doubted:
+        page = page.replace("</header>", f"</header>{_DOUBT}", 1)
+    Path(path).write_text(page, encoding="utf-8", newline="\n")
 
 
 def _snapshot(api: Api) -> dict[str, object]:

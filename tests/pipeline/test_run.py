@@ -124,3 +124,13 @@ def test_the_demo_ends_by_itself_and_every_fault_shows(connection, tmp_path):
         ("overload", "feeder-4"),
     }
     assert (summary["readings"], summary["duplicates"]) == (500 * 864 - 50 * 72, 10 * 12)
+
+
+def test_the_readers_doubts_reach_the_summary_and_the_report(connection, tmp_path):
+    watts = [*range(300, 340), 8_000_000]
+    rows = (f"{1705104000 + 3600 * hour},{value}" for hour, value in enumerate(watts))
+    (tmp_path / "home.csv").write_text("\n".join(["time,W", *rows]))
+    done = hushmeter(connection, "run", tmp_path / "home.csv", "--out", tmp_path, "--json")
+    (warning,) = json.loads(done.stdout)["input_warnings"]
+    assert "line 42" in warning
+    assert "These totals may be wrong" in (tmp_path / "report.html").read_text()
