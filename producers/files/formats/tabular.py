@@ -23,6 +23,7 @@ _BATCH_CELLS = 1_000_000
 _CELL_BYTES = 16
 # Polars takes minutes over records that are nested hundreds deep.
 _MAX_DEPTH = 8
+_NUMBER_LISTS = (pl.List(pl.Float64), pl.List(pl.Int64))
 
 
 @contextmanager
@@ -80,6 +81,8 @@ def from_json_lines(source: Source, report: Report) -> Source:
                     f"line {lines[at]} is nested more than {_MAX_DEPTH} deep; write one flat "
                     "record to a line"
                 )
+        # Python writes a missing number as NaN, which is not JSON.
+        texts = texts.str.replace_all(r'("\s*:\s*)NaN\b', "${1}null")
         # Polars passes over blank lines, which would shift the numbers of the rest.
         records = io.BytesIO(texts.replace("", "{}").str.join("\n").item().encode())
         height += len(lines)
@@ -122,6 +125,11 @@ def _flat(frame: pl.LazyFrame, source: Source, report: Report) -> pl.LazyFrame:
             frame = frame.unnest(records, separator=".")
     schema = frame.collect_schema()
     if lists := [name for name, kind in schema.items() if kind.is_nested() or kind == pl.Binary]:
+        has_numbers = any(kind.is_numeric() for kind in schema.values())
+        if not has_numbers and any(kind in _NUMBER_LISTS for kind in schema.values()):
+            raise InputError(
+                f"has its numbers in lists ({quoted(lists)}); give each a field of its own"
+            )
         report.note(f"{source.name}: left out {quoted(lists)}, whose cells are lists or bytes")
     return frame.drop(lists)
 

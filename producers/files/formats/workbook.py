@@ -35,7 +35,8 @@ def sheets(source: Source, data: bytes) -> Iterator[Source]:
         }
     for name, frame in frames.items():
         # A time of day is stored as a moment on the spreadsheet's day zero, and 24:00 on day one.
-        cells = pl.all().str.replace(r"^1899-12-3[01] ", "").replace("1900-01-01 00:00:00", "24:00")
+        clocks = pl.all().str.replace(r"^(1899-12-3[01]|1904-01-01) ", "")
+        cells = clocks.str.replace(r"^(1900-01-01|1904-01-02) 00:00:00$", "24:00")
         if not frame.is_empty():
             as_csv = partial(csv_chunks, frame.lazy().select(cells), frame.height, source, False)
             yield replace(source, sheet=name, size=source.size // len(frames), as_csv=as_csv)

@@ -20,8 +20,9 @@ from producers.files.layout.evidence import FEW_SERIES, Series
 from producers.files.layout.labels import FEW_LABELS, label_advice
 from producers.files.options import ReadOptions
 from producers.files.report import quoted, shown
+from producers.files.text.cells import rough_number
 from producers.files.text.kinds import TIME_KINDS, counts_up
-from producers.files.text.preamble import read_preamble
+from producers.files.text.preamble import is_factor, read_preamble
 from producers.files.text.table import Column, listed
 
 _MAY_BE_ENERGY = "left out, but may be energy"
@@ -44,6 +45,8 @@ class Accounting:
         # Titles, totals and comments among the rows say nothing of the columns.
         wall_s = layout.stamp.sampled.wall_s if layout.stamp else np.ones(values.shape[1], int)
         self._rows = wall_s > 0
+        if layout.unit_column and layout.unit_column is not layout.direction:
+            self._rows &= ~np.array(list(map(words.is_other, layout.unit_column.cells)))
         self._wall_s = wall_s[self._rows]
         ids = layout.meter.cells if layout.meter else [""] * len(self._readings)
         self._meters = np.unique(ids, return_inverse=True)[1][self._rows]
@@ -76,6 +79,8 @@ class Accounting:
         numbers = column.numbers[self._rows]
         if not cells.intersection(column.filled):
             return "empty"
+        if column.kind != "number" and self._is_unapplied_factor(column):
+            raise self._stated_multiplier(f"gives a {column.shown!r} that is no plain number")
         if column.kind in TIME_KINDS:
             return "another time"
         if column.kind == "text" and evidence.are_whole(numbers):
@@ -101,7 +106,10 @@ class Accounting:
             return _MAY_BE_ENERGY
         # Among meters side by side, a name like Waters or Price may be a customer's.
         if words.is_surely_other(column.name) and layout.shape != COLUMN_PER_METER:
-            return "another quantity"
+            # One word, as in "EV charge", does not outweigh numbers that look like a load.
+            readings = self._readings[self._rows]
+            is_load = evidence.may_be_another_flow(numbers, readings, self._wall_s)
+            return _MAY_BE_ENERGY if is_load and column.words - words.OTHER else "another quantity"
         if evidence.is_fixed_per_meter(numbers, self._meters):
             return self._fate_of_fixed_number(column)
         if np.allclose(np.abs(numbers), self._readings[self._rows], rtol=0.01, equal_nan=True):
@@ -114,14 +122,15 @@ class Accounting:
         layout, numbers = self._layout, column.numbers[self._rows]
         readings, read = self._readings[self._rows], listed(layout.values)
         only_made = all(c in layout.exports or c.words & words.GENERATION for c in layout.values)
+        # Beside readings that name their unit, a column with none may be hours of sun or a cost.
+        says_unit = [bool(words.units_in(c.name)) for c in (column, layout.values[0])]
+        may_flow = says_unit != [False, True] and not column.words & words.GENERATION
         # Sunshine is zero whenever solar power is, and what a home uses is not.
         if only_made and (readings.all() or np.nan_to_num(numbers[readings == 0]).any()):
             cause = f"may hold what was used, since {read} holds what was made"
         elif evidence.fills_gaps(numbers, readings, self._meters):
             cause = f"has numbers just where {read} has none"
-        elif not column.words & words.GENERATION and evidence.may_be_another_flow(
-            numbers, readings, self._wall_s
-        ):
+        elif may_flow and evidence.may_be_another_flow(numbers, readings, self._wall_s):
             cause = f"runs for part of each day beside {read}, like export or a second circuit"
         else:
             return
@@ -139,13 +148,29 @@ class Accounting:
             return "labels of the rows to skip"
         if step_s in (typical, 60 * typical) and column.words & words.LENGTH:
             return "the interval's length"
-        unit = words.unit_of(layout.values[0].name)
-        if unit and step_s and typical % 10 == 0 and 10 <= typical <= 2000:
-            mean_w = self._readings[self._rows].mean() * unit.size
-            mean_w *= 1 if unit.is_power else 3600 / step_s
-            if 0 < mean_w < _TOO_LITTLE_W and not self._options.multiplier:
-                raise self._may_multiply(column)
+        if self._seems_to_need(typical):
+            raise self._may_multiply(column)
         return _FIXED_NUMBER
+
+    def _seems_to_need(self, factor: float) -> bool:
+        """Whether the readings are too small for a home, and `factor` is a round number."""
+        layout = self._layout
+        unit, step_s = words.unit_of(layout.values[0].name), layout.stamp and layout.stamp.step_s()
+        if not (unit and step_s and factor % 10 == 0 and 10 <= factor <= 2000):
+            return False
+        mean_w = self._readings[self._rows].mean() * unit.size
+        mean_w *= 1 if unit.is_power else 3600 / step_s
+        return bool(0 < mean_w < _TOO_LITTLE_W and not self._options.multiplier)
+
+    def _is_unapplied_factor(self, column: Column) -> bool:
+        is_named = words.names_multiplier(column.name) and not self._options.multiplier
+        return is_named and any(map(is_factor, column.labels))
+
+    def _stated_multiplier(self, cause: str) -> InputError:
+        return InputError(
+            f"{cause}; pass --multiplier with the factor to apply it, or --multiplier 1 if the "
+            "readings are already scaled"
+        )
 
     def _may_multiply(self, column: Column) -> InputError:
         return InputError(
@@ -156,9 +181,9 @@ class Accounting:
     def _note_left_out(self) -> None:
         if found := self._columns.get(_MAY_BE_ENERGY):
             self._note(
-                f"left out {listed(found)}, which may be energy (--value-column adds a column, "
-                "--export-column subtracts it, --multiplier applies it, --ignore-column ends this "
-                "note)",
+                f"left out {listed(found)}, which may be energy (to add it, give --value-column "
+                f"for it and for {listed(self._layout.values[:3])}; --export-column subtracts it, "
+                "--multiplier applies it, --ignore-column ends this note)",
                 warn=not self._options.value_columns,
             )
         if found := self._columns.get(_FIXED_NUMBER):
@@ -217,7 +242,9 @@ class Accounting:
                 )
             self._note_a_sum(series, "--ignore-column")
             idle = any(map(evidence.runs_part_time, series.values()))
-            if len(series) <= FEW_SERIES and (idle or not evidence.are_ids(series)):
+            # A shared word, as in `Fas 1` and `Fas 2`, may mean a phase or a tariff.
+            is_worded = any(re.match(r"[^\W\d]{3,}", name) for name in series)
+            if len(series) <= FEW_SERIES and (idle or is_worded or not evidence.are_ids(series)):
                 self._note(f"each of {listed(layout.values)} is read as a meter ({advice})", idle)
         column = layout.meter
         if not column or options.meter_column or column is layout.direction or not layout.stamp:
@@ -307,10 +334,10 @@ class Accounting:
     def _check_preamble(self) -> dict[str, str]:
         table, fates = self._layout.table, {}
         if table.preamble.multiplier and not self._options.multiplier:
-            raise InputError(
-                f"gives a {shown(table.preamble.multiplier)!r} above its header; pass --multiplier "
-                "with that number to apply it, or --multiplier 1 if the readings are already scaled"
-            )
+            name = shown(table.preamble.multiplier)
+            raise self._stated_multiplier(f"gives a {name!r} above its header")
+        if any(self._seems_to_need(rough_number(title)) for title in table.titles):
+            raise self._stated_multiplier("has very small readings, and a round number above them")
         dated = 0
         for line, row in table.above:
             stated = read_preamble([row]).stated

@@ -101,6 +101,8 @@ _SPELLED = (
     (r"kilo ?", "k"),
     (r"千瓦时|\bквт ?ч\b", " kwh "),
     (r"千瓦|\bквт\b", " kw "),
+    (r"\bвт ?ч\b", " wh "),
+    (r"\bвт\b", " w "),
     (r"mega ?", "m"),
     (r"\b([km]?)(?:watts?|w) ?(?:hours?|hrs?|h|stunden?|heures?|uur|h?ora)\b", r"\1wh"),
     (r"\b([km]?)watts?\b", r"\1w"),
@@ -207,7 +209,8 @@ def names_other_series(label: str) -> bool:
 
 def names_multiplier(name: str) -> bool:
     """Whether `name` is that of a number by which readings are scaled."""
-    stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant|[ck]oeff|\b(ratio|mult|scal[ei])"
+    stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant|[ck]oef|\b(ratio|mult|scal[ei])"
+    stems += "|mnoz|nasob|kerroin|szorzo|carpan|vermenigv|коэф|коеф|множ|倍率"
     others = words(name) & (OTHER - {"factor"}) or re.search(
         r"(?i)power|leistung|puiss|cos|load", name
     )

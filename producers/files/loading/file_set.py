@@ -1,18 +1,19 @@
 """Loading all the files, and settling what only a whole file, or the files together, can show."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
 from hushmeter.errors import InputError
 from producers.files.formats import green_button, nem12
-from producers.files.layout import words
 from producers.files.layout.columns import ROW_PER_METER
 from producers.files.layout.meters import Meters
 from producers.files.loading.stamps import TimedTable, follow_on, settle_stamps
 from producers.files.loading.table_loader import TableLoader
+from producers.files.loading.titles import apply_title, warn_of_unknown_titles
 from producers.files.options import ReadOptions
-from producers.files.report import Report, about, shown
+from producers.files.report import Report, about
 from producers.files.series.rows import LoadedTable
 from producers.files.text.source import Advance, NoReadingsError, Source
 from producers.files.text.table import Table, open_tables
@@ -34,6 +35,7 @@ def load_files(
     loaded: list[LoadedTable] = []
     timed: list[TimedTable] = []
     numbered: list[TimedTable] = []
+    by_file: dict[object, list[tuple[TableLoader, LoadedTable]]] = defaultdict(list)
     for source in sources:
         report.begin(source.name)
         if load_standard := _STANDARDS.get(source.format):
@@ -44,6 +46,7 @@ def load_files(
                 day_first = _day_first(loader, loaders, options)
                 times = TableTimes(loader.layout, options, day_first, len(numbered), loader.note)
                 loaded.append(loader.load(times, advance))
+            by_file[source.file].append((loader, loaded[-1]))
             report.files.append(loader.described(times))
             timed.append(TimedTable(loaded[-1], loader.table.header, times, report.files[-1]))
             if loader.layout.numbered and loader.layout.shape == ROW_PER_METER:
@@ -51,8 +54,10 @@ def load_files(
                 numbered.append(timed[-1])
         if source.guessed_encoding:
             report.note(f"{source.name} is not UTF-8 and is read as Windows-1252 (--encoding)")
-    if options.skip_labels and "skip_label" not in report.skipped:
-        raise InputError("--skip-label is in no row; write a number as COLUMN=LABEL")
+    if any(loader.options.skip_labels for loader in loaders) and "skip_label" not in report.skipped:
+        raise InputError("--skip-label is in no row or title; write a number as COLUMN=LABEL")
+    for tables in by_file.values():
+        warn_of_unknown_titles(tables, report)
     if sum(table.nameless for table in loaded) > 1 and len(meters) > 1 and not options.meter_id:
         report.note("each file that names no meter is one meter; pass --meter-id if they are one")
     settle_stamps(timed, options, meters, report)
@@ -74,11 +79,11 @@ def _plan(
     for source in sources:
         try:
             with about(source.name):
-                tables += open_tables(source)
+                tables += open_tables(source, (*options.export_labels, *options.skip_labels))
         except NoReadingsError as error:
             empty.append((source, error))
     for table in tables:
-        siblings = [other for other in tables if _same_file(other.source, table.source)]
+        siblings = [other for other in tables if other.source.file == table.source.file]
         try:
             with about(table.name):
                 own = _options_for(table, siblings, tables, options)
@@ -86,25 +91,25 @@ def _plan(
         except NoReadingsError as error:
             empty.append((table.source, error))
     for source, cause in empty:
-        if not any(_same_file(loader.table.source, source) for loader in loaders):
+        if not any(loader.table.source.file == source.file for loader in loaders):
             raise cause
         report.note(f"left out {cause}")
     for loader in loaders:
-        siblings = [
-            each.table for each in loaders if _same_file(each.table.source, loader.table.source)
-        ]
-        _read_title(loader, siblings, options)
+        file = loader.table.source.file
+        siblings = [each.table for each in loaders if each.table.source.file == file]
+        apply_title(loader, siblings, options)
     return loaders
-
-
-def _same_file(a: Source, b: Source) -> bool:
-    return (a.path, a.member) == (b.path, b.member)
 
 
 def _options_for(
     table: Table, siblings: Sequence[Table], tables: Sequence[Table], options: ReadOptions
 ) -> ReadOptions:
-    """`options` without the names of columns that only other tables have."""
+    """`options` without the columns, titles and unit that are meant for other tables."""
+    if table.titled(options.skip_labels):
+        raise NoReadingsError("has a title that --skip-label names")
+
+    def of_rows(labels: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(label for label in labels if not any(t.titled([label]) for t in tables))
 
     def own(names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(n for n in names if table.find(n) or not any(t.find(n) for t in tables))
@@ -114,31 +119,16 @@ def _options_for(
         if any(other.find(name) for other in siblings for name in options.value_columns):
             raise NoReadingsError("has no column that --value-column names")
         values = options.value_columns
-    ignored = own(options.ignore_columns)
-    return replace(options, value_columns=values, export_columns=exports, ignore_columns=ignored)
-
-
-def _read_title(loader: TableLoader, siblings: Sequence[Table], options: ReadOptions) -> None:
-    """Apply a title or a sheet's name, which tells most where it sets one table off from others."""
-    table, preamble = loader.table, loader.table.preamble
-    if len({other.preamble.meter for other in siblings}) > 1 and preamble.meter:
-        loader.meter_id = preamble.meter
-    elif len({other.source.sheet for other in siblings}) > 1:
-        sheet = table.source.sheet or ""
-        loader.meter_id = loader.meter_id if words.direction_of(sheet) else sheet
-    if len(siblings) > 1 and table is siblings[1]:
-        loader.note(f"has its own heading, so the file is read as {len(siblings):,} tables")
-    if preamble.export and not loader.layout.says_direction:
-        # At the top of a file, "Export" may only say that the file was exported.
-        is_vague = table is siblings[0] and (
-            "export" in words.words(preamble.export) or options.value_columns
-        )
-        loader.all_export = not is_vague
-        loader.note(
-            f"is headed {shown(preamble.export)!r}, and is read as "
-            + ("import (--export-column)" if is_vague else "export (--value-column)"),
-            warn=bool(is_vague and len(siblings) > 1),
-        )
+    is_for_a_sibling = table.names_a_unit and not all(other.names_a_unit for other in siblings)
+    return replace(
+        options,
+        value_columns=values,
+        export_columns=exports,
+        ignore_columns=own(options.ignore_columns),
+        export_labels=of_rows(options.export_labels),
+        skip_labels=of_rows(options.skip_labels),
+        unit=None if is_for_a_sibling else options.unit,
+    )
 
 
 def _day_first(loader: TableLoader, loaders: Sequence[TableLoader], options: ReadOptions) -> bool:
@@ -150,7 +140,7 @@ def _day_first(loader: TableLoader, loaders: Sequence[TableLoader], options: Rea
     orders = {"day", "month"} & {
         other.day_order
         for other in loaders
-        if other.table.header == table.header or _same_file(other.table.source, table.source)
+        if other.table.header == table.header or other.table.source.file == table.source.file
     }
     if len(orders) != 1:
         raise InputError(

@@ -68,6 +68,8 @@ def settle_stamps(
                     f"{loaded.name}: its times are read as starts, which fill days of UTC, but as "
                     "ends they would fill days of --timezone (--stamp)"
                 )
+            elif times.may_be_named_as_ends:
+                report.note(f"{loaded.name}: its times are read as starts of intervals (--stamp)")
         table.described["stamp"] = "end" if ends else "start"
         loaded.channels = [channel._replace(stamps_end=ends) for channel in loaded.channels]
         if isinstance(times.zone, str) and times.zone != (options.zone or "UTC"):

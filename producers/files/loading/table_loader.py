@@ -45,7 +45,7 @@ class TableLoader:
     """The reader of one table. Making it finds and checks the layout, and `load` reads the rows."""
 
     def __init__(self, table: Table, options: ReadOptions, meters: Meters, report: Report) -> None:
-        self.table, self._options, self._meters, self._report = table, options, meters, report
+        self.table, self.options, self._meters, self._report = table, options, meters, report
         layout = self.layout = find_layout(table, options)
         self.day_order = shown_day_order(layout, search=options.day_first is None)
         self._accounting = Accounting(layout, options, self.note)
@@ -116,7 +116,7 @@ class TableLoader:
                 )
 
     def _find_kind(self, parts: list[Rows]) -> str:
-        cumulative = self._options.cumulative
+        cumulative = self.options.cumulative
         if len({unit.is_power for unit in self._units}) > 1:
             raise InputError("mixes power and energy; choose with --value-column or --skip-label")
         if any(unit.is_power for unit in self._units):
@@ -236,7 +236,7 @@ class TableLoader:
         if column:
             other = [bool(label) and words.is_other(label) for label in labels]
             drop("other_quantity", np.array(other)[codes])
-        if column and not self._options.unit:
+        if column and not self.options.unit:
             drop("unknown_label", np.array([unit is None for unit in units])[codes], column)
             self._units |= {unit for code in np.unique(codes[kept]) if (unit := units[code])}
             return np.array([[unit.size if unit else 0.0] for unit in units])[codes]
@@ -245,7 +245,7 @@ class TableLoader:
 
     def _multipliers(self, cells: TextBlock, drop: Callable[..., None]) -> NDArray[np.float64]:
         if not (column := self.layout.multiplier):
-            return np.array([[rough_number(self._options.multiplier or "1")]])
+            return np.array([[rough_number(self.options.multiplier or "1")]])
         parser = NumberParser(self._numbers.decimal, self.table.separator, None)
         factors = parser.parse(cells.columns[column.index])[0]
         drop("bad_value", np.isnan(factors), column)
@@ -284,10 +284,10 @@ class TableLoader:
         if layout.shape == COLUMN_PER_METER:
             meter = self._meters.codes([_without_unit(c.name) for c in layout.values])[None, :]
         elif layout.meter is None:
-            meter = self._meters.codes([self._options.meter_id or self.meter_id])[None, :]
+            meter = self._meters.codes([self.options.meter_id or self.meter_id])[None, :]
         else:
             if layout.meter is layout.direction:
-                home = self._options.meter_id or self.meter_id
+                home = self.options.meter_id or self.meter_id
                 names = [without_direction(name) or home for name in names]
             used = np.flatnonzero(np.bincount(codes[kept]))
             known = np.zeros(len(names), np.int32)

@@ -118,6 +118,8 @@ class NumberParser:
 
     def _tidy(self, texts: pl.Series) -> pl.Series:
         texts = texts.str.normalize("NFKC").str.strip_chars(' \t="').str.replace("−", "-")
+        # Accounting software writes the sign last.
+        texts = texts.str.replace(r"^([\d.,]*\d)-$", "-$1")
         if self._unit:
             texts = texts.str.replace(rf"(?i)\s*{self._unit.name}$", "")
         return texts

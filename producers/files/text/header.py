@@ -4,8 +4,11 @@ from collections import Counter
 from dataclasses import dataclass
 
 from producers.files.layout import words
+from producers.files.text.cells import is_number
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind, counts_up
+from producers.files.text.preamble import read_preamble
 from producers.files.text.source import NoReadingsError
+from producers.files.time.stated_zone import zone_in
 
 Row = list[str]
 
@@ -97,6 +100,11 @@ def known_names(row: Row) -> int:
 def _are_units(row: Row, above: Row) -> bool:
     """Whether `row` gives the units of the names in `above`, and is not itself the header."""
     others = [cell for cell in row if not words.is_unit(cell)]
+    if any(others) and len(pair := [cell for cell in above if cell]) == 2:
+        # Above a header of two columns, a line like `Time zone,UTC` is as wide as the header.
+        said = read_preamble([pair])
+        if is_number(pair[1]) or said.meter or said.multiplier or (said.zone and zone_in(pair[1])):
+            return False
     known_above = known_names([a for a, c in zip(above, row, strict=False) if c in others])
     return len(others) < len(row) and known_names(others) <= known_above
 

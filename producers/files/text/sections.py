@@ -1,8 +1,9 @@
 """Splitting a file where a new header, or a title like `Export`, changes what its rows mean."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from producers.files.layout import words
 from producers.files.text.cells import sample_row, split_lines
 from producers.files.text.header import Row, known_names
 from producers.files.text.kinds import TIME_KINDS, cell_kind
-from producers.files.text.preamble import read_preamble
+from producers.files.text.preamble import Preamble, name_and_value, read_preamble
 from producers.files.text.source import Advance, NumberedLines, Source
 
 # A date in any form that is read. Only the lines without one, and their neighbours, are looked at.
@@ -37,14 +38,21 @@ class Section:
         return self.source.blocks(size, advance) if self.held is None else iter(self.held)
 
 
-def find_sections(source: Source, separator: str) -> list[Section]:
-    """The sections of `source`. Rows under the same heading belong together, wherever they are."""
+def find_sections(
+    source: Source, separator: str, labels: Sequence[str]
+) -> tuple[list[Section], Preamble]:
+    """The sections of `source`, and what the lines below its last row state.
+
+    Rows under the same heading belong together, wherever they are.
+    """
+    *headings, (_, below) = _headings(source, separator, {label.lower() for label in labels})
+    footer = read_preamble([_cells(text, separator) for _, text in below])
     sections = [Section(source, [])]
     # From each of `starts` on, lines belong to that one of `owners`.
     starts, owners = [0], [0]
     heading_lines: list[int] = []
     numbers: dict[tuple[str, ...], int] = {}
-    for first_row, heading in _headings(source, separator):
+    for first_row, heading in headings:
         texts = tuple(text for _, text in heading)
         number = numbers.setdefault(texts, len(numbers))
         if number == len(sections):
@@ -55,7 +63,7 @@ def find_sections(source: Source, separator: str) -> list[Section]:
             starts.append(first_row)
             owners.append(number)
     if len(sections) == 1:
-        return [Section(source)]
+        return [Section(source)], footer
     for lines, block in source.blocks():
         cut = np.array(block.split(b"\n")[:-1], object)
         owner = np.array(owners)[np.searchsorted(starts, lines, "right") - 1]
@@ -64,11 +72,11 @@ def find_sections(source: Source, separator: str) -> list[Section]:
             held, own = sections[number].held, owner == number
             assert held is not None
             held.append((lines[own], b"\n".join([*cut[own], b""])))
-    return sections
+    return sections, footer
 
 
-def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
-    """The first heading and each later one, after the line of the first row below it."""
+def _headings(source: Source, separator: str, labels: set[str]) -> Iterator[tuple[int, _Lines]]:
+    """Each heading, after the line of the first row below it; then the text below the last row."""
     # A heading is a header with its titles. `pending` holds the text since the last row of data.
     header: _Lines = []
     heading: _Lines = []
@@ -77,6 +85,9 @@ def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
     shapes: list[list[str]] = []
     # Until the data has `begun`, rows may be a summary above the real header.
     first_row, begun = 0, False
+    # Titles in unknown words divide a file once its time starts again, or the user names one.
+    first_times: set[tuple[str, ...]] = set()
+    any_title = False
     for line, text, dated in _lines_near_text(source):
         row = _cells(text, separator)
         kinds = [cell_kind(cell) for cell in row[:30]]
@@ -86,6 +97,14 @@ def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
         known = set(_cells(header[0][1], separator)) if header else None
         new_header = [p for p in pending if _is_header(_cells(p[1], separator), row, known)][-1:]
         titles = [p for p in pending if p not in new_header and _is_title(_cells(p[1], separator))]
+        if new_header:
+            above = _titles_above(new_header[0][0], pending, separator)
+            times = tuple(compress(row, (kind in TIME_KINDS for kind in kinds)))
+            # Unix times and serial days look like any other number.
+            times = times or (row[kinds.index("number")],)
+            any_title |= times in first_times or bool(labels & set(above.values()))
+            titles = sorted({*titles, *above}) if any_title or titles or not header else []
+            first_times.add(times)
         if new_header or titles:
             steady = len(shapes) == 2 and shapes[0] == shapes[1] and "number" in shapes[0]
             alike = shapes[-1:] == [kinds] and bool(header or steady)
@@ -101,6 +120,16 @@ def _headings(source: Source, separator: str) -> Iterator[tuple[int, _Lines]]:
             elif titles or header[0][1] not in (text for _, text in heading):
                 yield line, (heading := own)
         first_row, shapes, pending = first_row or line, [*shapes[-1:], kinds], []
+    yield 0, pending
+
+
+def _titles_above(line: int, pending: _Lines, separator: str) -> dict[tuple[int, str], str]:
+    """The short lines that stand just above the header at `line`, each with its value."""
+    texts, found = dict(pending), {}
+    while (line := line - 1) in texts:
+        if 0 < len(cells := [cell for cell in _cells(texts[line], separator) if cell]) <= 2:
+            found[line, texts[line]] = name_and_value("", cells[-1])[1].lower()
+    return found
 
 
 def _lines_near_text(source: Source) -> Iterator[tuple[int, str, bool]]:

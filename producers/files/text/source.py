@@ -80,6 +80,11 @@ class Source:
         return ":".join(filter(None, parts))
 
     @property
+    def file(self) -> tuple[Path, zipfile.ZipInfo | None]:
+        """What the sheets of one workbook have in common."""
+        return self.path, self.member
+
+    @property
     def stem(self) -> str:
         """Its file's name without folders or extensions."""
         name = PurePosixPath(self.member.filename if self.member else self.path.name).name

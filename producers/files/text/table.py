@@ -18,7 +18,7 @@ from producers.files.report import quoted, shown
 from producers.files.text.cells import is_missing, is_number, rough_number, sample_row, unwrap
 from producers.files.text.header import Header, Row, find_header
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind
-from producers.files.text.preamble import Preamble, read_preamble
+from producers.files.text.preamble import Preamble, name_and_value, read_preamble
 from producers.files.text.sections import Section, find_sections
 from producers.files.text.source import Advance, NoReadingsError, Source
 
@@ -114,6 +114,22 @@ class Table:
     def header(self) -> tuple[str, ...]:
         """Enough of its names to tell whether another table is of the same kind."""
         return tuple(column.name for column in self.columns[:50])
+
+    @cached_property
+    def titles(self) -> set[str]:
+        """Its sheet's name and the values above its header, like `Gas` in `Service: Gas`."""
+        cells = [[cell for cell in row if cell] for _, row in self.above]
+        titles = {name_and_value("", row[-1])[1] for row in cells if len(row) <= 2}
+        return {title for title in (*titles, self.source.sheet) if title}
+
+    def titled(self, labels: Sequence[str]) -> bool:
+        """Whether one of the user's `labels` is among its titles."""
+        return bool({label.strip().lower() for label in labels} & set(map(str.lower, self.titles)))
+
+    @property
+    def names_a_unit(self) -> bool:
+        """Whether its header does."""
+        return any(map(words.units_in, self.header))
 
     def find(self, name: str) -> Column | None:
         """The column that the user means by `name`, or by its number from 1."""
@@ -255,8 +271,8 @@ def listed(columns: Sequence[Column]) -> str:
     return quoted([column.shown for column in columns])
 
 
-def open_tables(source: Source) -> list[Table]:
-    """The tables in `source`: one, unless its header changes on the way."""
+def open_tables(source: Source, labels: Sequence[str] = ()) -> list[Table]:
+    """The tables in `source`: one, unless its heading changes. `labels` may name titles."""
     text = _first_lines(Section(source))[1]
     if not text.strip():
         raise NoReadingsError("is empty")
@@ -265,13 +281,14 @@ def open_tables(source: Source) -> list[Table]:
     separator = ","
     if not source.as_csv:
         separator = max(SEPARATORS, key=lambda separator: _cells_understood(text, separator))
-    sections = find_sections(source, separator) if source.first_line else [Section(source)]
+    sections, footer = [Section(source)], Preamble()
+    if source.first_line:
+        sections, footer = find_sections(source, separator, labels)
     tables = [_open(section, separator) for section in sections]
-    # The unit and zone at the top of a file hold for all of it.
     top = tables[0].preamble
-    for n, table in enumerate(tables[1:], 1):
-        own, name = table.preamble, f"{source.name} from line {table.first_data_line}"
-        preamble = replace(own, unit=own.unit or top.unit, zone=own.zone or top.zone)
+    for n, table in enumerate(tables):
+        name = f"{source.name} from line {table.first_data_line}" if n else source.name
+        preamble = table.preamble.within(top).within(footer)
         tables[n] = replace(table, name=name, preamble=preamble)
     return [table if table.complete else table.surveyed() for table in tables]
 

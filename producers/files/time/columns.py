@@ -32,6 +32,18 @@ class Stamp:
         """The zone that its columns' names state, if any."""
         return zone_in(" ".join(column.name for column in self.columns))
 
+    @property
+    def unknown_words(self) -> frozenset[str]:
+        """The words of its names that may say more of the times than is understood."""
+        unknown = self.words - words.TIME - words.HOUR - words.LENGTH - words.READING
+        return frozenset(word for word in unknown if not re.fullmatch(r"[dhmsy]+|\w{1,4}", word))
+
+    @property
+    def may_be_local(self) -> bool:
+        """Whether its name has a remark in brackets that is not understood, or says `local`."""
+        has_remark = any(re.search(r"[(\[]", column.name) for column in self.columns)
+        return "local" in self.words or (has_remark and bool(self.unknown_words))
+
     @cached_property
     def sampled(self) -> Times:
         """The time of each row in the sample, with the day first unless that reads fewer."""

@@ -52,7 +52,12 @@ def zone_in(text: str) -> str:
 def zone_above(before: str, cell: str) -> str:
     """The zone in a cell above the header. The zone of a time, like the export's, is not one."""
     about_zones = (words.words(before) | words.words(cell)) & (words.ZONE | {"times", "timestamps"})
-    if about_zones and not re.search(r"(?<![+\d-])\d\d?:\d\d", cell):
+    # In `UTC offset,-05:00` the first cell is only a name.
+    if (
+        about_zones
+        and words.words(cell) != {"utc", "offset"}
+        and not re.search(r"(?<![+\d-])\d\d?:\d\d", cell)
+    ):
         return zone_in(cell)
     return _named_zone(cell)
 

@@ -96,7 +96,7 @@ class TableTimes:
             found = layout.stamp.words
             if layout.end or layout.stamp.ranges or found & words.START:
                 self.stamp = "start"
-            elif found & words.END:
+            elif found & words.END or layout.table.preamble.stamp:
                 self.stamp = "end"
 
     def _number_columns(self, options: ReadOptions, index: int) -> None:
@@ -205,8 +205,8 @@ class TableTimes:
             self._note(f"gives its zone as {stated}, and is read in {used} (--file-timezone)")
         elif stated and self._options.timezone not in (None, zone):
             self._note(f"is read in its own zone, {zone}, and not in --timezone (--file-timezone)")
-        elif not (stated or self._options.zone) and layout.stamp and "local" in layout.stamp.words:
-            self._note("has local times but no zone, and is read as UTC (--timezone)")
+        elif not (stated or self._options.zone) and layout.stamp and layout.stamp.may_be_local:
+            self._note("may have local times but gives no zone, and is read as UTC (--timezone)")
         return zone
 
     def fractions_ms(self, cells: TextBlock) -> NDArray[np.uint16]:
@@ -235,6 +235,12 @@ class TableTimes:
         """Which of "start" and "end" the times must mark for them to fill whole days."""
         fills = {(0, DAY_S - self._step_s): "start", (self._step_s, 0): "end"}
         return {fills[clocks] for clocks in self._first_and_last_clock_s() if clocks in fills}
+
+    @property
+    def may_be_named_as_ends(self) -> bool:
+        """Whether the name of the times is not understood, and the times do not settle it."""
+        stamp = self._layout.stamp
+        return bool(stamp and stamp.unknown_words and not self.step_from_midnight_s())
 
     def step_from_midnight_s(self) -> int:
         """The time between rows, if they begin at midnight and may be starts or ends; else 0."""

@@ -177,3 +177,9 @@ def test_json_lines_with_late_keys_blank_lines_and_mixed_types(read):
 def test_damage_is_refused_without_quoting_a_reading(refusal, file, cause):
     assert cause in refusal(file)
     assert "731" not in refusal(file)
+
+
+def test_json_lines_as_python_writes_them(read, refusal):
+    lines = [f'{{"time": {1705104000 + 3600 * n}, "W": {w}}}' for n, w in enumerate([5, "NaN", 7])]
+    assert read("\n".join(lines)).watts == [5, 7]
+    assert "numbers in lists ('W')" in refusal('{"time": "2024-01-13T00:00Z", "W": [1, 2]}')

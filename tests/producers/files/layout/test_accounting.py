@@ -107,10 +107,43 @@ def test_meters_with_ids_may_keep_daily_hours_but_not_take_turns(read, refusal, 
 
 @pytest.mark.parametrize("name", ["Solgt", "Hot water"])
 def test_a_column_like_another_flow(read, refusal, home, name):
-    file = text(f"time,Wh,{name}", *home.rows(home.used, home.made))
-    assert "runs for part of each day" in refusal(file)
-    result = read(file, value_columns=("Wh",), export_columns=(name,))
+    file = text(f"time,usage,{name}", *home.rows(home.used, home.made))
+    assert "runs for part of each day" in refusal(file, unit="Wh")
+    result = read(file, unit="Wh", value_columns=("usage",), export_columns=(name,))
     assert (result.kwh, result.report.warnings) == (pytest.approx(home.net_kwh), [])
+
+
+@pytest.mark.parametrize("name", ["Sonnenminuten", "EV charge"])
+def test_such_a_column_with_no_unit_beside_one_with_a_unit_is_only_doubted(read, home, name):
+    file = text(f"time,Wh,{name}", *home.rows(home.used, home.made))
+    result = read(file)
+    assert result.kwh == pytest.approx(home.kwh)
+    assert "give --value-column for it and for 'Wh'" in result.report.warnings[0]
+    assert read(file, value_columns=(name, "Wh")).kwh == pytest.approx(2 * home.kwh - home.net_kwh)
+
+
+@pytest.mark.parametrize(
+    ("above", "name", "cell"),
+    [([], "Multiplier", "x40"), ([], "CT ratio", "200/5"), (["Przekładnia,40"], "remark", "")],
+)
+def test_a_multiplier_that_is_no_plain_column_of_numbers(read, refusal, home, above, name, cell):
+    scaled = [wh / 40 for wh in home.used]
+    file = text(*above, f"time,Wh,{name}", *home.rows(scaled, [cell] * len(scaled)))
+    assert "--multiplier" in refusal(file)
+    assert read(file, multiplier="40").kwh == pytest.approx(home.kwh)
+
+
+def test_a_ratio_of_one_scales_nothing(read, home):
+    file = text("time,Wh,CT ratio", *home.rows(home.used, ["1/1"] * len(home.used)))
+    assert read(file).kwh == pytest.approx(home.kwh)
+
+
+def test_rows_in_another_unit_are_no_second_series(read, home):
+    def rows(values, *labels):
+        return home.rows(values, *([cell] * len(values) for cell in labels))
+
+    lines = *rows(home.used, "E1", "Wh"), *rows(home.gas, "Q1", "VArh")
+    assert read(text("time,value,channel,uom", *lines)).kwh == pytest.approx(home.kwh)
 
 
 def test_columns_that_only_resemble_a_multiplier_or_a_load(read, home):

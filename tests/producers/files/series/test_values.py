@@ -99,3 +99,7 @@ def test_rounding_does_not_bias_a_steady_load(read, watts):
 def test_a_reading_is_rounded_alike_whatever_comes_with_it(read):
     values = [n * 0.37 for n in range(100)]
     assert read(hourly([""] * 33 + values[33:], "W")).rows == read(hourly(values, "W")).rows[33:]
+
+
+def test_a_minus_sign_after_the_number(read):
+    assert read("time;W\n1705104000;20,0-\n1705107600;30,0").watts == [-20, 30]
