@@ -45,7 +45,11 @@ def warn_of_unknown_titles(
     tables: Sequence[tuple[TableLoader, LoadedTable]], report: Report
 ) -> None:
     """A file's few tables for the same time may be gas, export or a summary, and not meters."""
-    imports = [(loader.table, rows) for loader, rows in tables if not loader.all_export]
+    imports = [
+        (loader.table, rows)
+        for loader, rows in tables
+        if not all(channel.export for channel in rows.channels)
+    ]
     if not 1 < len(imports) <= evidence.FEW_SERIES:
         return
     for (a, rows_a), (b, rows_b) in combinations(imports, 2):
