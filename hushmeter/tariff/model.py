@@ -174,6 +174,10 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         prices = self.interval_prices
         return np.full(len(time_s), NO_PRICE) if prices is None else prices.at(time_s)
 
+    def dated_bands_at(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The dated band of each time, or `WEEKLY` where there is none."""
+        return self._dated.at(time_s)
+
     def is_dated(self, time_s: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Whether a schedule or a price file speaks of each time."""
         has_price = self.price_units_at(time_s) != NO_PRICE

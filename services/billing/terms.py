@@ -4,6 +4,7 @@ import logging
 import time
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment, check_tariff_size
@@ -11,9 +12,10 @@ from hushmeter.errors import InputError
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.tariff_log import deliver_terms, log_terms, read_terms
 from hushmeter.limits import MAX_TIME_S
+from hushmeter.sorting import starts_run
 from hushmeter.tariff.calendar import RateCalendar
 from hushmeter.tariff.history import TariffHistory, TariffTerms
-from hushmeter.tariff.model import Tariff
+from hushmeter.tariff.model import NO_PRICE, WEEKLY, IntervalPrices, Tariff
 from hushmeter.units import format_time
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.settlement import MAX_SETTLED_BANDS
@@ -81,6 +83,7 @@ def plan_terms(
         from_s = _first_new_s(history, deployment, tariff, unread_s)
         if from_s is None:
             return None
+        tariff = _with_dates_in_force(history, tariff, from_s)
     from_s = from_s or 0
     if from_s % deployment.interval_s or not 0 <= from_s < MAX_TIME_S:
         raise InputError("terms must begin at the start of an interval, before the year 2100")
@@ -137,6 +140,35 @@ def _first_new_s(
             *(format_time(int(missed_s[0])), format_time(unread_s)),
         )
     return next((int(time_s) for time_s in times_s[times_s >= start_s]), None)
+
+
+def _with_dates_in_force(history: TariffHistory, tariff: Tariff, from_s: int) -> Tariff:
+    """`tariff`, with the dates from `from_s` on that were added earlier and that it lacks.
+
+    Terms replace everything after their start, so a day that is added late or corrected would
+    otherwise remove the days after it.
+    """
+    spans = history.spans(from_s)
+    edges_s = [tariff.dated_changes_s()]
+    edges_s += [np.append(other.dated_changes_s(), seconds.start) for seconds, other in spans]
+    times_s = np.unique(np.concatenate(edges_s).clip(min=from_s))
+    own_bands, own_units = tariff.dated_bands_at(times_s), tariff.price_units_at(times_s)
+    bands, units = own_bands.copy(), own_units.copy()
+    for seconds, other in spans:
+        rows = (times_s >= seconds.start) & (times_s < seconds.stop)
+        np.copyto(bands, other.dated_bands_at(times_s), where=rows & (bands == WEEKLY))
+        np.copyto(units, other.price_units_at(times_s), where=rows & (units == NO_PRICE))
+    if (bands != own_bands).any():
+        changes = starts_run(bands)
+        starts_s, bands = times_s[changes].tolist(), bands[changes]
+        tariff = replace(tariff, dated_starts_s=tuple(starts_s), dated_bands=tuple(bands.tolist()))
+    if (units != own_units).any():
+        changes_s = times_s[starts_run(units)]
+        step_s = int(np.gcd.reduce(changes_s - from_s))
+        each = units[times_s.searchsorted(np.arange(from_s, changes_s[-1], step_s), "right") - 1]
+        prices = tuple(None if price == NO_PRICE else price for price in each.tolist())
+        tariff = replace(tariff, interval_prices=IntervalPrices(from_s, step_s, prices))
+    return tariff
 
 
 def _check_unchanged(

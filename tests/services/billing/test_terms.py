@@ -127,6 +127,26 @@ def test_a_price_file_may_not_rewrite_the_past_and_a_missed_day_stops_nothing(lo
         utility.deployment.check_agrees({"tariff": tariff(1, 9, 3, 4)})
 
 
+@pytest.mark.parametrize("kind", ["prices", "bands"])
+def test_a_day_that_is_added_late_or_corrected_keeps_the_days_after_it(load, kind):
+    def tariff(day, price):
+        span = ",".join(format_time(MAY_S + n * DAY_S) for n in (day, day + 1))
+        if kind == "prices":
+            return load(SPOT, prices=f"start,end,price\n{span},{price}")
+        bands = "".join(f"p{n} = {n}\n" for n in range(10))
+        toml = f'schedule_file = "bands.csv"\n[prices_per_kwh]\n{bands}'
+        return load(toml, bands=f"start,end,band\n{span},p{price}")
+
+    utility = Utility(tariff=tariff(0, 1))
+    operator, start = Operator(utility), utility.step("2024-05-01")
+    utility.report(["a"], start, np.full((24, 1), 1000))
+    for day, price in (1, 2), (3, 4), (4, 5), (2, 3), (1, 9):
+        assert operator.add(tariff(day, price))
+    assert operator.add(tariff(3, 4)) is None
+    utility.report(["a"], start + 24, np.full((4 * 24, 1), 1000))
+    assert utility.bills()[0].cost == 24 * (1 + 9 + 3 + 4 + 5)
+
+
 def test_readings_that_win_a_race_with_new_terms_keep_their_price_and_are_flagged(load):
     utility = Utility(partitions=2, tariff=load("price_per_kwh = 1"))
     meters, start = names(8), utility.step("2024-05-01")
