@@ -20,6 +20,11 @@ Mean = tuple[int, float]
 
 # A register that moves faster than this, or falls, has been misread, reset or replaced.
 MAX_REGISTER_WATTS = 250_000
+# A register that moves faster than this, and than so many times its fastest yet, is believed only
+# once the next sample bears it out. One that counts whole kWh may jump a little further.
+_LEAP_WATTS, _LEAP_FACTOR, _LEAP_SLACK_WH = 20_000, 4, 2000
+# The same for a sample of power beyond `MAX_REGISTER_WATTS`.
+_WILD_POWER_FACTOR = 100
 
 _time_s = itemgetter(0)
 
@@ -31,9 +36,15 @@ class PowerAverager:
         self._interval_s, self._hold_s = interval_s, hold_s
         self._samples: list[tuple[float, float]] = []
         self._next_step = 0
+        self._largest_w, self._was_wild = 0.0, False
 
     def add(self, sample: Sample) -> None:
-        """Take a sample. It changes no mean that has been given."""
+        """Take a sample, unless it is a lone wild one. It changes no mean that has been given."""
+        most_w = max(MAX_REGISTER_WATTS, _WILD_POWER_FACTOR * self._largest_w)
+        self._was_wild = bool(self._samples) and abs(sample.value) > most_w and not self._was_wild
+        if self._was_wild:
+            raise InputError(f"its power is over {_WILD_POWER_FACTOR} times any before it")
+        self._largest_w = max(self._largest_w, abs(sample.value))
         bisect.insort(self._samples, (sample.time_s, sample.value), key=_time_s)
 
     def close(self, until_s: float) -> list[Mean]:
@@ -119,6 +130,8 @@ class _Register:
         # The last good sample, and one since then that did not follow from it.
         self._previous = first
         self._suspect: Sample | None = None
+        # What it read before its last rise, and its fastest rise so far.
+        self._before_wh, self._fastest_w = 0.0, 0.0
         # Times, each with the watt-hours counted by then. The first is where the means have got.
         self._counts = [(first.time_s, 0.0)]
 
@@ -130,14 +143,19 @@ class _Register:
         if sample.time_s < closed_s and sample.value < self._previous.value:
             return
         previous, suspect, self._suspect = self._previous, self._suspect, None
-        if not _follows(sample, previous):
+        usual_w = max(_LEAP_WATTS, _LEAP_FACTOR * self._fastest_w)
+        if not (_follows(sample, previous) and _follows(sample, previous, usual_w, _LEAP_SLACK_WH)):
             # A misread value may be repeated, so a new count is believed only once it has risen.
-            if not (suspect and sample.value > suspect.value and _follows(sample, suspect)):
+            has_risen = suspect and sample.value > suspect.value and _follows(sample, suspect)
+            # After a fall that only undoes the last rise, that energy is counted already.
+            if not (suspect and has_risen) or 0 < self._before_wh <= suspect.value < previous.value:
                 self._suspect = sample
-                raise InputError(
-                    f"the register fell, or rose faster than {MAX_REGISTER_WATTS // 1000} kW"
-                )
-            previous = suspect
+                raise InputError("the register fell, or leapt")
+            if not _follows(suspect, previous):
+                previous = suspect
+        if sample.value > previous.value:
+            rise_w = (sample.value - previous.value) / _hours(sample, previous)
+            self._before_wh, self._fastest_w = previous.value, max(self._fastest_w, rise_w)
         self._previous = sample
         counted_wh = self._counts[-1][1] + (sample.value - previous.value)
         self._counts.append((max(sample.time_s, closed_s), counted_wh))
@@ -156,10 +174,15 @@ class _Register:
         return replace(self._previous, time_s=edge_s, value=self._previous.value - pending_wh)
 
 
-def _follows(sample: Sample, previous: Sample) -> bool:
+def _follows(
+    sample: Sample, previous: Sample, most_w: float = MAX_REGISTER_WATTS, slack_wh: float = 0
+) -> bool:
+    return 0 <= sample.value - previous.value <= most_w * _hours(sample, previous) + slack_wh
+
+
+def _hours(sample: Sample, previous: Sample) -> float:
     # At least a minute, since a register that counts whole kWh moves in jumps.
-    hours = max(sample.time_s - previous.time_s, 60) / 3600
-    return 0 <= sample.value - previous.value <= MAX_REGISTER_WATTS * hours
+    return max(sample.time_s - previous.time_s, 60) / 3600
 
 
 def _means(starts_s: NDArray[np.int64], watts: NDArray[np.float64]) -> list[Mean]:

@@ -97,8 +97,9 @@ class Home:
         """Settle the unfinished period as far as it has come, as for a home that is leaving."""
         with self._spool.transaction():
             self._restore_sums()
-            if latest_s := self._spool.latest_s(self.interval_s):
-                self._release(latest_s + self.interval_s, partial=True)
+            latest_s = self._spool.latest_s(self.interval_s)
+            if not (latest_s and self._release(latest_s + self.interval_s, partial=True)):
+                _log.warning("%s has no readings that are not settled already", self._spool.path)
 
     def check(self, deployment: Deployment) -> None:
         """Refuse to send to a deployment that would misread this meter's messages."""
@@ -126,12 +127,16 @@ class Home:
             except InputError as error:
                 raise InputError(f"{error}; to change them, {_START_AFRESH}") from None
 
-    def _release(self, until_s: int, partial: bool) -> None:
-        for settlement in self._meter.settlements(until_s, partial=partial):
+    def _release(self, until_s: int, partial: bool) -> bool:
+        """Spool the settlements that are due, and say whether there were any."""
+        settlements = self._meter.settlements(until_s, partial=partial)
+        for settlement in settlements:
+            _log.info("settling from %s to %s", settlement["start"], settlement["end"])
             period = self._calendar.period_of(parse_time_s(settlement["start"]))
             end_s = self._calendar.period_steps(period).stop * self.interval_s
             self._spool.add_settlement(self.interval_s, end_s, json.dumps(settlement).encode())
         self._spool.set_sums(self.interval_s, self._meter.save_sums())
+        return bool(settlements)
 
 
 def _calendar(settings: HomeSettings, spool: Spool, link: Link | None) -> Deployment:
@@ -143,8 +148,12 @@ def _calendar(settings: HomeSettings, spool: Spool, link: Link | None) -> Deploy
         deployment = link.deployment()
         if not (deployment or known_s or settings.interval_s):
             _log.warning("cannot read the deployment's interval, so taking 5m; set --interval")
-        if not deployment and settings.settle and not settings.timezone:
-            _log.warning("cannot read the deployment's zone, so settling in UTC; set --timezone")
+        if not deployment and settings.settle and not (settings.timezone and settings.billing_day):
+            _log.warning(
+                "cannot read the deployment's billing periods, so settling from day %d in %s; "
+                "unless that is right, stop now and set --billing-day and --timezone",
+                *(settings.billing_day or 1, settings.timezone or "UTC"),
+            )
     known_s = known_s or (deployment.interval_s if deployment else None)
     if known_s and settings.interval_s not in (None, known_s):
         raise InputError(

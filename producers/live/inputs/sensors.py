@@ -20,6 +20,8 @@ _log = logging.getLogger(__name__)
 _RETRY_S = 2
 # Tasmota reports every five minutes unless told otherwise.
 _FIRST_VALUE_WAIT_S = 330
+# A sensor's clock may drift, but one that is further ahead is in another zone.
+_MOST_AHEAD_S = 900
 _NO_VALUE = {"", "unavailable", "unknown", "none", "null", "nan"}
 
 
@@ -122,7 +124,9 @@ class SensorParser:
             return now_s
         if not (found := _find(document, self._time_path)):
             raise InputError(f"it has no field {'.'.join(self._time_path)}")
-        return self._times.parse(str(found[0]), now_s)
+        if (time_s := self._times.parse(str(found[0]), now_s)) > now_s + _MOST_AHEAD_S:
+            raise InputError("its time is ahead of this clock; if it is local, pass --timezone")
+        return time_s
 
     def _net_watts(self, time_s: float) -> float:
         """NaN unless every sensor has a value, since a part of the load is no reading."""

@@ -130,6 +130,28 @@ def test_a_register_that_falls_or_leaps_adds_no_energy(values, watts):
     assert (list(given.values()), skipped > 0) == (watts, True)
 
 
+@pytest.mark.parametrize("spike_wh", [150, 900, 3000, 15_000, 10**6])
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_register_that_is_misread_upwards_counts_no_more_in_the_end(spike_wh, repeats):
+    counts_wh = [5000 + 100 * step for step in range(60)]
+    counts_wh[5 : 5 + repeats] = [counts_wh[5] + spike_wh] * repeats
+    watts, _ = from_file([(300 * step, wh) for step, wh in enumerate(counts_wh)], unit="Wh")
+    assert sum(watts.values()) / 12 == pytest.approx(5900, abs=5)
+    assert min(watts.values()) >= 0
+
+
+def test_a_large_site_loses_nothing_to_the_check_for_wild_values():
+    counts_wh = np.cumsum([5000, 100, 100, *[15_000] * 6])
+    watts, skipped = from_file([(300 * step, wh) for step, wh in enumerate(counts_wh)], unit="Wh")
+    assert (sum(watts.values()) / 12, skipped) == (90_200, 1)
+    watts, skipped = from_file([(0, 900), (299, 400_000), (300, 400_000), (600, 400_000)])
+    assert (watts, skipped) == ({0: 900, 300: 400_000, 600: 400_000}, 1)
+
+
+def test_one_wild_sample_of_power_is_skipped():
+    assert from_file([(0, 400), (300, 8_000_000), (600, 500)]) == ({0: 400, 300: 400, 600: 500}, 1)
+
+
 def test_a_live_register_counts_every_watt_hour_once_through_an_outage():
     random = np.random.default_rng(1)
     times_s = [0, *sorted({*random.integers(1, 900, 20), *random.integers(3000, 3900, 20)})]

@@ -109,3 +109,8 @@ def test_registers_are_netted_and_a_retained_count_is_not_used():
     means.take([message({"in_1": 100, "in_2": 50, "out": 7})], T)
     means.take([message({"in_1": 100.1, "in_2": 50.05, "out": 7.2})], T + 300)
     assert means.take([], T + 305) == [(T, -600)]
+
+
+def test_a_time_from_a_zone_further_east_is_refused():
+    with pytest.raises(InputError, match="--timezone"):
+        values(parser(["t#W"], "W", "Time"), {"Time": "2024-01-01T02:00:00", "W": 5})
