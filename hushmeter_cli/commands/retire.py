@@ -82,9 +82,11 @@ def _retire(
     retire(connection, deployment, meters, time_s)
     if later := [meter for meter in meters if heard_s[meter] >= time_s]:
         log.warning(
-            "readings after that time are summed already for %s; those of %s stay on its bill, "
-            "which is flagged, and later periods are not billed",
+            "readings after that time are summed already for %s. Those of %s stay on its bill, "
+            "which cannot use a settlement, and later periods are not billed. To avoid that, "
+            "retire again with --at %s",
             *(_some(later), deployment.period_of(time_s)),
+            format_time(max(heard_s.values()) + deployment.interval_s),
         )
     result = {"retired": len(meters), "time": format_time(time_s)}
     return result, f"Retired {_some(meters)} from {format_time(time_s)}."
@@ -93,9 +95,13 @@ def _retire(
 def _erase(
     connection: Connection, deployment: Deployment, meters: list[str], time_s: int
 ) -> tuple[dict[str, Any], str]:
+    # A meter that has only just begun has no bill until the workers have saved its readings.
+    wait_for_workers(connection)
     known = last_heard_s(connection, deployment, meters)
+    # An erased id is refused from then on, which must not happen to one that was mistyped.
     if unknown := [meter for meter in meters if meter not in known]:
         log.warning("there is no bill for %s: erased already, or mistyped", _some(unknown))
+    meters = [meter for meter in meters if meter in known]
     retire(connection, deployment, meters, time_s, erase=True)
     wait_for_workers(connection)
     erase_pages(connection, deployment, meters)
@@ -105,8 +111,8 @@ def _erase(
         for name, kept_s in retentions_s(connection, deployment).items()
     }
     lines = [
-        f"Erased {_some(meters)} from the bills and the tables; Redis follows once the monitor has "
-        "read this. Kafka drops the old table records when it next compacts.",
+        f"Erased {_some(meters) or 'no meter'} from the bills and the tables; Redis follows once "
+        "the monitor has read this. Kafka drops the old table records when it next compacts.",
         "Raw readings cannot be deleted one by one. Those sent until now expire from:",
         *(f"  {name}: {f'by {when}' if when else 'never'}" for name, when in expiry.items()),
     ]

@@ -39,11 +39,13 @@ class RetirementCheck:
         return [meter for meter, retirement in self._retired.items() if retirement.erased]
 
     def add(self, offset: int, retire: Retire) -> None:
-        """Take a retirement. A later one moves the time, but does not undo an erasure."""
+        """Take a retirement. A later one moves the time; an erasure only brings it forward."""
         new = _Retirement(-(-retire.time_s // self._deployment.interval_s), retire.erase, offset)
         for meter in retire.meters:
-            if not self._retired.get(meter, new._replace(erased=False)).erased:
-                self._retired[meter] = new
+            old = self._retired.get(meter, new._replace(erased=False))
+            if not old.erased:
+                step = min(old.step, new.step) if retire.erase else new.step
+                self._retired[meter] = new._replace(step=step)
 
     def see_step(self, step: int) -> None:
         """Note a step that the feed has reached."""

@@ -77,7 +77,8 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
         assert [month for month, meter in before if meter == "moves-out"] == ["04", "05"]
         assert len(view.meter_pages("asks-erasure")) == 3
 
-        erased = hushmeter(connection, "retire", "asks-erasure", "--erase", "--json")
+        erased = hushmeter(connection, "retire", "asks-erasure", "typo", "--erase", "--json")
+        assert (json.loads(erased.stdout)["erased"], "'typo'" in erased.stderr) == (1, True)
         assert len(json.loads(erased.stdout)["raw_readings_expire"]) == 3
         assert bills() == {key: bill for key, bill in before.items() if key[1] != "asks-erasure"}
         assert not view.meter_pages("asks-erasure")
