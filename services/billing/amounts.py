@@ -76,6 +76,10 @@ class Prices:
             for side, numerators in ((0, linear), (-1, linear - spread), (1, linear + spread))
         ]
 
+    def standing_charges(self, days: Int64s) -> list[Decimal]:
+        """Each meter's standing charge alone, rounded."""
+        return list(self._amounts(self._standing[days[1]] - self._standing[days[0]]))
+
     def total(self, usage: Usage, days: Int64s) -> Fraction | None:
         """The unrounded cost of all meters that have readings. None if any reading is unpriced."""
         if usage.readings_unpriced.any():
@@ -108,9 +112,13 @@ class Prices:
         whole: _Integers = _round(cost * self._to_numerator)
         return whole
 
-    def _rounded(self, numerators: _Integers, usage: Usage) -> list[Decimal | None]:
+    def _amounts(self, numerators: _Integers) -> NDArray[Any]:
         units = _nearest(numerators, self._denominator // 10**self._decimals)
-        amounts = units * Decimal(1).scaleb(-self._decimals)
+        amounts: NDArray[Any] = units * Decimal(1).scaleb(-self._decimals)
+        return amounts
+
+    def _rounded(self, numerators: _Integers, usage: Usage) -> list[Decimal | None]:
+        amounts = self._amounts(numerators)
         amounts[(usage.readings == 0) | (usage.readings_unpriced > 0)] = None
         return list(amounts)
 

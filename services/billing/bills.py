@@ -76,6 +76,8 @@ class Bill(msgspec.Struct, gc=False):
     cost: Decimal | None
     cost_low: Decimal | None
     cost_high: Decimal | None
+    # It is a part of `cost`, and is due even where that is not known.
+    standing_charge: Decimal | None
 
 
 class BillWithTruth(Bill, gc=False):
@@ -152,6 +154,7 @@ class PeriodBills:
             columns["readings_unpriced"] = usage.readings_unpriced.tolist()
             costs = prices.costs_with_intervals(usage, days)
             columns["cost"], columns["cost_low"], columns["cost_high"] = costs
+            columns["standing_charge"] = prices.standing_charges(days)
             if sums.truth:
                 columns["true_cost"] = prices.costs(_true_usage(sums), days)
         return columns

@@ -46,6 +46,7 @@ def bill_fields(bills: Bills) -> list[str]:
         *(["currency", "readings_unpriced"] if priced else []),
         *("basis", "noisy_energy_kwh", "import_kwh", "export_kwh"),
         *("readings_missing", "days", "flags"),
+        *(["standing_charge"] if priced else []),
     ]
 
 

@@ -48,6 +48,14 @@ def test_the_standing_charge_runs_from_the_first_day_to_the_last(utility):
     assert [bill.cost for bill in utility.bills()[:3]] == [Decimal(31), Decimal(21), Decimal(10)]
 
 
+def test_a_silent_period_has_its_standing_charge_and_no_cost(utility):
+    report(utility, ["away", "x", "y"], "2024-05-30", "2024-06-01")
+    report(utility, ["x", "y"], "2024-06-01", "2024-07-01")
+    report(utility, ["away", "x", "y"], "2024-07-01", "2024-07-02")
+    bills = [(bill.cost, bill.standing_charge) for bill in utility.bills() if bill.meter == "away"]
+    assert bills == [(2, 2), (None, 30), (1, 1)]
+
+
 def test_a_late_reading_can_be_the_first(utility):
     report(utility, ["a", "b"], "2024-05-04", "2024-05-06")
     only_a = np.zeros((DAY, 2), bool)
