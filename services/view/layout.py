@@ -104,6 +104,11 @@ FEEDER = np.dtype(
         # The first step whose results or alerts are out of date; the first that retention has left.
         ("redo_step", "<i8"),
         ("floor_step", "<i8"),
+        # Meters that retire: all that are announced, those that a window has already left out, and
+        # the last step at which any does.
+        ("retiring_meters", "<i8"),
+        ("retired_meters", "<i8"),
+        ("retiring_step", "<i8"),
     ]
 )
 

@@ -304,6 +304,9 @@ class FeederHistory:
         add_to_fleet(-1)
         is_news = cells.put(rows)
         add_to_fleet(1)
+        if "retired" in cells.values:
+            np.add.at(self.feeders["retiring_meters"], cells.feeder, cells.values["retired"])
+            np.maximum.at(self.feeders["retiring_step"], cells.feeder, cells.step)
         if "revision" not in cells.values:
             return cells.take(is_news), is_news[is_news]
         np.maximum.at(self.feeders["last_step"], cells.feeder, cells.step)
@@ -366,16 +369,24 @@ class FeederHistory:
             summary["step"][some] = states["coverage"]["step"]
             summary["evaluated_step"][some] = states["step"]
             summary["expected_meters"][some] = states["coverage"]["expected"]
+            summary["retired_meters"][some] = states["coverage"]["retired"]
 
     def _find_silent(self, outcome: Outcome) -> None:
-        """A silent feeder has no window to evaluate, so the fleet's clock has to notice it."""
+        """A silent feeder has no window to evaluate, so the fleet's clock has to notice it.
+
+        One whose meters have all retired since its last window is not missed.
+        """
         summary, bit = self.feeders, BITS["coverage_low"]
-        silent = (summary["step"] > 0) & (summary["firing"] & bit == 0)
-        silent &= summary["step"] < self.fleet_step - self._evaluator.silent_steps
-        for feeder in np.flatnonzero(silent).tolist():
-            step, expected = int(summary["step"][feeder]), summary["expected_meters"][feeder]
-            outcome.changes.append(silence(feeder, step, float(expected)))
+        steps, expected = summary["step"], summary["expected_meters"]
+        silent = (steps > 0) & (steps < self.fleet_step - self._evaluator.silent_steps)
+        emptied = summary["retiring_meters"] - summary["retired_meters"] >= np.rint(expected)
+        emptied &= (steps < summary["retiring_step"]) & (
+            summary["retiring_step"] <= self.fleet_step
+        )
+        for feeder in np.flatnonzero(silent & (emptied == (summary["firing"] & bit > 0))).tolist():
+            start = silence(feeder, int(steps[feeder]), float(expected[feeder]))
+            outcome.changes.append(start._replace(active=not emptied[feeder]))
             if outcome.since[feeder] == NEVER:
                 outcome.since[feeder] = summary["evaluated_step"][feeder] + 1
                 outcome.firing_before[feeder] = summary["firing"][feeder]
-            summary["firing"][feeder] |= bit
+            summary["firing"][feeder] ^= bit

@@ -64,6 +64,27 @@ def test_retiring_many_meters_is_no_outage(rig):
     assert (rig.view.feeder("north").expected_meters, rig.said()) == (200, [])
 
 
+@pytest.mark.parametrize("is_in_time", [True, False])
+def test_a_feeder_whose_meters_have_all_retired_is_not_missed(rig, is_in_time):
+    def retire(meters):
+        notice = Retirement("south", format_time(START_S + 50 * 300), meters)
+        rig.send((topics.REFERENCE, notice.encode()))
+
+    def states():
+        return [alert.state for alert in rig.said("coverage_low") if alert.feeder == "south"]
+
+    fleet, south = feed(100, feeder=FLEET)[0], feed(50, feeder="south")[0]
+    rig.send(pick(fleet, slice(50)), south)
+    retire(300 if is_in_time else 200)
+    rig.send(pick(fleet, slice(50, 90)))
+    assert states() == ([] if is_in_time else ["firing"])
+    if not is_in_time:
+        retire(100)
+    rig.restart()
+    rig.send(pick(fleet, slice(90, None)))
+    assert states() == ([] if is_in_time else ["firing", "withdrawn"])
+
+
 def test_too_few_meters_or_a_dead_head_end_are_said_to_blind_it(rig):
     windows, references = field_feed(700)
     rig.send(pick(windows, np.r_[:50, 80:700]), fewer(windows, slice(50, 80), 40))
