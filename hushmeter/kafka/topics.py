@@ -1,6 +1,8 @@
 """The deployment's topics, their settings, and the record of what the deployment fixes."""
 
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +20,8 @@ from hushmeter.kafka.clients import (
 )
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.provisioning import TopicSpec, check_partitions, provision
-from hushmeter.units import DAY_S
+from hushmeter.units import DAY_S, format_duration
+from hushmeter.wire.frames import Frame
 from hushmeter.wire.messages import Status, decode_json
 
 DEPLOYMENT = "deployment"
@@ -37,6 +40,7 @@ GATEWAY_OFFSETS = "gateway-offsets"
 
 _HISTORY_S = 400 * DAY_S
 # The workers' results. Where any exist, they were computed under settings that must not change.
+_SAMPLED_RECORDS = 50
 _STATE_TOPICS = (PARTIALS, SHARD_TABLE, WINDOW_TABLE, ENERGY, AGGREGATES)
 
 # A user's values for topic settings, by the topic's short name and then the setting's.
@@ -160,6 +164,8 @@ def _record(
     if READINGS in existing:
         wanted = {"partitions": len(topic_offsets(connection, READINGS)), **wanted}
     proposed = Deployment(**wanted)
+    if restore and READINGS in existing:
+        _check_stored_interval(connection, proposed)
     # The record is for good, so topics made by hand are checked against it first.
     check_partitions(admin, _specs_to_provision(connection, proposed, None, existing))
     with confirmed_sender(connection) as send:
@@ -167,6 +173,20 @@ def _record(
     if (deployment := _first_record(connection)) is None:
         raise ServerError("Kafka confirmed the deployment's record but does not return it")
     return deployment
+
+
+def _check_stored_interval(connection: Connection, proposed: Deployment) -> None:
+    """Every frame states its interval, which shows a slip that would scale all bills."""
+    oldest = {p: held[:_SAMPLED_RECORDS] for p, held in topic_offsets(connection, READINGS).items()}
+    stored_s: Counter[int] = Counter()
+    for record in read_topic(connection, READINGS, oldest):
+        with suppress(DecodeError):
+            stored_s[Frame.decode(record.value).interval_s] += 1
+    if stored_s and proposed.interval_s not in stored_s:
+        raise InputError(
+            f"the stored readings are of {format_duration(stored_s.most_common()[0][0])}, not "
+            f"{format_duration(proposed.interval_s)}; give that --interval"
+        )
 
 
 def find_deployment(connection: Connection) -> Deployment | None:

@@ -2,7 +2,10 @@ import pytest
 
 from hushmeter.deployment import Deployment
 from hushmeter.kafka import topics
+from hushmeter.kafka.clients import confirmed_sender
+from hushmeter.wire.framing import frames_of
 from hushmeter_cli.main import main
+from tests.streams.driver import START, readings
 from tests.support.topics import expire, settings_of
 
 
@@ -37,6 +40,11 @@ def test_it_creates_overrides_and_restores(connection, capsys):
     created = topics.find_deployment(connection)
     expire(connection, topics.DEPLOYMENT)
     assert main(setup) == 2
+    ((partition, frame),) = frames_of(readings([("a", START // 6, 1)]), 1800, 2)
+    with confirmed_sender(connection) as send:
+        send(topics.READINGS, frame.encode(), partition)
+    assert main([*setup, *fixed, "--interval", "5m", "--restore"]) == 2
+    assert "readings are of 30m, not 5m" in capsys.readouterr().err
     assert main([*setup, *fixed, "--restore"]) == 0
     assert topics.find_deployment(connection) == created
     assert "interval 30m, time zone Europe/London, 2 partitions" in capsys.readouterr().out
