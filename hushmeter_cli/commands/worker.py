@@ -13,6 +13,7 @@ from hushmeter.errors import HushmeterError
 from hushmeter.kafka.topics import open_deployment
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.shared import add_shared
 from streams.worker import Worker
 
 EXAMPLE = "hushmeter worker --kafka localhost:9092"
@@ -24,18 +25,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # A worker has no use for Redis, but every role takes the same flags.
     add_server_flags(parser, kafka=True, redis=True)
     add_deployment_flags(parser)
-    parser.add_argument(
-        "--accept-lost-input",
-        action="store_true",
-        help="go on where Kafka has deleted readings that no worker had counted",
-    )
+    add_shared(parser, "accept-lost-input")
 
 
 def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
     deployment = open_deployment(connection, wanted_deployment(args))
     if not args.verbose:
-        for library in ("faust", "mode", "streams.runtime.faust_patches"):
+        for library in (
+            "faust",
+            "mode",
+            "streams.runtime.faust_patches",
+            "streams.runtime.faust_recovery",
+        ):
             logging.getLogger(library).setLevel(logging.ERROR)
 
     # Freeing this tells glibc to reuse buffers up to its size, and not fault in new ones each time.

@@ -117,6 +117,10 @@ SHARED: dict[str, dict[str, Any]] = {
         "help": "also release each billing period's import and export once, exactly or at this ε, "
         "so that bills are accurate (default: off)",
     },
+    "accept-lost-input": {
+        "action": "store_true",
+        "help": "go on where Kafka has deleted readings that no worker had counted",
+    },
     "json": {"action": "store_true", "help": "print the result as JSON"},
 }
 

@@ -40,7 +40,7 @@ from tests.support.compose import ROOT, compose_services
 from tests.support.lasting_stack import HUSHMETER, get, lasting_stack, role_process
 from tests.support.mosquitto import Mosquitto
 from tests.support.secure_servers import secure_servers
-from tests.support.topics import create_by_hand
+from tests.support.topics import create_by_hand, expire
 from tests.support.waiting import alive, wait_for
 
 METERS, STEPS = 20, 30
@@ -243,6 +243,18 @@ def test_up_carries_on_after_any_death(tmp_path):
         assert (endpoints["kafka"], endpoints["redis"]) == (first["kafka"], first["redis"])
         send_a_day_and_count(3, endpoints)
         hushmeter("audit", "--data-dir", "data")
+
+
+def test_up_can_accept_lost_input(tmp_path):
+    with lasting_stack(tmp_path, "--partitions", "1", "--workers", "0") as (up, endpoints):
+        hushmeter(*FLEET, "--data-dir", "data")
+        expire(Connection(endpoints["kafka"]), topics.READINGS)
+        up.terminate()
+        up.wait()
+    with lasting_stack(tmp_path, "--accept-lost-input") as (up, endpoints):
+        hushmeter(*FLEET, "--start", "2017-08-02T00:00:00Z", "--data-dir", "data")
+        redis = Connection(redis=endpoints["redis"])
+        wait_for(lambda: billed_readings(redis) == METERS * STEPS, pause_s=0.2)
 
 
 def answers(connection):
