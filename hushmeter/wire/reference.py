@@ -9,7 +9,7 @@ import numpy as np
 from hushmeter.errors import DecodeError
 from hushmeter.ids import encode_ids
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
-from hushmeter.wire.json_reading import parse_interval_start_s
+from hushmeter.wire.json_reading import json_start, parse_interval_start_s
 from hushmeter.wire.messages import Int64s, decode_json, int64_columns, record_rows
 
 # In `meters` or `digest`: the sender did not say.
@@ -107,6 +107,7 @@ class References:
 
 def decode_reference(data: bytes, interval_s: int) -> References | Retirement:
     """Any record of the `reference` topic."""
+    data = data[json_start(data) :]
     kind = decode_json(data, _RecordKind)
     if kind.watts or not kind.retired:
         return References.decode(data, interval_s)

@@ -14,7 +14,7 @@ from hushmeter.wire.controls import MAGIC, decode_control
 from hushmeter.wire.frames import Frame
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.json_reading import decode_readings
-from hushmeter.wire.reference import UNKNOWN, References
+from hushmeter.wire.reference import UNKNOWN, References, decode_reference
 from tests.streams.driver import START, readings
 
 GOOD = {
@@ -163,6 +163,11 @@ def test_unusable_json_is_refused_with_its_reason(value, reason):
     found, errors = decode_readings([json_with()] * 70 + [value] + [json_with()] * 30, 300)
     assert len(found) == 100
     assert {index: error.reason for index, error in errors.items()} == {70: reason}
+
+
+def test_a_reference_may_have_schema_registrys_prefix():
+    value = b'\0\0\0\0\7{"feeder": "north", "time": "2017-08-01T00:00:00Z", "watts": 5}'
+    assert decode_reference(value, 300).watts.tolist() == [5]
 
 
 def test_a_head_end_reference_is_read():
