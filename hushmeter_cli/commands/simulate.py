@@ -1,6 +1,7 @@
 """Send the noisy readings of a synthetic fleet, and each feeder's true total."""
 
 import argparse
+import sys
 
 from hushmeter.kafka.topics import open_deployment
 from hushmeter.privacy.mechanism import simulation_key
@@ -43,4 +44,10 @@ def run(args: argparse.Namespace) -> int:
     sending = sending_from(args, feed, simulation_key(args.seed))
     # The earlier feed's readings stand, so its references must stand too.
     sending.first_reference_step = first_new_step
+    if (traits := args.traits) and not args.no_references:
+        print(
+            f"Unless the monitor has --loss-factor {traits.losses * 100:g}% --sensor-error "
+            f"{traits.sensor_error * 100:g}%, it will take this feed's losses for theft.",
+            file=sys.stderr,
+        )
     return produce(sending, connection, deployment, args.json)

@@ -64,7 +64,8 @@ class Feed:
         lasts_s = (last_s - first_s) / speed if speed else 0
         if max(first_s, last_s - lasts_s) > time.time() + MAX_LEAD_S:
             raise InputError(
-                "readings would be sent more than a day before their time; start earlier"
+                "readings would be sent more than a day before their time; start earlier with "
+                "--start, or keep to the clock with --speed 1"
             )
 
     def paced(

@@ -1,7 +1,7 @@
 """Tell from the pipeline's heartbeats whether its results are current."""
 
 from hushmeter.deployment import Deployment
-from hushmeter.units import DAY_S
+from hushmeter.units import DAY_S, format_duration
 from services.view.results import Health
 from services.web.shapes import Lag, Pipeline, State
 
@@ -62,7 +62,7 @@ def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     if streams and now_ms - streams.sent_ms > _SILENCE_MS:
         return "stale", "the workers have stopped, or the monitor cannot hear them"
     if monitor.fleet_applied_ms is None:
-        return "waiting", _why_no_window(health)
+        return "waiting", _why_no_window(health, deployment)
     shards = streams.shards if streams else []
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
         return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
@@ -78,10 +78,13 @@ def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     return "live", None
 
 
-def _why_no_window(health: Health) -> str:
+def _why_no_window(health: Health, deployment: Deployment) -> str:
     if health.streams is None:
         return "no worker has reported yet"
-    if not health.rejected or any(shard.readings for shard in health.streams.shards):
-        return "no window has closed yet"
+    if counted := sum(shard.readings for shard in health.streams.shards):
+        due = format_duration(deployment.overdue_s)
+        return f"the first window may take {due} to close (readings so far: {counted:,})"
+    if not health.rejected:
+        return "no reading has come, so no window has closed yet"
     reasons = ", ".join(f"{count:,} as {reason}" for reason, count in health.rejected.items())
     return f"all input so far was rejected ({reasons}); the topic `rejected` says why"

@@ -3,7 +3,7 @@
 
 const MOST_ITEMS = 1000;
 const UNOBSERVED = {
-  no_reference: "no measured total (reference) has arrived to compare it with",
+  no_reference: "a feeder's measured total (reference) has not arrived",
   other_meters: "too few of the meters that the measured total covers have reported",
 };
 
