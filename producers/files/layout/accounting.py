@@ -17,7 +17,7 @@ from hushmeter.errors import InputError
 from producers.files.layout import evidence, words
 from producers.files.layout.columns import COLUMN_PER_METER, Layout
 from producers.files.layout.evidence import FEW_SERIES, Series
-from producers.files.layout.labels import FEW_LABELS, label_advice
+from producers.files.layout.labels import FEW_LABELS, label_advice, tells_fuels
 from producers.files.options import ReadOptions
 from producers.files.report import quoted, shown
 from producers.files.text.cells import rough_number
@@ -29,6 +29,7 @@ _MAY_BE_ENERGY = "left out, but may be energy"
 _FIXED_NUMBER = "left out, one number for each meter"
 # A home that draws less than this has a meter behind a current transformer, or nobody in it.
 _TOO_LITTLE_W = 50
+_MAINS_VOLTS = (110, 220, 230, 240)
 
 
 class Accounting:
@@ -109,7 +110,8 @@ class Accounting:
             # One word, as in "EV charge", does not outweigh numbers that look like a load.
             readings = self._readings[self._rows]
             is_load = evidence.may_be_another_flow(numbers, readings, self._wall_s)
-            return _MAY_BE_ENERGY if is_load and column.words - words.OTHER else "another quantity"
+            is_load |= evidence.fills_gaps(numbers, readings, self._meters)
+            return _MAY_BE_ENERGY if is_load else "another quantity"
         if evidence.is_fixed_per_meter(numbers, self._meters):
             return self._fate_of_fixed_number(column)
         if np.allclose(np.abs(numbers), self._readings[self._rows], rtol=0.01, equal_nan=True):
@@ -148,15 +150,18 @@ class Accounting:
             return "labels of the rows to skip"
         if step_s in (typical, 60 * typical) and column.words & words.LENGTH:
             return "the interval's length"
-        if self._seems_to_need(typical):
+        if not self._seems_to_need(typical) or typical in _MAINS_VOLTS:
+            return _FIXED_NUMBER
+        if typical % 10 == 0:
             raise self._may_multiply(column)
-        return _FIXED_NUMBER
+        return _MAY_BE_ENERGY
 
     def _seems_to_need(self, factor: float) -> bool:
-        """Whether the readings are too small for a home, and `factor` is a round number."""
+        """Whether the readings are too small for a home, and `factor` could be a multiplier."""
         layout = self._layout
-        unit, step_s = words.unit_of(layout.values[0].name), layout.stamp and layout.stamp.step_s()
-        if not (unit and step_s and factor % 10 == 0 and 10 <= factor <= 2000):
+        unit = words.unit_of(self._options.unit or layout.values[0].name)
+        step_s = layout.stamp and layout.stamp.step_s()
+        if not (unit and step_s and factor % 1 == 0 and 5 <= factor <= 2000):
             return False
         mean_w = self._readings[self._rows].mean() * unit.size
         mean_w *= 1 if unit.is_power else 3600 / step_s
@@ -197,10 +202,11 @@ class Accounting:
         if len(labels) == 1 and not words.words(labels[0]) & words.GENERATION:
             return "the same in every row"
         self._refuse_if_it_tells_rows_apart(column)
-        if words.is_surely_other(column.name):
-            return "remarks"
-        if not words.is_attribute(column.name):
+        is_remark = words.is_surely_other(column.name)
+        if tells_fuels(column) or not (is_remark or words.is_attribute(column.name)):
             self._refuse_other_fuels(column, labels, "--ignore-column")
+        if is_remark:
+            return "remarks"
         self._note(
             f"rows are read alike whatever their label in {label_advice(column, labels)} "
             "(--ignore-column ends this note)",
@@ -266,7 +272,9 @@ class Accounting:
             )
         if named and not surely_meters:
             self._refuse_other_fuels(column, list(timed), "--meter-column")
-        if doubtful or (named and not surely_meters):
+        few = timed.values() if 1 < len(timed) <= FEW_SERIES else ()
+        part_time = any(evidence.keeps_daily_hours(*each) for each in few)
+        if doubtful or ((named or part_time) and not surely_meters):
             self._note(f"a meter is read for each label in {advice}", warn=True)
         elif words.meter_rank(column.name) is None:
             self._note(
@@ -335,9 +343,10 @@ class Accounting:
         table, fates = self._layout.table, {}
         if table.preamble.multiplier and not self._options.multiplier:
             name = shown(table.preamble.multiplier)
-            raise self._stated_multiplier(f"gives a {name!r} above its header")
+            raise self._stated_multiplier(f"gives a {name!r} above or below its rows")
         if any(self._seems_to_need(rough_number(title)) for title in table.titles):
-            raise self._stated_multiplier("has very small readings, and a round number above them")
+            text = "has very small readings, and a number above them that may be a multiplier"
+            self._note(f"{text} (--multiplier NUMBER applies it, and 1 ends this note)", warn=True)
         dated = 0
         for line, row in table.above:
             stated = read_preamble([row]).stated

@@ -38,10 +38,15 @@ def row_filters(columns: Sequence[Column], options: ReadOptions) -> list[RowFilt
     for column in columns:
         if skipped := given_labels(column, options.skip_labels):
             filters.append(RowFilter(column, skipped, "skip_label"))
-        if column.kind == "text" and not words.is_attribute(column.name):
+        if column.kind == "text" and (tells_fuels(column) or not words.is_attribute(column.name)):
             fuels = {label.lower() for label in column.labels if words.names_fuel(label)} - skipped
             filters += [RowFilter(column, frozenset(fuels), "other_quantity")] if fuels else []
     return filters
+
+
+def tells_fuels(column: Column) -> bool:
+    """Whether a label says electricity, which outweighs a name like `Product` or `Cost type`."""
+    return any(map(words.names_electricity, column.labels)) and not column.words & words.APPLIANCES
 
 
 def without_filtered(table: Table, filters: Sequence[RowFilter]) -> Table:
@@ -62,7 +67,8 @@ def labelled_by_user(free: Sequence[Column], given: Sequence[str]) -> list[Colum
     if len(found) != 1:
         raise InputError(
             f"--export-label must be in exactly one column, and is in {listed(found) or 'none'}; "
-            "write a number, or a label that several have, as COLUMN=LABEL"
+            "write a number, or a label that several have, as COLUMN=LABEL; a title must stand "
+            "just above a header, and hold no date"
         )
     return found
 

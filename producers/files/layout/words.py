@@ -75,9 +75,9 @@ OTHER = _set(
     "postcode capacity notes note comment comments"
 )
 # Names of columns that describe the customer, where a word like Export or Gas is not about the row.
-_ATTRIBUTE = _set(
-    "name address plan product contract supplier provider retailer company "
-    "heating heat cooking heizung chauffage verwarming"
+APPLIANCES = _set("heating heat cooking heizung chauffage verwarming")
+_ATTRIBUTE = APPLIANCES | _set(
+    "name address plan product contract supplier provider retailer company"
 )
 _FUEL = _set("gas gaz gass kaasu erdgas aardgas water wasser eau agua acqua fernwarme fjarrvarme")
 _ELECTRICITY = r"ele[ckt]tr\w*|elec|el|strom|stroom|sahko|luz"
@@ -209,10 +209,10 @@ def names_other_series(label: str) -> bool:
 
 def names_multiplier(name: str) -> bool:
     """Whether `name` is that of a number by which readings are scaled."""
-    stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant|[ck]oef|\b(ratio|mult|scal[ei])"
+    stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant[ea]?\b|[ck]oef|\b(ratio|mult|scal[ei])"
     stems += "|mnoz|nasob|kerroin|szorzo|carpan|vermenigv|коэф|коеф|множ|倍率"
     others = words(name) & (OTHER - {"factor"}) or re.search(
-        r"(?i)power|leistung|puiss|cos|load", name
+        r"(?i)power|leistung|puiss|cos|load|emis", name
     )
     return not others and re.search(stems, " ".join(words(name))) is not None
 

@@ -7,6 +7,7 @@ from itertools import combinations
 
 from hushmeter.errors import InputError
 from producers.files.formats import green_button, nem12
+from producers.files.layout import words
 from producers.files.layout.columns import ROW_PER_METER
 from producers.files.layout.meters import Meters
 from producers.files.loading.stamps import TimedTable, follow_on, settle_stamps
@@ -107,6 +108,11 @@ def _options_for(
     """`options` without the columns, titles and unit that are meant for other tables."""
     if table.titled(options.skip_labels):
         raise NoReadingsError("has a title that --skip-label names")
+
+    if (fuel := table.preamble.mentioned_fuel) and not options.value_columns:
+        others = (title for other in siblings if other is not table for title in other.titles)
+        if any(map(words.names_electricity, others)):
+            raise NoReadingsError(f"is headed {fuel!r}; if it is electricity, pass --value-column")
 
     def of_rows(labels: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(label for label in labels if not any(t.titled([label]) for t in tables))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -327,7 +328,9 @@ def _blank_and_headings(
     headings[odd] = frame.select(pl.any_horizontal(totals)).to_series().to_numpy()
     if layout.stamp:
         column = layout.stamp.columns[0]
-        headings[odd] |= (
-            frame[str(column.index)].fill_null("") == (column.name or "\n")
-        ).to_numpy()
+        # Exports that were joined end to end repeat the header and the lines above it.
+        above = (row[column.index :][:1] for _, row in layout.table.above)
+        names = pl.Series([column.name, *chain(*above)], dtype=pl.String).str.replace_all(r"\d", "")
+        found = frame[str(column.index)].fill_null("").str.strip_chars().str.replace_all(r"\d", "")
+        headings[odd] |= found.is_in(names.filter(names.str.contains(r"\pL")).implode()).to_numpy()
     return blank, headings

@@ -26,6 +26,12 @@ def apply_title(loader: TableLoader, siblings: Sequence[Table], options: ReadOpt
         loader.note(f"has its own heading, so the file is read as {len(siblings):,} tables")
     if options.unit and not table.names_a_unit and table.header != siblings[0].header:
         loader.note("has another header than the first, and is read in --unit", warn=True)
+    if preamble.mentioned_fuel and not options.value_columns:
+        loader.note(
+            f"has {shown(preamble.mentioned_fuel)!r} above its header, and is read as electricity "
+            "(--skip-label leaves it out, --value-column ends this note)",
+            warn=True,
+        )
     if table in named_exports:
         loader.all_export = True
     elif preamble.export and not loader.layout.says_direction:
@@ -37,7 +43,7 @@ def apply_title(loader: TableLoader, siblings: Sequence[Table], options: ReadOpt
         loader.note(
             f"is headed {shown(preamble.export)!r}, and is read as "
             + ("import (--export-label)" if is_vague else "export (--value-column)"),
-            warn=bool(is_vague and len(siblings) > 1),
+            warn=bool(is_vague) == (len(siblings) > 1),
         )
 
 
@@ -53,12 +59,13 @@ def warn_of_unknown_titles(
     if not 1 < len(imports) <= evidence.FEW_SERIES:
         return
     for (a, rows_a), (b, rows_b) in combinations(imports, 2):
-        unknown = sorted((a.titles ^ b.titles) - {a.preamble.meter, b.preamble.meter})
+        names = ({*table.titles, *table.header} for table in (a, b))
+        unknown = sorted(set.symmetric_difference(*names) - {a.preamble.meter, b.preamble.meter})
         if unknown and not evidence.are_ids(unknown) and _overlap(rows_a, rows_b):
             report.note(
                 f"{a.name}: tables for the same time are all read as electricity used, whatever "
-                f"their title ({quoted(unknown)}); pass --skip-label TITLE to leave one out, or "
-                "--export-label TITLE to subtract it",
+                f"their headings ({quoted(unknown)}); pass --skip-label TITLE to leave one out, or "
+                "--export-label TITLE or --export-column NAME to subtract it",
                 warn=True,
             )
 

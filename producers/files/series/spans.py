@@ -42,7 +42,10 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
         rows = localise(rows, options.zone, stamps_end, options, report)
     if rows.fraction_ms.any():
         rows = _last_in_each_second(rows, kinds != ENERGY, report)
-    rows = _once(_snap(rows.sorted()), options, report)
+    rows = _snap(rows.sorted())
+    if (kinds == POWER).all() and not options.keep:
+        rows = _last_of_quick_changes(rows, report)
+    rows = _once(rows, options, report)
     rows = check_dates(rows, (kinds == REGISTER)[rows.channel], options, report)
     counted = (kinds == REGISTER)[rows.channel]
     parts = [differences(rows[counted], report)] if counted.any() else []
@@ -73,6 +76,22 @@ def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:
     same_second = ~(rows.series_starts() | changes(rows.time_s))
     last = next_marked(np.append(~same_second[1:], True))
     replaced = (rows.fraction_ms < rows.fraction_ms[last]) & is_state[rows.channel]
+    report.skip("superseded", rows.place[replaced])
+    return rows.without(replaced)
+
+
+def _last_of_quick_changes(rows: Rows, report: Report) -> Rows:
+    """A logger that writes whole seconds puts two changes in one second on neighbouring lines."""
+    same = np.flatnonzero(~(rows.series_starts() | changes(rows.time_s)))
+    if not 0 < len(same) <= len(rows) / 4 or not np.ptp(rows.time_s):
+        return rows
+    gaps_s = np.diff(np.unique(rows.time_s))
+    if (usual_s := _commonest(gaps_s)) >= 60 and _is_regular(gaps_s, usual_s):
+        return rows
+    same = same[rows.place[same] == rows.place[same - 1] + 1]
+    is_oldest_first = np.median(np.diff(rows.place.astype(np.int64))) > 0
+    replaced = np.zeros(len(rows), np.bool_)
+    replaced[same - int(is_oldest_first)] = True
     report.skip("superseded", rows.place[replaced])
     return rows.without(replaced)
 

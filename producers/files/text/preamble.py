@@ -10,6 +10,7 @@ from producers.files.text.cells import is_number, rough_number
 from producers.files.time.stated_zone import zone_above
 
 _ABOUT_THE_CONTRACT = frozenset({"max", "maximum", "peak", "contract", "contracted"})
+_KINDS_OF_SUPPLY = words.SERIES | {"service", "commodity", "fuel", "utility", "medium", "sparte"}
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Preamble:
     meter: str = ""
     export: str = ""
     fuel: str = ""
+    # A fuel after an unknown name, which may only say how the home is heated.
+    mentioned_fuel: str = ""
     multiplier: str = ""
     # Words that say that the times are the ends of their intervals.
     stamp: str = ""
@@ -28,11 +31,11 @@ class Preamble:
     @property
     def stated(self) -> list[str]:
         """The names of the fields that it fills."""
-        return [field.name for field in fields(self) if getattr(self, field.name)]
+        return [f.name.replace("_", " ") for f in fields(self) if getattr(self, f.name)]
 
     def within(self, whole: "Preamble") -> "Preamble":
-        """With what the top or the foot of the file says of all its units and times."""
-        shared = ("unit", "zone", "stamp")
+        """With what the top or the foot of the file says of all its values and times."""
+        shared = ("unit", "zone", "stamp", "multiplier")
         return replace(self, **{n: getattr(self, n) or getattr(whole, n) for n in shared})
 
 
@@ -40,16 +43,23 @@ def read_preamble(rows: list[list[str]]) -> Preamble:
     """What `rows` state, in cells like `Unit: kWh` or in a name and a value side by side."""
     units: set[Unit] = set()
     found: dict[str, str] = {}
-    for before, cell in pairwise(["", *(cell for row in rows for cell in row if cell)]):
+    filled = [[cell for cell in row if cell] for row in rows]
+    cells = [
+        (cell, n == len(row), len(row) == 1) for row in filled for n, cell in enumerate(row, 1)
+    ]
+    for (before, *_), (cell, is_last, is_alone) in pairwise([("", False, False), *cells]):
         units |= _units(before, cell)
         name, value = name_and_value(before, cell)
-        scales = words.names_multiplier(name) and is_factor(value)
+        # In `Export,0` the word is only the name of a figure.
+        subject = value if is_last and not words.is_attribute(name) else ""
+        is_title = (is_alone and value == cell) or words.words(name) & _KINDS_OF_SUPPLY
+        fuel = subject if words.names_fuel(subject) else ""
         statements = {
             "zone": zone_above(before, cell),
             "meter": value if words.names_meter(name) else "",
-            "export": value if words.names_export(value) else "",
-            "fuel": value if words.names_fuel(value) and not words.is_attribute(name) else "",
-            "multiplier": name if scales else "",
+            "export": value if is_last and words.names_export(value) else "",
+            "fuel" if is_title else "mentioned_fuel": fuel,
+            "multiplier": name if words.names_multiplier(name) and is_factor(value) else "",
             "stamp": cell if _says_times_are_ends(cell) else "",
         }
         found = {key: text for key, text in statements.items() if text} | found

@@ -102,7 +102,7 @@ def _headings(source: Source, separator: str, labels: set[str]) -> Iterator[tupl
             times = tuple(compress(row, (kind in TIME_KINDS for kind in kinds)))
             # Unix times and serial days look like any other number.
             times = times or (row[kinds.index("number")],)
-            any_title |= times in first_times or bool(labels & set(above.values()))
+            any_title |= times in first_times or any(labels & named for named in above.values())
             titles = sorted({*titles, *above}) if any_title or titles or not header else []
             first_times.add(times)
         if new_header or titles:
@@ -123,12 +123,14 @@ def _headings(source: Source, separator: str, labels: set[str]) -> Iterator[tupl
     yield 0, pending
 
 
-def _titles_above(line: int, pending: _Lines, separator: str) -> dict[tuple[int, str], str]:
-    """The short lines that stand just above the header at `line`, each with its value."""
+def _titles_above(line: int, pending: _Lines, separator: str) -> dict[tuple[int, str], set[str]]:
+    """The short lines just above the header at `line`, with the labels that name each."""
     texts, found = dict(pending), {}
+    # One blank line may stand between a title and its header.
+    line -= line - 1 not in texts
     while (line := line - 1) in texts:
         if 0 < len(cells := [cell for cell in _cells(texts[line], separator) if cell]) <= 2:
-            found[line, texts[line]] = name_and_value("", cells[-1])[1].lower()
+            found[line, texts[line]] = {cells[-1].lower(), name_and_value("", cells[-1])[1].lower()}
     return found
 
 

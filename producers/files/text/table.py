@@ -124,7 +124,9 @@ class Table:
 
     def titled(self, labels: Sequence[str]) -> bool:
         """Whether one of the user's `labels` is among its titles."""
-        return bool({label.strip().lower() for label in labels} & set(map(str.lower, self.titles)))
+        whole = {cell for _, row in self.above for cell in row[:1] if not any(row[1:])}
+        titles = {title.lower() for title in self.titles | whole}
+        return any(label.strip().lower() in titles for label in labels)
 
     @property
     def names_a_unit(self) -> bool:

@@ -15,6 +15,7 @@ _OFFSET = r"(?i)(?:(?:utc|gmt)\s*|(?<![\w:])(?=[+-]\d\d:?\d\d))([+-])\s*(\d\d?(?
 _VAGUE = (
     r"(?<=[(\[])(?:[A-Z]{1,3}T|[А-Я]{3})(?=[)\]])|(?i:\b(?:eastern|central|mountain|pacific)\b)"
 )
+_LAST_WORD_IS_ZONE = r"\D*\b((?:UTC|GMT) ?[+-] ?\d[\d:]*|[CE]ES?T|MES?Z)\)?\.?"
 
 
 @cache
@@ -51,15 +52,23 @@ def zone_in(text: str) -> str:
 
 def zone_above(before: str, cell: str) -> str:
     """The zone in a cell above the header. The zone of a time, like the export's, is not one."""
-    about_zones = (words.words(before) | words.words(cell)) & (words.ZONE | {"times", "timestamps"})
+    named = words.words(before) | words.words(cell)
     # In `UTC offset,-05:00` the first cell is only a name.
-    if (
-        about_zones
-        and words.words(cell) != {"utc", "offset"}
-        and not re.search(r"(?<![+\d-])\d\d?:\d\d", cell)
-    ):
-        return zone_in(cell)
-    return _named_zone(cell)
+    if words.words(cell) == {"utc", "offset"} or re.search(r"(?<![+\d-])\d\d?:\d\d", cell):
+        return _named_zone(cell)
+    if named & (words.ZONE | {"times", "timestamps"}):
+        is_about_clocks = named & (words.ZONE - {"zone", "offset"}) or named >= {"time", "zone"}
+        return zone_in(cell) or (_zone_of_city(cell) if is_about_clocks else "")
+    # Under a name that is not known, only what can be nothing but a zone counts.
+    match = re.fullmatch(_LAST_WORD_IS_ZONE, f"{before} {cell}")
+    return zone_in(match[1]) if match else _named_zone(cell)
+
+
+def _zone_of_city(text: str) -> str:
+    found = words.words(text)
+    regions = ("Africa", "America", "Asia", "Australia", "Europe")
+    zones = (name for name in _zone_names().values() if name.startswith(regions))
+    return min((name for name in zones if words.words(name.split("/")[-1]) <= found), default="")
 
 
 def is_zone(cell: str) -> bool:

@@ -124,13 +124,37 @@ def test_such_a_column_with_no_unit_beside_one_with_a_unit_is_only_doubted(read,
 
 @pytest.mark.parametrize(
     ("above", "name", "cell"),
-    [([], "Multiplier", "x40"), ([], "CT ratio", "200/5"), (["Przekładnia,40"], "remark", "")],
+    [([], "Multiplier", "x40"), ([], "CT ratio", "200/5"), (["Wandlerfaktor,40"], "remark", "")],
 )
 def test_a_multiplier_that_is_no_plain_column_of_numbers(read, refusal, home, above, name, cell):
     scaled = [wh / 40 for wh in home.used]
     file = text(*above, f"time,Wh,{name}", *home.rows(scaled, [cell] * len(scaled)))
     assert "--multiplier" in refusal(file)
     assert read(file, multiplier="40").kwh == pytest.approx(home.kwh)
+
+
+def test_a_number_above_very_small_readings_is_only_doubted(read, home):
+    file = text("Przekładnia,40", "time,Wh", *home.rows([wh / 40 for wh in home.used]))
+    assert "--multiplier" in read(file).report.warnings[0]
+    assert not read(file, multiplier="1").report.warnings
+
+
+@pytest.mark.parametrize(
+    "line", ["Einspeisung,0", "Gas,No", "Konstantinstraße 12", "Emissionsfaktor,0.38", "Tips: Gas"]
+)
+def test_a_line_above_that_only_mentions_something_changes_no_total(read, home, line):
+    assert read(text(line, "time,Wh", *home.rows(home.used))).kwh == pytest.approx(home.kwh)
+
+
+@pytest.mark.parametrize("name", ["Product", "Cost type"])
+def test_gas_beside_electricity_is_left_out_whatever_the_columns_name(read, home, name):
+    rows = *home.rows(home.used, label="1,Electricity"), *home.rows(home.gas, label="2,Gas")
+    assert read(text(f"meter,{name},time,Wh", *rows)).kwh == pytest.approx(home.kwh)
+
+
+def test_a_sensor_that_keeps_daily_hours_is_doubted_though_it_has_an_id(read, home):
+    rows = *home.rows(home.used, label="obis_1_8"), *home.rows(home.made, label="obis_2_8")
+    assert "--export-label" in read(text("sensor,time,Wh", *rows)).report.warnings[0]
 
 
 def test_a_ratio_of_one_scales_nothing(read, home):

@@ -40,6 +40,13 @@ def test_a_page_heading_does_not_divide_a_file(read):
     assert result.kwh == pytest.approx(HOME.kwh)
 
 
+def test_joined_exports_may_repeat_the_lines_above_their_header(read):
+    rows = HOME.rows(HOME.used)
+    parts = [["PLZ,10115", f"Auszug {n},4711", "time,Wh", *rows[8 * n :][:8]] for n in range(6)]
+    result = read(text(*(line for part in parts for line in part)))
+    assert (result.kwh, result.report.warnings) == (pytest.approx(HOME.kwh), [])
+
+
 def test_sheets_in_unknown_words(read):
     def sheet(values):
         return [["time", "Wh"], *zip(HOME.times, values, strict=True)]
@@ -68,6 +75,10 @@ def test_a_unit_flag_is_for_the_header_that_has_none(read):
         (["Time zone,America/Chicago"], [], "12:00"),
         (["Aikavyöhyke,Europe/Helsinki"], [], "04:00"),
         (["UTC offset,-05:00"], [], "11:00"),
+        (["Alle Zeitangaben in MEZ"], [], "05:00"),
+        (["Zona horaria: GMT-5"], [], "11:00"),
+        (["Time zone: Amsterdam"], [], "05:00"),
+        (["Address: 12 Sydney Road, EST"], [], "06:00"),
         ([], ["", "Times are in America/Denver"], "13:00"),
         (["Timestamps mark the end of each interval"], [], "05:00"),
     ],

@@ -38,3 +38,11 @@ def test_the_outage_of_a_polling_logger_stays_a_gap_unless_told_otherwise(read):
     assert read(text).kwh == pytest.approx(0.36, abs=0.002)
     assert "--hold" in read(text).notes
     assert read(text, hold_s=3 * 3600).kwh == pytest.approx(1.08, abs=0.002)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_two_changes_of_power_in_one_whole_second_the_later_holds(read, order):
+    samples = [(0, 100), (10, 100), (20, 9000), (20, 400), (30, 400), (40, 100), (50, 100)]
+    rows = [f"{1705104000 + seconds},{watts}" for seconds, watts in samples][::order]
+    result = read("\n".join(["time,W", *rows]), interval_s=60)
+    assert (result.watts, result.skipped) == ([200], {"superseded": 1})
