@@ -22,9 +22,9 @@ Mean = tuple[int, float]
 MAX_REGISTER_WATTS = 250_000
 # A register that moves faster than this, and than so many times its fastest yet, is believed only
 # once the next sample bears it out. One that counts whole kWh may jump a little further.
-_LEAP_WATTS, _LEAP_FACTOR, _LEAP_SLACK_WH = 20_000, 4, 2000
-# The same for a sample of power beyond `MAX_REGISTER_WATTS`.
-_WILD_POWER_FACTOR = 100
+_LEAP_WATTS, _LEAP_FACTOR, _LEAP_SLACK_WH = 50_000, 4, 2000
+# Power beyond this, and so many times the largest yet, is a glitch unless it comes twice running.
+_WILD_WATTS, _WILD_FACTOR = 1_000_000, 100
 
 _time_s = itemgetter(0)
 
@@ -40,10 +40,12 @@ class PowerAverager:
 
     def add(self, sample: Sample) -> None:
         """Take a sample, unless it is a lone wild one. It changes no mean that has been given."""
-        most_w = max(MAX_REGISTER_WATTS, _WILD_POWER_FACTOR * self._largest_w)
+        most_w = max(_WILD_WATTS, _WILD_FACTOR * self._largest_w)
         self._was_wild = bool(self._samples) and abs(sample.value) > most_w and not self._was_wild
         if self._was_wild:
-            raise InputError(f"its power is over {_WILD_POWER_FACTOR} times any before it")
+            # The sensor is alive, so the last value holds on and no gap gives the glitch away.
+            bisect.insort(self._samples, (sample.time_s, self._samples[-1][1]), key=_time_s)
+            raise InputError(f"its power is over {_WILD_FACTOR} times any before it")
         self._largest_w = max(self._largest_w, abs(sample.value))
         bisect.insort(self._samples, (sample.time_s, sample.value), key=_time_s)
 
@@ -90,8 +92,9 @@ class RegisterAverager:
             self._begin(sample.time_s)
         if sample.register not in self._registers:
             self._registers[sample.register] = _Register(sample)
-        self._registers[sample.register].add(sample, self._next_step * self._interval_s)
+        # Even a refused sample keeps readings going, or their gaps would follow the load.
         self._latest_s = max(self._latest_s, sample.time_s)
+        self._registers[sample.register].add(sample, self._next_step * self._interval_s)
 
     def close(self, until_s: float) -> list[Mean]:
         """The means of the intervals that end by `until_s`, each given once."""
@@ -147,8 +150,7 @@ class _Register:
         if not (_follows(sample, previous) and _follows(sample, previous, usual_w, _LEAP_SLACK_WH)):
             # A misread value may be repeated, so a new count is believed only once it has risen.
             has_risen = suspect and sample.value > suspect.value and _follows(sample, suspect)
-            # After a fall that only undoes the last rise, that energy is counted already.
-            if not (suspect and has_risen) or 0 < self._before_wh <= suspect.value < previous.value:
+            if not (suspect and has_risen) or self._undoes_last_rise(suspect):
                 self._suspect = sample
                 raise InputError("the register fell, or leapt")
             if not _follows(suspect, previous):
@@ -159,6 +161,11 @@ class _Register:
         self._previous = sample
         counted_wh = self._counts[-1][1] + (sample.value - previous.value)
         self._counts.append((max(sample.time_s, closed_s), counted_wh))
+
+    def _undoes_last_rise(self, fallen: Sample) -> bool:
+        """Whether that rise was a misreading, which is counted already. A reset falls further."""
+        last_wh = self._previous.value
+        return last_wh / 2 < self._before_wh <= fallen.value < last_wh
 
     def take_wh(self, edges_s: NDArray[np.int64]) -> NDArray[np.float64]:
         """Remove the energy between each two edges, and return it. Export is negative."""

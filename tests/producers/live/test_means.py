@@ -144,8 +144,27 @@ def test_a_large_site_loses_nothing_to_the_check_for_wild_values():
     counts_wh = np.cumsum([5000, 100, 100, *[15_000] * 6])
     watts, skipped = from_file([(300 * step, wh) for step, wh in enumerate(counts_wh)], unit="Wh")
     assert (sum(watts.values()) / 12, skipped) == (90_200, 1)
-    watts, skipped = from_file([(0, 900), (299, 400_000), (300, 400_000), (600, 400_000)])
-    assert (watts, skipped) == ({0: 900, 300: 400_000, 600: 400_000}, 1)
+    assert from_file([(0, 900), (300, 300_000), (600, 900)])[0][300] == 300_000
+    watts, skipped = from_file([(0, 900), (299, 2_000_000), (300, 2_000_000)])
+    assert (watts, skipped) == ({0: 900, 300: 2_000_000}, 1)
+
+
+@pytest.mark.parametrize(
+    ("unit", "quiet", "wild"),
+    [("W", [900, 900, 900], [900, 8e6, 900]), ("Wh", [0, 900, 1800], [0, 90_000, 90_900])],
+)
+def test_a_skipped_sample_delays_no_live_reading(unit, quiet, wild):
+    def sent_s(values):
+        given = live(list(zip((0, 3600, 7200), values, strict=True)), 9000, unit=unit)
+        return {time_s: at_s for time_s, (at_s, _) in given.items()}
+
+    assert sent_s(wild) == sent_s(quiet)
+
+
+def test_a_daily_counter_with_a_long_gap_is_still_reset():
+    samples = [(0, 0), (300, 50), (86_100, 14_000), (86_700, 50), (87_000, 100), (87_300, 150)]
+    watts, _ = from_file(samples, unit="Wh")
+    assert sum(watts.values()) / 12 == pytest.approx(14_100, abs=15)
 
 
 def test_one_wild_sample_of_power_is_skipped():
