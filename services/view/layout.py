@@ -19,7 +19,7 @@ from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 from hushmeter.wire.packing import compress, decompress
 
-VERSION = 3
+VERSION = 4
 CHUNK_STEPS = 256
 _LOGIN_REFUSED = (
     "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
@@ -104,11 +104,9 @@ FEEDER = np.dtype(
         # The first step whose results or alerts are out of date; the first that retention has left.
         ("redo_step", "<i8"),
         ("floor_step", "<i8"),
-        # Meters that retire: all that are announced, those that a window has already left out, and
-        # the last step at which any does.
-        ("retiring_meters", "<i8"),
-        ("retired_meters", "<i8"),
+        # The last step at which any meters retire, and how many do so then.
         ("retiring_step", "<i8"),
+        ("retiring_meters", "<i8"),
     ]
 )
 

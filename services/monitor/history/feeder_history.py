@@ -305,12 +305,18 @@ class FeederHistory:
         is_news = cells.put(rows)
         add_to_fleet(1)
         if "retired" in cells.values:
-            np.add.at(self.feeders["retiring_meters"], cells.feeder, cells.values["retired"])
-            np.maximum.at(self.feeders["retiring_step"], cells.feeder, cells.step)
+            self._note_retirements(cells)
         if "revision" not in cells.values:
             return cells.take(is_news), is_news[is_news]
         np.maximum.at(self.feeders["last_step"], cells.feeder, cells.step)
         return cells.take(is_news), (cells.values["meters"] > _URGENT_GROWTH * meters)[is_news]
+
+    def _note_retirements(self, cells: Arrivals) -> None:
+        steps, meters = self.feeders["retiring_step"], self.feeders["retiring_meters"]
+        meters[cells.feeder[cells.step > steps[cells.feeder]]] = 0
+        np.maximum.at(steps, cells.feeder, cells.step)
+        last = cells.take(cells.step == steps[cells.feeder])
+        meters[last.feeder] += last.values["retired"]
 
     def _note_head_ends(self, news: Arrivals) -> Bools:
         """Note new references. Return those that may start or end an overload with no window."""
@@ -369,7 +375,6 @@ class FeederHistory:
             summary["step"][some] = states["coverage"]["step"]
             summary["evaluated_step"][some] = states["step"]
             summary["expected_meters"][some] = states["coverage"]["expected"]
-            summary["retired_meters"][some] = states["coverage"]["retired"]
 
     def _find_silent(self, outcome: Outcome) -> None:
         """A silent feeder has no window to evaluate, so the fleet's clock has to notice it.
@@ -379,7 +384,7 @@ class FeederHistory:
         summary, bit = self.feeders, BITS["coverage_low"]
         steps, expected = summary["step"], summary["expected_meters"]
         silent = (steps > 0) & (steps < self.fleet_step - self._evaluator.silent_steps)
-        emptied = summary["retiring_meters"] - summary["retired_meters"] >= np.rint(expected)
+        emptied = summary["retiring_meters"] >= np.rint(expected)
         emptied &= (steps < summary["retiring_step"]) & (
             summary["retiring_step"] <= self.fleet_step
         )

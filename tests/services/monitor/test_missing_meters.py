@@ -85,6 +85,15 @@ def test_a_feeder_whose_meters_have_all_retired_is_not_missed(rig, is_in_time):
     assert states() == ([] if is_in_time else ["firing", "withdrawn"])
 
 
+def test_meters_that_were_swapped_in_a_gap_do_not_excuse_a_later_outage(rig):
+    fleet, south = feed(100, feeder=FLEET)[0], feed(60, feeder="south")[0]
+    for step, meters in (21, 300), (62, 1):
+        notice = Retirement("south", format_time(START_S + step * 300), meters)
+        rig.send((topics.REFERENCE, notice.encode()))
+    rig.send(fleet, pick(south, np.r_[:20, 22:60]))
+    assert [(a.feeder, a.state) for a in rig.said("coverage_low")][-1] == ("south", "firing")
+
+
 def test_too_few_meters_or_a_dead_head_end_are_said_to_blind_it(rig):
     windows, references = field_feed(700)
     rig.send(pick(windows, np.r_[:50, 80:700]), fewer(windows, slice(50, 80), 40))
