@@ -39,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="when their service ends; in the deployment's zone unless it has an offset",
     )
     parser.add_argument("--erase", action="store_true", help="also erase them and all their bills")
+    parser.add_argument("--force", action="store_true", help="erase ids that have no bill too")
     parser.add_argument("--ids-file", type=Path, metavar="FILE", help="more ids, one on each line")
     add_shared(parser, "json")
     add_server_flags(parser, kafka=True, redis=False)
@@ -60,6 +61,8 @@ def run(args: argparse.Namespace) -> int:
         <= LAST_RETIREMENT_S
     ):
         raise InputError("--at must be in the years 2000 to 2099")
+    if args.erase and not args.force:
+        meters = _billed(connection, deployment, meters)
     result, text = (_erase if args.erase else _retire)(connection, deployment, meters, time_s)
     print(json.dumps(result) if args.json else text)
     return 0
@@ -92,16 +95,22 @@ def _retire(
     return result, f"Retired {_some(meters)} from {format_time(time_s)}."
 
 
-def _erase(
-    connection: Connection, deployment: Deployment, meters: list[str], time_s: int
-) -> tuple[dict[str, Any], str]:
+def _billed(connection: Connection, deployment: Deployment, meters: list[str]) -> list[str]:
+    """An erased id is refused from then on, which must not happen to one that was mistyped."""
     # A meter that has only just begun has no bill until the workers have saved its readings.
     wait_for_workers(connection)
     known = last_heard_s(connection, deployment, meters)
-    # An erased id is refused from then on, which must not happen to one that was mistyped.
     if unknown := [meter for meter in meters if meter not in known]:
-        log.warning("there is no bill for %s: erased already, or mistyped", _some(unknown))
-    meters = [meter for meter in meters if meter in known]
+        log.warning(
+            "there is no bill for %s: erased already, or mistyped; --force erases it all the same",
+            _some(unknown),
+        )
+    return [meter for meter in meters if meter in known]
+
+
+def _erase(
+    connection: Connection, deployment: Deployment, meters: list[str], time_s: int
+) -> tuple[dict[str, Any], str]:
     retire(connection, deployment, meters, time_s, erase=True)
     wait_for_workers(connection)
     erase_pages(connection, deployment, meters)

@@ -79,6 +79,8 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
 
         erased = hushmeter(connection, "retire", "asks-erasure", "typo", "--erase", "--json")
         assert (json.loads(erased.stdout)["erased"], "'typo'" in erased.stderr) == (1, True)
+        forced = hushmeter(connection, "retire", "never-billed", "--erase", "--force", "--json")
+        assert json.loads(forced.stdout)["erased"] == 1
         assert len(json.loads(erased.stdout)["raw_readings_expire"]) == 3
         assert bills() == {key: bill for key, bill in before.items() if key[1] != "asks-erasure"}
         assert not view.meter_pages("asks-erasure")
