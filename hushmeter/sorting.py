@@ -1,4 +1,4 @@
-"""Sorting whole numbers from 0 up, several times quicker than `np.argsort` and `np.unique`."""
+"""Sorting whole numbers, several times quicker than `np.argsort` and `np.unique`."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,8 @@ def stable_order(numbers: _Numbers) -> _Numbers:
     """The rows in the order of their numbers; equal numbers keep their order."""
     # NumPy sorts 16-bit numbers by counting, so the bits that vary are cut into such digits.
     varying, digits = int(np.bitwise_or.reduce(numbers ^ numbers[:1])), []
+    if varying < 0:
+        return np.argsort(numbers, kind="stable")
     while varying:
         lowest = (varying & -varying).bit_length() - 1
         digits.append((numbers >> lowest).astype(np.uint16))

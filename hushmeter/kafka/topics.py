@@ -40,8 +40,8 @@ GATEWAY_OFFSETS = "gateway-offsets"
 
 _HISTORY_S = 400 * DAY_S
 # The workers' results. Where any exist, they were computed under settings that must not change.
-_SAMPLED_RECORDS = 50
 _STATE_TOPICS = (PARTIALS, SHARD_TABLE, WINDOW_TABLE, ENERGY, AGGREGATES)
+_SAMPLED_RECORDS = 50
 
 # A user's values for topic settings, by the topic's short name and then the setting's.
 Overrides = Mapping[str, Mapping[str, str]]

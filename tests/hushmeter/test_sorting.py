@@ -8,7 +8,7 @@ from hushmeter.sorting import distinct, stable_order
 
 # Some repeat, and some differ only on either side of a 16-bit digit's edge.
 edges = st.sampled_from([0, 1, 5, 2**15, 2**16, 2**17, 2**40, 2**59, 2**63 - 1])
-numbers = st.lists(edges | st.integers(0, 2**63 - 1), max_size=40)
+numbers = st.lists(edges | st.integers(-(2**63), 2**63 - 1), max_size=40)
 
 
 @settings(deadline=None, derandomize=True)
