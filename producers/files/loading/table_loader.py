@@ -29,7 +29,7 @@ from producers.files.text.source import Advance
 from producers.files.text.table import SEPARATORS, Column, Table, TextBlock
 from producers.files.time.table_times import TableTimes, shown_day_order
 
-# Faults that are skipped while rare. When common, the file is not what it was taken for.
+# Faults that are skipped, with a warning, while rare. When common, the file is not what it was taken for.
 _FAULTS = {
     "bad_value": "check --value-column and --decimal",
     "bad_time": "check --time-column",
@@ -75,7 +75,7 @@ class TableLoader:
             if len(rows := self._convert(cells, times)):
                 ordered = (rows.meter[1:] >= rows.meter[:-1]).all()
                 parts.append(rows if ordered else rows[np.argsort(rows.meter, kind="stable")])
-        self._refuse_common_faults()
+        self._report_faults()
         self._kind = self._find_kind(parts)
         on_change = self._kind == POWER and bool(layout.stamp and "changed" in layout.stamp.words)
         channels = [c._replace(kind=self._kind, on_change=on_change) for c in self._channels]
@@ -104,17 +104,18 @@ class TableLoader:
             "cumulative": self._kind == REGISTER,
         }
 
-    def _refuse_common_faults(self) -> None:
+    def _report_faults(self) -> None:
         layout = self.layout
         for reason, advice in _FAULTS.items():
             count, total = self._counts[reason], self._counts["rows"]
             if reason == "bad_value":
                 total *= len(layout.values)
+            if not count:
+                continue
+            cause = f"{SKIP_REASONS[reason]}: {count:,} of {total:,}"
             if count > _FAULT_SHARE * total and (count > 1 or count == total):
-                raise InputError(
-                    f"{SKIP_REASONS[reason]}: {count:,} of {total:,}, first at "
-                    f"{self._first_fault[reason]}; {advice}"
-                )
+                raise InputError(f"{cause}, first at {self._first_fault[reason]}; {advice}")
+            self.note(f"left out {cause}, first at {self._first_fault[reason]}", warn=True)
 
     def _find_kind(self, parts: list[Rows]) -> str:
         cumulative = self.options.cumulative

@@ -289,7 +289,7 @@ def test_blocks_that_alternate_day_by_day_keep_their_line_numbers(read):
         lines += ["time,Received Wh", *home.rows(home.made)[day : day + 24]]
     result = read(text(*lines))
     assert result.kwh == pytest.approx(home.net_kwh)
-    assert result.report.messages()[-1].endswith("a.csv line 150")
+    assert any(line.endswith("a.csv line 150") for line in result.report.messages())
 
 
 def test_blocks_with_unknown_names(read, refusal, home):

@@ -103,3 +103,8 @@ def test_a_reading_is_rounded_alike_whatever_comes_with_it(read):
 
 def test_a_minus_sign_after_the_number(read):
     assert read("time;W\n1705104000;20,0-\n1705107600;30,0").watts == [-20, 30]
+
+
+def test_a_value_that_cannot_be_read_puts_the_total_in_doubt(read):
+    result = read("time,W\n1705104000,20\n1705107600,(30)\n1705111200,10")
+    assert "line 3" in result.report.warnings[0]
