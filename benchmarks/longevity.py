@@ -28,7 +28,7 @@ from producers.publish.sinks import JsonSink
 from producers.publish.transit import InTransit, LooseReadings
 from producers.simulation.field import METERS_PER_FEEDER, FieldNetwork, FieldTraits
 from producers.simulation.fleet import SyntheticFleet
-from tests.streams.driver import Pipeline, Worker
+from tests.streams.driver import MemoryPipeline, MemoryWorker
 
 METERS, INTERVAL_S, HISTORY_DAYS = 5000, 300, 30
 DAY_STEPS = DAY_S // INTERVAL_S
@@ -61,7 +61,7 @@ class FieldArrivals:
         return LooseReadings.joined([prompt, self._in_transit.release(self.step)])
 
 
-class MirroredPipeline(Pipeline):
+class MirroredPipeline(MemoryPipeline):
     """The tasks in simulated time, with all that they read and write copied to Kafka."""
 
     def __init__(self, connection):
@@ -94,7 +94,7 @@ class MirroredPipeline(Pipeline):
                 self.logs[name, record.partition].append(
                     (record.timestamp_ms, record.key, record.value or None)
                 )
-        self.worker = Worker(self)
+        self.worker = MemoryWorker(self)
 
 
 def set_compaction_hour(connection, hour_s):
