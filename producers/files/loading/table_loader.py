@@ -29,7 +29,7 @@ from producers.files.text.source import Advance
 from producers.files.text.table import SEPARATORS, Column, Table, TextBlock
 from producers.files.time.table_times import TableTimes, shown_day_order
 
-# Faults that are skipped, with a warning, while rare. When common, the file is not what it was taken for.
+# Faults that are skipped while rare. When common, the file is not what it was taken for.
 _FAULTS = {
     "bad_value": "check --value-column and --decimal",
     "bad_time": "check --time-column",

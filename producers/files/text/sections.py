@@ -12,6 +12,7 @@ from producers.files.text.cells import sample_row, split_lines
 from producers.files.text.header import Row, known_names
 from producers.files.text.kinds import TIME_KINDS, cell_kind
 from producers.files.text.preamble import Preamble, name_and_value, read_preamble
+from producers.files.text.read_ahead import read_ahead
 from producers.files.text.source import Advance, NumberedLines, Source
 
 # A date in any form that is read. Only the lines without one, and their neighbours, are looked at.
@@ -136,8 +137,7 @@ def _titles_above(line: int, pending: _Lines, separator: str) -> dict[tuple[int,
 
 def _lines_near_text(source: Source) -> Iterator[tuple[int, str, bool]]:
     """The number and text of the lines around each that has no date, and whether they have one."""
-    for lines, block in source.blocks():
-        texts = split_lines(block)
+    for lines, texts in read_ahead((lines, split_lines(block)) for lines, block in source.blocks()):
         dated = texts.str.contains(_DATED).to_numpy()
         shown = np.arange(len(texts))
         if not dated.all():

@@ -19,6 +19,7 @@ from producers.files.text.cells import is_missing, is_number, rough_number, samp
 from producers.files.text.header import Header, Row, find_header
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind
 from producers.files.text.preamble import Preamble, name_and_value, read_preamble
+from producers.files.text.read_ahead import read_ahead
 from producers.files.text.sections import Section, find_sections
 from producers.files.text.source import Advance, NoReadingsError, Source
 
@@ -165,8 +166,10 @@ class Table:
         self, wanted: Sequence[int], advance: Advance = lambda _: None
     ) -> Iterator[TextBlock]:
         """Every row below the header, blank ones too."""
-        for lines, block in self._body(advance):
-            yield self._parse(block, sorted(set(wanted)), lines)
+        columns = sorted(set(wanted))
+        return read_ahead(
+            self._parse(block, columns, lines) for lines, block in self._body(advance)
+        )
 
     def _body(self, advance: Advance = lambda _: None) -> Iterator[tuple[NDArray[np.int64], bytes]]:
         head = self.head_lines
