@@ -10,6 +10,7 @@ from producers.files.loading.table_loader import TableLoader
 from producers.files.options import ReadOptions
 from producers.files.report import Report, quoted, shown
 from producers.files.series.rows import LoadedTable
+from producers.files.text.cells import is_number
 from producers.files.text.table import Table
 
 
@@ -43,7 +44,8 @@ def apply_title(loader: TableLoader, siblings: Sequence[Table], options: ReadOpt
         loader.note(
             f"is headed {shown(preamble.export)!r}, and is read as "
             + ("import (--export-label)" if is_vague else "export (--value-column)"),
-            warn=bool(is_vague) == (len(siblings) > 1),
+            # A file is seldom all export, and one of its several tables often is.
+            warn=loader.all_export if len(siblings) == 1 else not loader.all_export,
         )
 
 
@@ -60,7 +62,8 @@ def warn_of_unknown_titles(
         return
     for (a, rows_a), (b, rows_b) in combinations(imports, 2):
         names = ({*table.titles, *table.header} for table in (a, b))
-        unknown = sorted(set.symmetric_difference(*names) - {a.preamble.meter, b.preamble.meter})
+        differing = set.symmetric_difference(*names) - {a.preamble.meter, b.preamble.meter}
+        unknown = sorted(name for name in differing if not is_number(name))
         if unknown and not evidence.are_ids(unknown) and _overlap(rows_a, rows_b):
             report.note(
                 f"{a.name}: tables for the same time are all read as electricity used, whatever "

@@ -47,7 +47,9 @@ def find_sections(
     Rows under the same heading belong together, wherever they are.
     """
     *headings, (_, below) = _headings(source, separator, {label.lower() for label in labels})
-    footer = read_preamble([_cells(text, separator) for _, text in below])
+    # A total has a unit of its own, such as kWh below readings in W.
+    remarks = (text for _, text in below if not words.words(text[:200]) & words.TOTAL)
+    footer = read_preamble([_cells(text, separator) for text in remarks])
     sections = [Section(source, [])]
     # From each of `starts` on, lines belong to that one of `owners`.
     starts, owners = [0], [0]

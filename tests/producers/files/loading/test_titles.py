@@ -63,6 +63,12 @@ def test_a_mistyped_title_is_refused(refusal):
     assert "in no row or title" in refusal(file, skip_labels=("Kaukolampo",))
 
 
+def test_a_remark_below_the_rows_may_give_their_unit_but_a_total_does_not(read, refusal):
+    table = "time,value", *HOME.rows(HOME.used)
+    assert read(text(*table, "Values in Wh")).kwh == pytest.approx(HOME.kwh)
+    assert "--unit" in refusal(text(*table, "Total usage (kWh),24"))
+
+
 def test_a_unit_flag_is_for_the_header_that_has_none(read):
     rows = HOME.rows([wh / 1000 for wh in HOME.used])[:24], HOME.rows(HOME.used)[24:]
     file = text("time,usage (kWh)", *rows[0], "time,usage", *rows[1])
