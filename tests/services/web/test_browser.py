@@ -81,7 +81,8 @@ def test_a_wild_error_is_not_called_harmless_and_leaves_with_its_period(make_gri
     grid.advance(200)
     wait_for_windows(page, 300)
     expect(page.locator("#tile-error")).to_contain_text("since the start")
-    assert page.evaluate("errorChart.plot.scales.y.max") < 500
+    # The new period's start comes with the status, which may be a moment behind the windows.
+    wait_for_plot(page, "scales.y.max < 500", True)
     page.locator("#error-chart").get_by_role("button", name="All").click()
     wait_for_plot(page, "scales.y.max > 4000", True)
 
