@@ -1,5 +1,7 @@
 """Sorting whole numbers, several times quicker than `np.argsort` and `np.unique`."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,8 +29,8 @@ def distinct(numbers: _Numbers) -> tuple[_Numbers, _Numbers]:
     return order.compress(is_first), places
 
 
-def starts_run(numbers: _Numbers) -> NDArray[np.bool_]:
-    """Which numbers differ from the one before."""
+def starts_run(numbers: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which numbers differ from the one before. The first always does."""
     is_first = np.empty(len(numbers), bool)
     is_first[:1] = True
     np.not_equal(numbers[1:], numbers[:-1], out=is_first[1:])

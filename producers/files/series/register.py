@@ -5,9 +5,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
+from hushmeter.sorting import starts_run
 from producers.files.layout import words
 from producers.files.report import Report
-from producers.files.series.rows import Mask, Rows, changes, last_marked, next_marked
+from producers.files.series.rows import Mask, Rows, last_marked, next_marked
 
 # A step this many times a series' usual power, and above what a home can draw, is not consumption.
 _JUMP_FACTOR = 50
@@ -20,7 +21,7 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
         return True
     rows = rows.without(np.isnan(rows.value))
     # Two series that nothing tells apart would seem to rise at every new time.
-    rows = rows.without(~(rows.series_starts() | changes(rows.time_s)))
+    rows = rows.without(~(rows.series_starts() | starts_run(rows.time_s)))
     rows = rows.without((rows.value == 0) & (np.count_nonzero(rows.value) > len(rows) / 2))
     follows = ~rows.series_starts()[1:] & (np.diff(rows.time_s) > 0)
     if not follows.any():

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TRUE_WATTS
+from hushmeter.sorting import starts_run
 from producers.files.report import Report
-from producers.files.series.rows import Ints, Mask, Rows, changes
+from producers.files.series.rows import Ints, Mask, Rows
 from producers.samples import integrate_power
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -65,7 +66,7 @@ def resample(
     imported, exported = ~export[channel], export[channel] & (watts != 0)
     if (key[1:] <= key[:-1]).any():
         order = np.argsort(key, kind="stable")
-        firsts = np.flatnonzero(changes(key[order]))
+        firsts = np.flatnonzero(starts_run(key[order]))
         watts, covered_s = (np.add.reduceat(part[order], firsts) for part in (watts, covered_s))
         imported, exported = (
             np.logical_or.reduceat(m[order], firsts) for m in (imported, exported)

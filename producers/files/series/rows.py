@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
+from hushmeter.sorting import starts_run
+
 POWER, ENERGY, REGISTER = "power", "energy", "register"
 Mask = NDArray[np.bool_]
 Ints = NDArray[np.int64]
@@ -62,7 +64,7 @@ class Rows:
 
     def series_starts(self) -> Mask:
         """Where sorted rows begin another meter or channel."""
-        return changes(self.meter) | changes(self.channel)
+        return starts_run(self.meter) | starts_run(self.channel)
 
     def sorted(self) -> "Rows":
         """By meter, channel and time; rows that tie keep their order."""
@@ -127,17 +129,10 @@ class LoadedTable:
         frames = [pl.DataFrame(schema=schema)]
         for whole in self.parts:
             if len(part := whole if chosen.all() else whole[chosen[whole.channel]]):
-                at = np.flatnonzero(changes(part.meter))
+                at = np.flatnonzero(starts_run(part.meter))
                 ends_s = (end.reduceat(part.time_s, at) for end in (np.minimum, np.maximum))
                 frames.append(pl.DataFrame([part.meter[at], *ends_s], schema, orient="col"))
         return pl.concat(frames).group_by("meter").agg(pl.min("first"), pl.max("last"))
-
-
-def changes(values: NDArray[Any]) -> Mask:
-    """Where a value differs from the one before it. The first always does."""
-    changed = np.ones(len(values), np.bool_)
-    np.not_equal(values[1:], values[:-1], out=changed[1:])
-    return changed
 
 
 def last_marked(marked: Mask) -> Ints:

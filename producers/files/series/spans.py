@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from hushmeter.errors import InputError
+from hushmeter.sorting import starts_run
 from hushmeter.units import DAY_S, format_duration
 from producers.files.options import ReadOptions
 from producers.files.report import Report
@@ -20,7 +21,6 @@ from producers.files.series.rows import (
     Ints,
     Mask,
     Rows,
-    changes,
     last_marked,
     next_marked,
 )
@@ -73,7 +73,7 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
 def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:
     """Of the states of a power or register within one second, the latest is the one that holds."""
     rows = rows[np.argsort(rows.fraction_ms, kind="stable")].sorted()
-    same_second = ~(rows.series_starts() | changes(rows.time_s))
+    same_second = ~(rows.series_starts() | starts_run(rows.time_s))
     last = next_marked(np.append(~same_second[1:], True))
     replaced = (rows.fraction_ms < rows.fraction_ms[last]) & is_state[rows.channel]
     report.skip("superseded", rows.place[replaced])
@@ -82,7 +82,7 @@ def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:
 
 def _last_of_quick_changes(rows: Rows, report: Report) -> Rows:
     """A logger that writes whole seconds puts two changes in one second on neighbouring lines."""
-    same = np.flatnonzero(~(rows.series_starts() | changes(rows.time_s)))
+    same = np.flatnonzero(~(rows.series_starts() | starts_run(rows.time_s)))
     if not 0 < len(same) <= len(rows) / 4 or not np.ptp(rows.time_s):
         return rows
     gaps_s = np.diff(np.unique(rows.time_s))
@@ -107,14 +107,14 @@ def _snap(rows: Rows) -> Rows:
 
 def _once(rows: Rows, options: ReadOptions, report: Report) -> Rows:
     """Sorted `rows` with one for each series and time."""
-    fresh = rows.series_starts() | changes(rows.time_s)
+    fresh = rows.series_starts() | starts_run(rows.time_s)
     if fresh.all():
         return rows
     # A missing value gives way to a real one for the same time.
     blank, group = np.isnan(rows.value), np.cumsum(fresh) - 1
     has_value = np.bincount(group, ~blank)[group] > 0
     rows = rows.without(blank & (has_value | ~fresh))
-    fresh = rows.series_starts() | changes(rows.time_s)
+    fresh = rows.series_starts() | starts_run(rows.time_s)
     kept = np.append(fresh[1:], True) if options.keep == "last" else fresh
     keeper = next_marked(kept) if options.keep == "last" else last_marked(kept)
     differs = ~kept & ~np.isclose(rows.value, rows.value[keeper], rtol=1e-7, atol=0)
@@ -206,7 +206,7 @@ def _is_logged_on_change(rows: Rows, gaps_s: Ints, is_regular: bool) -> bool:
     # Bursts of samples that never repeat a value, with most of the time passing between them.
     pauses_s = gaps_s[(gaps_s > 1.5 * usual_s + 1) & (gaps_s <= 6 * 3600)]
     mostly_pauses = len(pauses_s) >= 3 and pauses_s.sum() > gaps_s.sum() / 2
-    return bool(usual_s <= 60 and mostly_pauses and changes(rows.value).mean() > 0.98)
+    return bool(usual_s <= 60 and mostly_pauses and starts_run(rows.value).mean() > 0.98)
 
 
 def _held(gap: Ints, median_s: int, options: ReadOptions, report: Report) -> Ints:
@@ -224,7 +224,7 @@ def _held(gap: Ints, median_s: int, options: ReadOptions, report: Report) -> Int
 def _regular_durations(gap: Ints, starts: Mask, ends: Mask, usual_s: int) -> Ints:
     """Each row's duration, where a run of equal gaps is the interval and a longer gap a hole."""
     series = np.cumsum(starts)
-    run = np.cumsum(starts | changes(gap))
+    run = np.cumsum(starts | starts_run(gap))
     length, size = np.bincount(run)[run], np.bincount(series)[series]
     believable = (gap <= usual_s) | (4 * length >= size)
     settled = (gap > 0) & ((length >= _RUN) | ((length >= 2) & believable))
