@@ -159,7 +159,7 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         Weekly bands follow the clock in `zone`, unless the tariff names a zone of its own.
         """
         times = np.asarray(time_s, dtype=np.int64)
-        dated = self._dated.at(times)
+        dated = self.dated_bands_at(times)
         if len(self.weekly_bands) == 1:
             return np.where(dated == WEEKLY, self.weekly_bands[0], dated)
         local_s = times + _utc_offsets_s(times, self.weekly_timezone or zone)
@@ -181,7 +181,7 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def is_dated(self, time_s: NDArray[np.int64]) -> NDArray[np.bool_]:
         """Whether a schedule or a price file speaks of each time."""
         has_price = self.price_units_at(time_s) != NO_PRICE
-        dated: NDArray[np.bool_] = has_price | (self._dated.at(time_s) != WEEKLY)
+        dated: NDArray[np.bool_] = has_price | (self.dated_bands_at(time_s) != WEEKLY)
         return dated
 
     def dated_changes_s(self) -> NDArray[np.int64]:
