@@ -19,20 +19,21 @@ from hushmeter.wire.reference import UNKNOWN
 from producers.files.options import ReadOptions
 from producers.files.reader import read_files
 from producers.publish.feed import Feed
-from producers.simulation.field import NEVER, FieldNetwork, FieldTraits
+from producers.simulation.field import FLAWLESS, NEVER, FieldNetwork, FieldTraits
 from producers.simulation.fleet import SyntheticFleet
-from services.monitor.analysis.coverage import CoverageTracker, note_revisions
-from services.monitor.analysis.detectors import ErrorDetectors
-from services.monitor.analysis.errors import window_errors
-from services.monitor.analysis.evaluator import FACTS, Evaluator
-from services.monitor.history.arrivals import corrected_reference
+from services.monitor.analysis.block import Block
+from services.monitor.analysis.episodes import Statistic
+from services.monitor.analysis.evaluator import Evaluator
+from services.monitor.feeder_file import FeederFacts, Feeders
+from services.monitor.network import facts_of
 from services.monitor.settings import MonitorSettings
-from services.view.layout import ROW
+from services.view.layout import INPUT, Sent
 
-KINDS = ("error_excursion", "error_drift", "noise_mismatch")
-TIDY = FieldTraits(silent=0, dead=0, batch=0, midnight=0, late=0, losses=0, sensor_error=0)
+ERRORS = (Statistic.EXCURSION, Statistic.OFFSET, Statistic.NOISE, Statistic.HEAD_END)
+SWISS = ReadOptions(unit="kWh", start="2018-10-29", column_interval_s=900)
 SCALE_W = Privacy().scale_w
 _BLOCK_CELLS = 16_000
+_NOISY_W = 400_000
 
 
 @dataclass(frozen=True)
@@ -94,77 +95,91 @@ class Trial:
     noise_share: float = 1.0
     # From then on too, the homes draw this in all, the rise shared evenly.
     surge_to_w: int = 0
-    rating_kw: float = np.inf
+    rating_kw: float | np.ndarray = np.inf
     budget: float = 0.01
+    # A feeder in five has each of these: an outage of nearly all meters, one that ends as they
+    # upload one by one, a fifth of the homes exporting and late, and one very noisy home.
+    troubles: bool = False
 
     def facts(self) -> np.ndarray:
-        traits = self.months.traits
-        facts = self.rating_kw, traits.losses, traits.sensor_error, 0, 0
-        return np.array([facts] * self.months.true_w.shape[1], FACTS)
+        traits, count = self.months.traits, self.months.true_w.shape[1]
+        known = FeederFacts(loss_factor=traits.losses, sensor_error=traits.sensor_error)
+        facts = facts_of(Feeders(known), [""] * count)
+        facts["rating_kw"] = self.rating_kw
+        return facts
 
-    def blocks(self, final: bool, states: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """The monitor's rows, a few steps at a time. `states` are the feeders' coverage states."""
-        months, facts = self.months, self.facts()
+    def blocks(self, final: bool) -> Iterator[tuple[slice, Block]]:
+        """The monitor's inputs, a few steps at a time."""
+        months = self.months
         random = np.random.default_rng([months.seed, self.scale_w])
         length, count = months.true_w.shape
-        size, day = max(_BLOCK_CELLS // count, 1), DAY_S // months.deployment.interval_s
+        size = max(_BLOCK_CELLS // count, 1)
         for start in range(0, length, size):
             times = slice(start, min(start + size, length))
             faulty = (np.arange(length) >= self.fault_at)[times, None]
             meters, true_w = months.meters[int(final), times], months.true_w[times]
             rise_w = faulty * (self.surge_to_w - true_w) * bool(self.surge_to_w)
-            # A sum of Laplace variables is the difference of two Gamma variables.
-            noise_w = self.scale_w * (random.gamma(meters) - random.gamma(meters))
-            noise_w *= np.where(faulty, self.noise_share, 1)
-            rows = np.zeros(meters.shape, ROW)
-            rows["revision"], rows["meters"] = meters > 0, meters
-            rows["closing_meters"] = months.meters[0, times]
-            rows["watts"] = (
-                months.sums_w[int(final), times] + rise_w * meters / months.homes + noise_w
-            )
-            rows["scale_squares_w2"] = meters.astype(np.int64) * self.scale_w**2
+            rows = np.zeros(meters.shape, INPUT)
+            rows["meters"], rows["closing_meters"] = meters, months.meters[0, times]
+            rows["watts"] = months.sums_w[int(final), times] + rise_w * meters / months.homes
             rows["max_scale_w"] = self.scale_w
+            if self.troubles:
+                self._trouble(rows, np.arange(length)[times, None], random)
+            # A sum of Laplace variables is the difference of two Gamma variables.
+            meters = rows["meters"].astype(np.int64)
+            noise_w = self.scale_w * (random.gamma(meters) - random.gamma(meters))
+            rows["watts"] += (noise_w * np.where(faulty, self.noise_share, 1)).astype(np.int64)
+            rows["scale_squares_w2"] += meters * self.scale_w**2
+            rows["revision"] = meters > 0
             if self.head_end:
                 drawn_w = true_w + rise_w + faulty * self.theft_w
                 rows["sent_watts"] = months.network.head_end_w(months.steps[start], drawn_w)
-                rows["has_reference"], rows["sent_digest"] = True, UNKNOWN
+                rows["sent"], rows["sent_digest"] = Sent.READING, UNKNOWN
                 rows["sent_meters"] = months.homes if self.count else UNKNOWN
-                for name, values in corrected_reference(rows["sent_watts"], facts).items():
-                    rows[name] = values
-            if not final and start >= day:
-                # By now the windows of a day ago have had their batches.
-                revised = months.meters[1, max(start - day - size, 0) : start - day + 1]
-                note_revisions(states, np.arange(count), revised.max(axis=0))
-            yield times, rows
+            yield times, Block(months.steps[times], rows, np.ones(rows.shape, bool))
 
-    def first_alarms(self, final: bool) -> np.ndarray:
-        """For each of `KINDS` and each month, the window in which it first fired, or infinity."""
-        interval_s, facts = self.months.deployment.interval_s, self.facts()
-        tracker, detectors = CoverageTracker(interval_s), ErrorDetectors(self.budget, interval_s)
-        states = np.zeros(len(facts), Evaluator(self.months.deployment, MonitorSettings()).state)
-        first = np.full((len(KINDS), len(facts)), np.inf)
-        for times, rows in self.blocks(final, states["coverage"]):
-            coverage = tracker.update(states["coverage"], facts, self.months.steps[times], rows)
-            findings = detectors.update(states["detectors"], window_errors(rows, coverage))
-            for when, kind in zip(first, KINDS, strict=True):
-                active = findings[kind].active
-                np.minimum(when, times.start + active.argmax(0), out=when, where=active.any(0))
-        return first
+    def _trouble(self, rows: np.ndarray, steps: np.ndarray, random: np.random.Generator) -> None:
+        kind, day = np.arange(rows.shape[1]) % 5, DAY_S // self.months.deployment.interval_s
+        # Every third day has a quarter of a day of outage.
+        out = (steps // day % 3 == 2) & (steps % day >= day * 3 // 4)
+        left = np.select(
+            [out & (kind == 1), out & (kind == 2)], [0.03, random.random(rows.shape)], 1
+        )
+        # At noon each exporter sends 4 kW to the other homes, so the feeder's load is unchanged.
+        noon = abs(steps % day - day / 2) < day / 8
+        left = np.where(kind == 3, 0.8, left)
+        for name in ("meters", "closing_meters", "watts"):
+            rows[name] = np.rint(rows[name] * left)
+        rows["watts"] += (kind == 3) * noon * rows["meters"] * 1000
+        noisy = (kind == 4) & (rows["meters"] > 0)
+        rows["watts"] += (noisy * random.laplace(0, _NOISY_W, rows.shape)).astype(np.int64)
+        rows["scale_squares_w2"], rows["max_scale_w"] = (
+            noisy * _NOISY_W**2,
+            np.where(noisy, _NOISY_W, self.scale_w),
+        )
 
-    def evaluate(self, final: bool) -> tuple[np.ndarray, list]:
-        """Whether each window's band held the whole feeder's truth, and the alerts' changes."""
+    def evaluate(self, final: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each window's band held the truth; and each statistic's first step, by month."""
         months, facts = self.months, self.facts()
-        evaluator = Evaluator(months.deployment, MonitorSettings())
-        states, changes = np.zeros(len(facts), evaluator.state), []
+        evaluator = Evaluator(months.deployment, MonitorSettings(self.budget))
+        states = np.zeros(len(facts), evaluator.state)
         held = np.empty(months.true_w.shape, bool)
-        for times, rows in self.blocks(final, states["coverage"]):
-            changes += evaluator.evaluate(states, facts, months.steps[times], rows)
+        first = np.full((len(Statistic), len(facts)), np.inf)
+        for times, block in self.blocks(final):
+            rows, findings = evaluator.evaluate(states, facts, block)
             held[times] = np.abs(rows["total_w"] - months.true_w[times]) <= rows["total_band_w"]
-        return held, changes
+            for statistic, when in zip(Statistic, first, strict=True):
+                active = findings.bits >> statistic & 1
+                np.minimum(when, times.start + active.argmax(0), out=when, where=active.any(0))
+        return held, first
 
-    def delay(self, kind: str, final: bool) -> str:
+    def fired(self, statistics: tuple[Statistic, ...], final: bool) -> int:
+        """The months in which any of these was out of bounds."""
+        return np.isfinite(self.evaluate(final)[1][list(statistics)]).any(axis=0).sum()
+
+    def delay(self, statistic: Statistic, final: bool) -> str:
         """The median and 90th percentile of the windows that it takes to catch the fault."""
-        windows = self.first_alarms(final)[KINDS.index(kind)] - self.fault_at + 1
+        windows = self.evaluate(final)[1][statistic] - self.fault_at + 1
         delays = np.quantile(windows[windows > 0], [0.5, 0.9], method="higher")
         return "{:.0f} ({:.0f})".format(*delays).replace("inf", "never")
 
@@ -184,16 +199,29 @@ def false_alarms(pool: Pool, args: argparse.Namespace) -> None:
         for noise, scale_w in (("default", SCALE_W), ("a tenth", SCALE_W // 10)):
             cells = []
             for trial in (Trial(months, scale_w), Trial(months, scale_w, count=False)):
-                fired = (np.isfinite(trial.first_alarms(final)) for final in (False, True))
-                cells.append("{}, {}".format(*(kinds.any(axis=0).sum() for kinds in fired)))
+                cells.append(", ".join(str(trial.fired(ERRORS, final)) for final in (False, True)))
             row(homes, f"{dead:.0%}", noise, *cells)
+
+
+def false_overloads(pool: Pool, args: argparse.Namespace) -> None:
+    table("Homes", "Rating, over the peak", "Head end", "Critical", "Warning", "`loading_high`")
+    for homes in args.homes:
+        months = Months(pool, homes, FieldTraits(), args.months, args.seed)
+        peak_kw = np.abs(months.true_w).max(axis=0) * (1 + months.traits.losses) / 1000
+        for headroom, head_end in product((1.01, 4 / 3), (True, False)):
+            trial = Trial(months, head_end=head_end, rating_kw=headroom * peak_kw, troubles=True)
+            fired = np.isfinite(trial.evaluate(final=False)[1])
+            # The noisy home's own alert holds back its feeder's warnings.
+            fired[[Statistic.OVER, Statistic.HIGH]] &= ~fired[Statistic.NOISY_METER]
+            counts = fired[[Statistic.SURELY_OVER, Statistic.OVER, Statistic.HIGH]].sum(axis=1)
+            row(homes, f"{headroom - 1:.0%}", "yes" if head_end else "no", *counts)
 
 
 def delays(pool: Pool, args: argparse.Namespace) -> None:
     table("Homes", "Feed", "30 kW theft", "The same, in the end", "Noise halved", "Noise doubled")
     for homes in args.homes:
         tidy, field = (
-            Months(pool, homes, t, args.months, args.seed) for t in (TIDY, FieldTraits())
+            Months(pool, homes, t, args.months, args.seed) for t in (FLAWLESS, FieldTraits())
         )
         for name, months, count in (
             ("tidy", tidy, True),
@@ -205,8 +233,8 @@ def delays(pool: Pool, args: argparse.Namespace) -> None:
             row(
                 homes,
                 name,
-                *(theft.delay("error_drift", final) for final in (False, True)),
-                *(replace(healthy, noise_share=s).delay("noise_mismatch", False) for s in (0.5, 2)),
+                *(theft.delay(Statistic.OFFSET, final) for final in (False, True)),
+                *(replace(healthy, noise_share=s).delay(Statistic.NOISE, False) for s in (0.5, 2)),
             )
 
 
@@ -216,14 +244,14 @@ def bands(pool: Pool, args: argparse.Namespace) -> None:
         months = Months(pool, homes, FieldTraits(), args.months, args.seed)
         for scale_w, count in product((SCALE_W, SCALE_W // 10), (True, False)):
             results = [Trial(months, scale_w, count).evaluate(final) for final in (False, True)]
-            low = {c.feeder for _, changes in results for c in changes if c.kind == "coverage_low"}
+            low = np.isfinite([first[Statistic.SILENCE] for _, first in results]).any(axis=0)
             shares = (f"{held.mean():.1%}" for held, _ in results)
             noise = "default" if scale_w == SCALE_W else "a tenth"
-            row(homes, noise, "yes" if count else "no", *shares, len(low))
+            row(homes, noise, "yes" if count else "no", *shares, low.sum())
 
 
 def overloads(pool: Pool, args: argparse.Namespace) -> None:
-    table("Homes", "Rating", "Head end", "Within 2 windows", "Within 6", "Alerted before it")
+    table("Homes", "Rating", "Head end", "Within 2", "Within 6", "Critical by 6", "Too early")
     traits, day = FieldTraits(batch=0, midnight=0.2), DAY_S // pool.interval_s
     fault_at = 10 * day + 3 * day // 4
     pool = replace(pool, watts=pool.watts[: fault_at + 6])
@@ -232,18 +260,17 @@ def overloads(pool: Pool, args: argparse.Namespace) -> None:
         rating_kw = round(headroom * months.true_w.max() * (1 + traits.losses) / 1000)
         surge_w = round(1250 * rating_kw / (1 + traits.losses))
         trial = Trial(months, head_end=head_end, fault_at=fault_at, surge_to_w=surge_w)
-        _, changes = replace(trial, rating_kw=rating_kw).evaluate(final=False)
-        first = np.full(args.months, np.inf)
-        for change in changes:
-            if change.kind == "overload" and change.active:
-                windows = change.step - months.steps[fault_at] + 1
-                first[change.feeder] = min(first[change.feeder], windows)
-        shares = (f"{(first[first > 0] <= windows).mean():.0%}" for windows in (2, 6))
-        row(homes, f"{rating_kw} kW", "yes" if head_end else "no", *shares, (first <= 0).sum())
+        first = replace(trial, rating_kw=rating_kw).evaluate(final=False)[1] - fault_at + 1
+        over, sure = first[Statistic.OVER], first[Statistic.SURELY_OVER]
+        shares = [f"{(over[over > 0] <= windows).mean():.0%}" for windows in (2, 6)]
+        cells = *shares, f"{(sure <= 6).mean():.0%}", (over <= 0).sum()
+        row(homes, f"{rating_kw} kW", "yes" if head_end else "no", *cells)
 
 
 def main() -> None:
-    tables = {make.__name__: make for make in (false_alarms, delays, bands, overloads)}
+    tables = {
+        make.__name__: make for make in (false_alarms, false_overloads, delays, bands, overloads)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
     parser.add_argument("files", nargs="*", type=Path, help="homes (default: synthetic ones)")
@@ -253,8 +280,7 @@ def main() -> None:
     parser.add_argument("--dead", type=float, nargs="+", default=[0.01, 0.05])
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
-    swiss = ReadOptions(unit="kWh", start="2018-10-29", column_interval_s=900)
-    options = swiss if args.swiss else ReadOptions()
+    options = SWISS if args.swiss else ReadOptions()
     tables[args.table](Pool.recorded(args.files, options) if args.files else Pool.synthetic(), args)
 
 

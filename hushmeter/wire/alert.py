@@ -15,10 +15,15 @@ AlertKind = Literal[
     "coverage_low",
     "feed_stalled",
     "error_unobserved",
+    "blackout",
+    "head_end_doubted",
+    "loading_high",
+    "noisy_meter",
 ]
 Severity = Literal["info", "warning", "critical"]
 AlertState = Literal["firing", "resolved", "withdrawn"]
 
+# The worst that each kind can be. An overload that is not sure is only a warning.
 SEVERITIES: dict[AlertKind, Severity] = {
     "bound_exceeded": "info",
     "error_excursion": "warning",
@@ -28,16 +33,21 @@ SEVERITIES: dict[AlertKind, Severity] = {
     "coverage_low": "warning",
     "feed_stalled": "critical",
     "error_unobserved": "warning",
+    "blackout": "critical",
+    "head_end_doubted": "warning",
+    "loading_high": "warning",
+    "noisy_meter": "warning",
 }
 # From mildest to worst.
 SEVERITY_ORDER: tuple[Severity, ...] = ("info", "warning", "critical")
 
 
 class Alert(msgspec.Struct, frozen=True, kw_only=True):
-    """One episode of trouble on one feeder.
+    """What a person is told of one event on one asset.
 
-    It is sent when it fires and again, with the same `id` and a higher `revision`, when its state
-    changes. It is "withdrawn" when late data shows that it should not have fired.
+    It is sent when it fires and again, with the same `id` and a higher `revision`, when its state,
+    severity or related assets change. It is "withdrawn" when later data shows that it should not
+    have fired.
     """
 
     version: Literal[1] = 1
@@ -56,6 +66,10 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     value: float
     limit: float
     unit: Literal["kW", "ratio", "meters", "s"]
+    # Other assets that the event touches, such as the feeder that homes were switched to.
+    related: tuple[str, ...] = ()
+    # The start of the newest window when this revision was sent.
+    sent_time: str | None = None
 
     @property
     def time_s(self) -> int:

@@ -194,3 +194,8 @@ class Status(msgspec.Struct):
     # JSON records that the gateway has yet to read.
     gateway_lag_records: int
     shards: list[ShardStatus]
+
+    @property
+    def readings(self) -> int:
+        """The readings that all shards have counted."""
+        return sum(shard.readings for shard in self.shards)

@@ -15,6 +15,7 @@ from hushmeter.wire.messages import Int64s, decode_json, int64_columns, record_r
 # In `meters` or `digest`: the sender did not say.
 UNKNOWN = -1
 _MAX_WATTS = 10**15
+_MAX_METERS = 2**31 - 1
 
 
 class Retirement(msgspec.Struct, frozen=True):
@@ -38,6 +39,18 @@ class Retirement(msgspec.Struct, frozen=True):
         return parse_interval_start_s(self.time, 1)
 
 
+class TakenBack(msgspec.Struct, frozen=True):
+    """A head end's message with `null` for its watts: there is no reading for that interval."""
+
+    feeder: str
+    time: str
+
+    @property
+    def time_s(self) -> int:
+        """`time` in Unix seconds."""
+        return parse_interval_start_s(self.time, 1)
+
+
 class _RecordKind(msgspec.Struct):
     version: int | None = None
     retired: msgspec.Raw = msgspec.Raw()
@@ -49,6 +62,7 @@ class _HeadEnd(msgspec.Struct):
     time: str
     watts: float
     meters: int | None = None
+    interval_s: float | None = None
 
 
 class _ReferenceColumns(msgspec.Struct):
@@ -88,6 +102,12 @@ class References:
         """The rows of one record: columns, as `encode` writes, or one head-end meter's reading."""
         if decode_json(data, _RecordKind).version is None:
             one = decode_json(data, _HeadEnd)
+            if one.interval_s not in (None, interval_s):
+                raise DecodeError(
+                    "wrong_interval",
+                    f"the reference's interval is {one.interval_s:g} s, and the deployment's "
+                    f"{interval_s} s",
+                )
             time_s = parse_interval_start_s(one.time, interval_s)
             meters = UNKNOWN if one.meters is None else one.meters
             feeder, numbers = [one.feeder], [[time_s], [round(one.watts)], [meters], [UNKNOWN]]
@@ -102,16 +122,22 @@ class References:
             )
         if (np.abs(references.watts.astype(float)) > _MAX_WATTS).any():
             raise DecodeError("bad_watts", f"a total is beyond ±{_MAX_WATTS:.0e} W")
+        if ((references.meters < UNKNOWN) | (references.meters > _MAX_METERS)).any():
+            raise DecodeError("bad_field", f"a reference's meters must be 0 to {_MAX_METERS:,}")
         return references
 
 
-def decode_reference(data: bytes, interval_s: int) -> References | Retirement:
+def decode_reference(data: bytes, interval_s: int) -> References | Retirement | TakenBack:
     """Any record of the `reference` topic."""
     data = data[json_start(data) :]
     kind = decode_json(data, _RecordKind)
-    if kind.watts or not kind.retired:
+    notice: Retirement | TakenBack
+    if kind.version is None and bytes(kind.watts) == b"null":
+        notice = decode_json(data, TakenBack)
+    elif kind.retired and not kind.watts:
+        notice = decode_json(data, Retirement)
+    else:
         return References.decode(data, interval_s)
-    notice = decode_json(data, Retirement)
     encode_ids([notice.feeder], "feeder")
     parse_interval_start_s(notice.time, interval_s)
     return notice

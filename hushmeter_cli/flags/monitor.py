@@ -8,7 +8,8 @@ from hushmeter.units import format_duration, parse_duration_s
 from hushmeter.wire.alert import SEVERITY_ORDER
 from hushmeter_cli.flags.secret import read_secret
 from hushmeter_cli.flags.shared import checked
-from services.monitor.settings import FeederFacts, Feeders, MonitorSettings, check_url, load_feeders
+from services.monitor.feeder_file import FeederFacts, load_feeders
+from services.monitor.settings import MonitorSettings, check_url
 
 _DEFAULTS = MonitorSettings()
 _WEBHOOK = "HUSHMETER_WEBHOOK_URL"
@@ -41,13 +42,20 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
         type=checked(lambda text: _share(text, 0.6, 0.999999)),
         default=_DEFAULTS.overload_confidence,
         metavar="CHANCE",
-        help="how sure it must be that demand is above a rating (default: 99%%)",
+        help="how sure the meters must make an overload for a warning (default: 99%%)",
+    )
+    group.add_argument(
+        "--warning-loading",
+        type=checked(lambda text: _share(text, 0.01, 1)),
+        default=_DEFAULTS.fallback.warning_loading,
+        metavar="SHARE",
+        help="the share of a rating that raises loading_high (default: 90%%)",
     )
     group.add_argument(
         "--feeder-file",
         type=Path,
         metavar="FILE",
-        help="each feeder's own rating, count of meters, losses and sensor error, as TOML",
+        help="each asset's parent, rating, meters, losses and sensor error, as TOML or CSV",
     )
     group.add_argument(
         "--stall-after",
@@ -83,14 +91,19 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
-    """The settings that the flags describe, with their files read and checked."""
+    """The settings that the flags describe. The monitor reads the feeder file itself."""
     webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
-    facts = FeederFacts(loss_factor=args.loss_factor or 0.0, sensor_error=args.sensor_error or 0.0)
+    facts = FeederFacts(
+        loss_factor=args.loss_factor or 0.0,
+        sensor_error=args.sensor_error or 0.0,
+        warning_loading=args.warning_loading,
+    )
     stall = {"auto": None, "never": float("inf")}
     return MonitorSettings(
         false_alarm_budget=args.false_alarm_budget,
         overload_confidence=args.overload_confidence,
-        feeders=load_feeders(args.feeder_file, facts) if args.feeder_file else Feeders(facts),
+        feeder_file=args.feeder_file and args.feeder_file.absolute(),
+        fallback=facts,
         stall_after_s=(
             stall[args.stall_after]
             if args.stall_after in stall
@@ -105,17 +118,21 @@ def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
 
 def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
     """The variables that give a child `hushmeter monitor` these flags. Checks them first."""
+    settings = monitor_settings(args)
+    if settings.feeder_file:
+        load_feeders(settings.feeder_file, settings.fallback)
     values = {
         "HUSHMETER_FALSE_ALARM_BUDGET": args.false_alarm_budget,
         "HUSHMETER_OVERLOAD_CONFIDENCE": args.overload_confidence,
-        "HUSHMETER_FEEDER_FILE": args.feeder_file and args.feeder_file.resolve(),
+        "HUSHMETER_FEEDER_FILE": settings.feeder_file,
+        "HUSHMETER_WARNING_LOADING": args.warning_loading,
         "HUSHMETER_LOSS_FACTOR": args.loss_factor,
         "HUSHMETER_SENSOR_ERROR": args.sensor_error,
         "HUSHMETER_MIN_SEVERITY": args.min_severity,
         "HUSHMETER_STALL_AFTER": args.stall_after,
         "HUSHMETER_HISTORY": args.history,
         "HUSHMETER_ALERTMANAGER_URL": args.alertmanager_url,
-        _WEBHOOK: monitor_settings(args).webhook_url,
+        _WEBHOOK: settings.webhook_url,
     }
     return {name: str(value) for name, value in values.items() if value is not None}
 

@@ -97,7 +97,7 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     Deployment(**wanted)
     args.history = args.history or f"{(len(feed.steps) + 1) * feed.interval_s}s"
     # The end of the feed is no stall.
-    if args.stall_after == "auto" and all(fault.kind != "outage" for fault in args.fault):
+    if args.stall_after == "auto" and all(f.kind not in ("outage", "blackout") for f in args.fault):
         args.stall_after = "never"
     # A utility knows its losses and its sensors, so the monitor is told the simulated ones.
     if args.traits and args.loss_factor is None:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +21,10 @@ from producers.publish.totals import FeederTotals
 from producers.publish.transit import InTransit, LooseReadings
 from producers.publish.true_bills import TrueBills
 from producers.recording import Block
-from producers.simulation.faults import PlacedFault, touching
+from producers.simulation.faults import PlacedFault
 from producers.simulation.field import NEVER, FieldNetwork
+from producers.simulation.rehearsal import Rehearsal
 
-_LATE_BY_STEPS = 12
 # A delayed feed is sent in stretches of event time this long, so that late readings are still late
 # when a month is replayed in seconds.
 _STRETCH_S = 1800
@@ -78,6 +78,7 @@ class Publisher:
         self._mechanism = Mechanism(homes.key, homes.meters, homes.scale_w, deployment.interval_s)
         self._totals = FeederTotals(homes.meters, homes.feeders, deployment.interval_s)
         self._settler, self._partitions = settler, deployment.partitions
+        self._rehearsal = Rehearsal(scenario.faults, deployment.interval_s)
         self._in_transit = InTransit()
         # Only the order of arrival comes from this, so it need not be secret.
         self._order = np.random.default_rng(0)
@@ -89,7 +90,7 @@ class Publisher:
 
         With `spread_from_s`, a field feed spreads them over the interval from that wall time.
         """
-        block = self._disturb(block)
+        block = self._rehearsal.homes(block, has_head_ends=self._scenario.network is not None)
         if self._true_bills:
             self._true_bills.add(block)
         self._send_references(block)
@@ -121,21 +122,14 @@ class Publisher:
     def _hold_back(self, block: Block, noisy: Noisy) -> tuple[Present, Present]:
         """Queue the delayed readings and the repeats. Returns which go now, and which ever do."""
         network = self._scenario.network
-        late, repeated = (self._touching(block, kind) for kind in ("late", "duplicates"))
-        if not (network or late or repeated):
+        if not (network or self._rehearsal.touching(block, "late", "duplicates")):
             return block.present, block.present
         if network:
             delays, twice = network.fates(block.first_step, len(noisy))
         else:
             delays, twice = np.zeros(noisy.shape, np.int32), np.zeros(noisy.shape, bool)
         arriving = delays != NEVER
-        for placed, rows in late:
-            delay_s = placed.fault.delay_s or _LATE_BY_STEPS * self._interval_s
-            delays[rows, placed.columns] = -(-delay_s // self._interval_s)
-        for placed, rows in repeated:
-            twice[rows, placed.columns] = True
-        for placed, rows in self._touching(block, "outage"):
-            arriving[rows, placed.columns] = False
+        self._rehearsal.links(block, delays, twice, arriving)
         if block.present is not None:
             arriving &= block.present
         for chosen, extra_steps in (arriving & (delays > 0), 0), (arriving & twice, 1):
@@ -162,28 +156,6 @@ class Publisher:
                 time.sleep(max(spread_from_s + over_s * number / len(parts) - time.time(), 0))
             self._sink.send_loose(loose.take(rows))
 
-    def _touching(self, block: Block, kind: str) -> list[tuple[PlacedFault, slice]]:
-        steps = range(block.first_step, block.first_step + len(block.watts))
-        return touching(self._scenario.faults, kind, steps)
-
-    def _disturb(self, block: Block) -> Block:
-        """The block as it is with the faults that change what meters measure."""
-        for placed, rows in self._touching(block, "surge"):
-            block = replace(block, watts=block.watts.copy())
-            extra_w = round(placed.fault.size * 1000 / len(placed.columns))
-            block.watts[rows, placed.columns] += extra_w
-        # A tidy feed's reference covers only the meters that report. A head-end meter goes on
-        # measuring a silent home, so on a field feed an outage only loses readings.
-        for placed, rows in [] if self._scenario.network else self._touching(block, "outage"):
-            whole = np.ones(block.watts.shape, bool)
-            whole[rows, placed.columns] = False
-            block = replace(
-                block, present=whole if block.present is None else whole & block.present
-            )
-        if self._scenario.faults and block.present is not None:
-            block = replace(block, watts=block.watts * block.present)
-        return block
-
     def _send_references(self, block: Block) -> None:
         scenario = self._scenario
         skipped = max(scenario.first_reference_step - block.first_step, 0)
@@ -191,14 +163,12 @@ class Publisher:
             return
         present = None if block.present is None else block.present[skipped:]
         block = Block(block.first_step + skipped, block.watts[skipped:], present)
-        unmetered_w = np.zeros((len(block.watts), len(self._totals.names)), np.int64)
-        for placed, rows in self._touching(block, "theft"):
-            unmetered_w[rows, placed.feeder] += round(placed.fault.size * 1000)
+        beyond = self._rehearsal.beyond_meters(block, len(self._totals.names))
         references = self._totals.references(
-            block, unmetered_w, scenario.min_reference_meters, scenario.network
+            block, *beyond, scenario.min_reference_meters, scenario.network
         )
         self.references += len(references)
-        for record in references.encode():
+        for record in self._rehearsal.head_ends(references):
             self._producer.send(topics.REFERENCE, 0, record)
 
     def _send_settlements(self, released: list[Settlements]) -> None:
@@ -211,9 +181,12 @@ class Publisher:
         homes, interval_s = self._homes, self._interval_s
         times_s = (block.first_step + np.arange(len(block.watts))) * interval_s
         noisy = self._mechanism.privatise(times_s, block.watts)
-        for placed, rows in self._touching(block, "weak-noise"):
-            columns = placed.columns
-            scale_w = np.clip(homes.scale_w[columns] * placed.fault.size / 100, 1, MAX_SCALE_W)
-            liar = Mechanism(homes.key, homes.meters[columns], scale_w.astype(int), interval_s)
-            noisy[rows, columns] = liar.privatise(times_s[rows], block.watts[rows, columns])
+        for placed, rows in self._rehearsal.touching(block, "weak-noise", "noisy-meter"):
+            columns, size = placed.columns, placed.fault.size
+            scale_w = homes.scale_w[columns] * size / 100
+            if placed.fault.kind == "noisy-meter":
+                scale_w = np.array([1000 * size])
+            scale_w = np.clip(scale_w, 1, MAX_SCALE_W).astype(int)
+            other = Mechanism(homes.key, homes.meters[columns], scale_w, interval_s)
+            noisy[rows, columns] = other.privatise(times_s[rows], block.watts[rows, columns])
         return noisy

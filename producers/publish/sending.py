@@ -5,8 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
+from hushmeter.errors import InputError
+from hushmeter.ids import Ids
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.privacy.settlement import Settle
@@ -16,10 +19,10 @@ from producers.publish.framer import Framer
 from producers.publish.producer import ConfirmingProducer
 from producers.publish.publisher import Homes, Publisher, Scenario
 from producers.publish.settler import Settler
-from producers.publish.sinks import FrameSink, Sink
+from producers.publish.sinks import DivertingSink, FrameSink, Sink
 from producers.publish.true_bills import TrueBills
-from producers.simulation.faults import Fault, place_faults
-from producers.simulation.field import FieldNetwork, FieldTraits
+from producers.simulation.faults import KINDS, Fault, place_faults
+from producers.simulation.field import FLAWLESS, FieldNetwork, FieldTraits
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class Sending:
         feed = self.feed
         feed.check_times(self.speed)
         self._placed = place_faults(self.faults, feed.feeders, feed.steps, feed.interval_s)
+        if any(
+            f.kind == "noisy-meter" and 1000 * f.size < self.privacy.scale_w for f in self.faults
+        ):
+            raise InputError("a noisy meter must have more noise than the others")
         scale_w = np.full(len(feed.meters), self.privacy.scale_w, np.int32)
         self._settlement_scale_w = self.settle.scale_w(self.privacy) if self.settle else 0
         self.homes = Homes(feed.meters, feed.feeders, scale_w, self.key)
@@ -90,12 +97,12 @@ class Sending:
         `on_progress` gets the steps and readings sent so far.
         """
         feed, homes = self.feed, self.homes
-        if sink is None:
-            framer = Framer(deployment, homes.meters, homes.feeders, homes.scale_w)
-            sink = FrameSink(producer, framer)
-        network = None
-        if self.traits:
-            network = FieldNetwork(self.traits, len(feed.meters), feed.steps, deployment, self.seed)
+        sink = sink or self._frame_sink(producer, deployment)
+        network, traits = None, self.traits
+        if not traits and any(KINDS[fault.kind].needs_head_end for fault in self.faults):
+            traits = FLAWLESS
+        if traits:
+            network = FieldNetwork(traits, len(feed.meters), feed.steps, deployment, self.seed)
         scenario = Scenario(
             network, self._placed, self.min_reference_meters, self.first_reference_step
         )
@@ -112,6 +119,22 @@ class Sending:
             on_progress(done, publisher.readings)
         publisher.finish()
         return Sent(publisher.readings, publisher.references, publisher.settlements)
+
+    def _frame_sink(self, producer: ConfirmingProducer, deployment: Deployment) -> Sink:
+        homes = self.homes
+
+        def sink_for(feeders: Ids, scale_w: NDArray[np.int32]) -> Sink:
+            return FrameSink(producer, Framer(deployment, homes.meters, feeders, scale_w))
+
+        sink = sink_for(homes.feeders, homes.scale_w)
+        for placed in (one for one in self._placed if one.fault.kind in ("move", "noisy-meter")):
+            feeders, scale_w = homes.feeders.copy(), homes.scale_w.copy()
+            if placed.fault.to:
+                feeders[placed.columns] = placed.fault.to.encode()
+            else:
+                scale_w[placed.columns] = 1000 * placed.fault.size
+            sink = DivertingSink(sink, sink_for(feeders, scale_w), placed.columns, placed.steps)
+        return sink
 
     def _settler(self, deployment: Deployment, network: FieldNetwork | None) -> Settler:
         return Settler(

@@ -66,6 +66,34 @@ class FrameSink:
             self.bytes_sent += len(value)
 
 
+class DivertingSink:
+    """A sink for meters that, for some steps, declare another feeder or scale, as `other` does."""
+
+    one_to_a_record: ClassVar[bool] = False
+
+    def __init__(self, main: Sink, other: Sink, columns: NDArray[np.intp], steps: range) -> None:
+        self._main, self._other, self._columns, self._steps = main, other, columns, steps
+        self.bytes_sent = 0
+
+    def send(self, first_step: int, noisy: Noisy, present: Present) -> None:
+        present = np.ones(noisy.shape, bool) if present is None else present
+        diverted = np.zeros(noisy.shape, bool)
+        rows = slice(*(max(step - first_step, 0) for step in (self._steps.start, self._steps.stop)))
+        diverted[rows, self._columns] = True
+        self._other.send(first_step, noisy, present & diverted)
+        self._main.send(first_step, noisy, present & ~diverted)
+
+    def send_loose(self, loose: LooseReadings) -> None:
+        diverted = (loose.steps >= self._steps.start) & (loose.steps < self._steps.stop)
+        diverted &= np.isin(loose.columns, self._columns)
+        self._other.send_loose(loose.take(diverted))
+        self._main.send_loose(loose.take(~diverted))
+
+    def confirm(self) -> None:
+        self._other.confirm()
+        self._main.confirm()
+
+
 class JsonSink:
     """A sink that sends a record for each reading to `readings-json`, as outside producers do.
 

@@ -30,12 +30,13 @@ class FeederTotals:
         self,
         block: Block,
         unmetered_w: Int64s | int = 0,
+        moved_meters: Int64s | int = 0,
         min_meters: int = MIN_REFERENCE_METERS,
         network: FieldNetwork | None = None,
     ) -> References:
         """The totals of the feeders, and of the fleet, wherever one may be published.
 
-        `unmetered_w` has a row for each step and a column for each feeder. With a `network` the
+        `unmetered_w` and `moved_meters` are added, as [step, feeder]. With a `network` the
         totals are those of head-end meters, which have no digest and none for the fleet.
         """
         watts = self._sum(block.watts) + unmetered_w
@@ -45,6 +46,7 @@ class FeederTotals:
         else:
             meters, digests = self._sum(block.present), self._sum(block.present * self._digests)
         allowed = meters >= min_meters
+        meters = meters + moved_meters
         # The fleet's total less the published feeders' would give away a small feeder's.
         fleet_allowed = (allowed | (meters == 0)).all(axis=1) & allowed.any(axis=1)
         if network:

@@ -48,6 +48,10 @@ class FieldTraits:
     count: bool = True
 
 
+# Head ends, on a network that loses and delays nothing.
+FLAWLESS = FieldTraits(
+    silent=0, dead=0, batch=0, midnight=0, late=0, twice=0, losses=0, sensor_error=0
+)
 _SETTINGS = {
     trait.name.removesuffix("_s").replace("_", "-"): trait for trait in fields(FieldTraits)
 }

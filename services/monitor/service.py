@@ -3,19 +3,19 @@
 import logging
 import threading
 import time
-from collections import deque
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from typing import Any
 
-from hushmeter.errors import AccessDenied, ServerError
+from hushmeter.errors import AccessDenied, InputError, ServerError
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import read_topic
 from hushmeter.kafka.connection import Connection
 from services.monitor.alerts.delivery import Delivery
+from services.monitor.feeder_file import load_feeders
 from services.monitor.io.consumer import MonitorConsumer
-from services.monitor.io.inputs import WRITTEN, Input, KafkaSource
 from services.monitor.io.producer import MonitorProducer
+from services.monitor.io.records import WRITTEN, Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter, ViewLost
 from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 _SHORTEST_BATCH_S = 0.03
 _RETRY_S = 0.5
 _FAREWELL_S = 2
-_REMEMBERED = 1000
 
 
 class Monitor:
@@ -38,8 +37,6 @@ class Monitor:
         self._connection, self._wanted, self._settings = connection, wanted, settings
         self._store, self._producer = RedisWriter(connection), MonitorProducer(connection)
         self._delivery = Delivery(settings, connection.namespace)
-        # The latest deliveries, as (receiver, name). Redis or Kafka may fail before it notes one.
-        self._delivered: deque[tuple[str, str]] = deque(maxlen=_REMEMBERED)
         self._started = False
         self._trouble: str | None = None
 
@@ -49,6 +46,7 @@ class Monitor:
         An outage is an error only at the start. A refusal by Kafka's ACLs is one at any time.
         """
         try:
+            self._check_feeder_file()
             while not stop.is_set():
                 try:
                     if self._store.lead():
@@ -56,8 +54,8 @@ class Monitor:
                         continue
                     self._started = True
                     self._say("another monitor is running; waiting to take over if it stops")
-                    for client in self._delivery.clients.values():
-                        client.clear()
+                    for poster in self._delivery.posters.values():
+                        poster.clear()
                 except ViewLost as error:
                     self._say(f"{error}; starting again")
                     continue
@@ -67,9 +65,20 @@ class Monitor:
                     self._say(f"{error}; trying again")
                 stop.wait(_RETRY_S)
         finally:
-            for client in self._delivery.clients.values():
-                client.close()
+            for poster in self._delivery.posters.values():
+                poster.close()
             self._store.close()
+
+    def _check_feeder_file(self) -> None:
+        """Refuse a bad feeder file, unless the view holds a good one to go on with."""
+        try:
+            if self._settings.feeder_file:
+                load_feeders(self._settings.feeder_file, self._settings.fallback)
+        except InputError:
+            with suppress(ServerError):
+                if self._store.read("exists", self._store.keys.feeder_file):
+                    return
+            raise
 
     def _work(self, stop: threading.Event) -> None:
         # What the last session sent must be in Kafka before this one looks at what was said.
@@ -88,7 +97,7 @@ class Monitor:
                 log.info("monitoring again")
             self._started, self._trouble = True, None
             while not stop.is_set():
-                records = consumer.poll()
+                records = consumer.poll(wait=not session.is_hurried)
                 started_s = time.monotonic()
                 self._step(session, consumer, records)
                 if not consumer.evaluating and session.has_read(*WRITTEN):
@@ -98,23 +107,11 @@ class Monitor:
             self._finish(session, consumer)
 
     def _step(self, session: Session, consumer: MonitorConsumer, records: list[Input]) -> None:
-        clients = self._delivery.clients
-        waiting = self._delivery.waiting
-        for client in clients.values():
-            for target, name, _ in client.take_finished():
-                self._delivered.append((target, name))
-                session.outbox.done(target, name)
-        session.step(records, consumer.lag_records(), waiting)
+        session.resume.refused += self._delivery.collect(session.outbox)
+        session.step(records, consumer.lag_records(), self._delivery.waiting)
         consumer.commit_delivery(session.delivery_positions())
         if consumer.evaluating:
-            for message in session.outbox.take():
-                if message.target in WRITTEN:
-                    self._producer.send(message.target, message.body)
-                elif message.target in clients and message[:2] not in self._delivered:
-                    clients[message.target].add(message)
-                else:
-                    # It has been delivered, or its receiver is no longer set.
-                    session.outbox.done(message.target, message.name)
+            self._delivery.send(session.outbox, self._producer.send)
         if session.caught_up:
             self._delivery.repeat(session.registry.firing.values())
         self._producer.flush(0)

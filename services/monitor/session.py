@@ -1,32 +1,31 @@
 """The monitor's work on one view, from taking it over until Redis loses it. It needs no broker."""
 
-import hashlib
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import msgspec
 import numpy as np
 
-from hushmeter.errors import DecodeError
+from hushmeter.errors import InputError
 from hushmeter.kafka import topics
-from hushmeter.units import DAY_S, format_time
+from hushmeter.units import DAY_S
 from hushmeter.wire.alert import Alert
-from hushmeter.wire.json_reading import parse_interval_start_s
-from hushmeter.wire.messages import Rejection, Status, Windows, decode_json
-from hushmeter.wire.reference import Retirement, decode_reference
-from services.monitor.alerts.builder import AlertBuilder
-from services.monitor.alerts.pending import PendingMessage, PendingMessages
-from services.monitor.analysis.stall import StallWatch
-from services.monitor.history.arrivals import check_reference, check_windows
-from services.monitor.history.backlog import Backlog, Offsets
-from services.monitor.history.feeder_history import NEVER, FeederHistory, FeederRecords, Outcome
-from services.monitor.io.energy_pages import EnergyPages
+from services.monitor.alerts.announcer import Announcer
+from services.monitor.alerts.outbox import Outbox, PendingMessage
+from services.monitor.alerts.registry import AlertRegistry, EventTime
+from services.monitor.alerts.stall import StallWatch
+from services.monitor.alerts.wording import Wording
+from services.monitor.feeder_file import FeederFile, Feeders
+from services.monitor.history.inputs import Inputs
+from services.monitor.history.replay import Replay
+from services.monitor.intake import Intake
 from services.monitor.io.events import Events
-from services.monitor.io.inputs import WRITTEN, Input, KafkaSource
+from services.monitor.io.records import Input, KafkaSource, Offsets
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.io.tallies import RejectionCounts, load_alerts, save_alerts
+from services.monitor.io.rejections import RejectionCounts
+from services.monitor.network import ROOT, Network
+from services.monitor.resume import take_over
 from services.monitor.settings import MonitorSettings
-from services.view.layout import VERSION, Keys
 from services.view.results import MonitorProgress
 
 log = logging.getLogger(__name__)
@@ -34,57 +33,64 @@ log = logging.getLogger(__name__)
 _HEARTBEAT_S = 0.9
 # A replay of old data that brings no window for this long has ended, or at least paused.
 _ENDED_AFTER_S = 0.5
-
-
-class _Resume(msgspec.Struct):
-    """What a monitor needs to carry on from a view."""
-
-    created_ms: int
-    # A digest of the settings that results depend on.
-    fingerprint: str
-    offsets: Offsets
-    # The rules changed, so alerts found in the past are recorded without paging anyone.
-    quiet: bool = False
-    rejections: dict[str, tuple[int, int]] = {}
+# The share of the time that rounds get while new windows keep coming.
+_ROUNDS_SHARE = 0.1
+_EVALUATED = (topics.AGGREGATES, topics.REFERENCE)
 
 
 class Session:
-    """One spell of work on the view in `store`. A view of another source or settings is erased."""
+    """One spell of work on the view in `redis`."""
 
     def __init__(
         self,
-        store: RedisWriter,
+        redis: RedisWriter,
         source: KafkaSource,
         settings: MonitorSettings,
         clock: Callable[[], float],
     ) -> None:
-        self._store, self._source, self._settings, self._clock = store, source, settings, clock
-        self._interval_s = source.deployment.interval_s
-        self._events = Events(store)
+        self._redis, self._source, self._settings, self._clock = redis, source, settings, clock
+        deployment, keys = source.deployment, redis.keys
+        self._interval_s = deployment.interval_s
         # A receiver with no position is new, and gets only the alerts that are still to come.
         end = source.held[topics.ALERTS][0].stop
         self._delivered_to = {
             name: min(source.delivery_positions.get(name, end), end) for name in settings.receivers
         }
-        self._resume = self._take_over()
-        # How far each topic has been read.
-        self.offsets = self._resume.offsets
-        self._history = FeederHistory(store, source.deployment, settings)
-        self.registry, self.outbox = load_alerts(store), PendingMessages(store, store.keys.outbox)
-        self._builder = AlertBuilder(self.registry, self._history, self._interval_s, settings)
-        self._energy = EnergyPages(store)
-        self._rejections = RejectionCounts(store, self._resume.rejections)
-        self._stall = StallWatch(self.registry, source.deployment, settings.stall_after_s)
-        stored = store.read("get", store.keys.progress)
-        last = msgspec.json.decode(stored, type=MonitorProgress) if stored else None
-        self._backlog = Backlog(self._history, last.offsets if last else self.offsets)
+        last_good = redis.read("get", keys.feeder_file)
+        self.resume = resume = take_over(redis, source, settings, list(self._delivered_to.values()))
+        self.offsets = resume.offsets
+
+        feeders = msgspec.msgpack.decode(last_good, type=Feeders) if last_good else Feeders()
+        names, progress = redis.read("mget", keys.names, keys.progress)
+        self._network = network = Network(feeders, (names or b"").decode().split("\n")[:-1])
+        self._inputs = Inputs(redis, network, deployment, resume.floor)
+        self._replay = Replay(
+            redis, network, self._inputs, deployment, settings, resume.clock, resume.stale_step
+        )
+        self.registry, self.outbox = AlertRegistry(redis), Outbox(redis, keys.outbox)
+        wording = Wording(network, self._interval_s, settings.overload_confidence)
+        self._announcer = Announcer(network, self._replay.episodes, wording, self.registry)
+        self._stall = StallWatch(self.registry, deployment, settings.stall_after_s)
+        rejections = RejectionCounts(redis, resume.rejections)
+        self._intake = Intake(redis, source, self.outbox, rejections, self._learn_alert)
+        self._events = Events(redis)
+
+        last = msgspec.json.decode(progress, type=MonitorProgress) if progress else None
+        # Every record before `_applied` shows in full in the view. So will those before
+        # `_applied_by_round` once the round that is under way has ended.
+        self._applied = self._applied_by_round = _copied(last.offsets if last else self.offsets)
         # Whether the view holds all that any earlier monitor had worked out.
         self._carried_on = bool(last and last.caught_up)
-        self._windows_came_s = clock()
         self._fleet_applied_ms = last.fleet_applied_ms if last else None
-        self._readings: int | None = None
-        self._heartbeat_s = 0.0
-        self.caught_up = False
+        self._windows_came_s, self._heartbeat_s, self._rest_until_s = clock(), 0.0, 0.0
+        # While `is_hurried`, a round has all of the time, so the next batch is not waited for.
+        self._network_changed = self.is_hurried = self.caught_up = False
+
+        self._file = settings.feeder_file and FeederFile(settings.feeder_file, settings.fallback)
+        loaded = self._file.load() if self._file else Feeders(settings.fallback)
+        if self._file and not (loaded or last_good):
+            raise InputError(self._file.problem)
+        self._take_feeders(loaded or feeders)
 
     def has_read(self, *names: str) -> bool:
         """Whether all that these topics held at the start has been read."""
@@ -101,203 +107,174 @@ class Session:
     def step(self, records: Sequence[Input], lag_records: int = 0, undelivered: int = 0) -> None:
         """Apply a batch, which may be empty, and commit. `ViewLost` ends the session.
 
-        1. Copy energy, rejections, status and sent alerts; evaluate windows and references.
-        2. Settle alerts, but only once caught up: an earlier monitor may have seen further.
-        3. Commit results, offsets and outgoing messages together. Nothing is sent before that.
+        1. Store the inputs. The replay may commit along the way, so say first where to resume.
+        2. Evaluate what cannot wait, and some of what can.
+        3. Tell the registry, but only once caught up: an earlier monitor may have seen further.
+        4. Commit results and outgoing messages together. Nothing is sent before that.
         """
-        readings, fleet_step = self._readings, self._history.fleet_step
-        batch = self._read(records)
-        feed_ended = self._has_ended(batch)
-        rebuilding = not self.caught_up and self.has_read(*self._source.held)
-        outcome = self._evaluate(batch, hurry=feed_ended or rebuilding)
-        self._backlog.advance(self.offsets)
+        fleet_step, status = self._fleet_step, self._intake.status
+        has_windows = self._store_inputs(records)
+        if self._file and self._file.has_changed(self._clock()):
+            self._take_feeders(self._file.load() or self._network.feeders)
+        if records:
+            self._save_resume()
 
-        now_s = self._clock()
-        reached = self.offsets if self._carried_on else self._backlog.applied
-        self.caught_up = self.caught_up or self._reaches(reached, self._source.held)
-        if self.caught_up:
-            self._builder.settle(quiet=self._resume.quiet, feed_ended=feed_ended)
-            self._resume.quiet = False
-            self._stall.check(
-                now_s,
-                self._history.fleet_step,
-                windows=bool(outcome and outcome.news),
-                readings=readings not in (None, self._readings),
-            )
-        self._post(self.registry.messages)
-        self.registry.messages = []
-        save_alerts(self._store, self.registry)
-
-        fleet_time_s = self._history.fleet_step * self._interval_s or None
-        changed = np.flatnonzero(outcome.since != NEVER).tolist() if outcome else []
-        self._events.windows(map(self._history.names.__getitem__, changed), fleet_time_s, now_s)
-        if abs(now_s - self._heartbeat_s) >= _HEARTBEAT_S:
-            self._heartbeat_s = now_s
-            self._events.add("health", {})
-        if not (records or outcome or self._store.has_writes):
-            return
-        if self._history.fleet_step != fleet_step:
-            self._fleet_applied_ms = round(now_s * 1000)
-        self._history.save(self._builder.unsettled)
-        progress = MonitorProgress(
-            heartbeat_ms=round(now_s * 1000),
-            offsets=self._backlog.applied,
-            lag_records=lag_records,
-            caught_up=self.caught_up,
-            fleet_time_s=fleet_time_s,
-            fleet_applied_ms=self._fleet_applied_ms,
-            feeders=int(np.count_nonzero(self._history.feeders["step"])),
-            windows=int(self._history.feeders["windows"].sum()),
-            undelivered=undelivered,
+        feed_ended = self._has_ended(has_windows)
+        self._replay.advance()
+        self._work_on_round(
+            hurry=feed_ended or (not self.caught_up and self.has_read(*self._source.held))
         )
-        self._store.write("SET", self._store.keys.progress, msgspec.json.encode(progress))
-        self._store.write("SET", self._store.keys.resume, msgspec.json.encode(self._resume))
-        self._store.commit()
 
-    def _take_over(self) -> _Resume:
-        store, source, settings = self._store, self._source, self._settings
-        decisive = settings.false_alarm_budget, settings.overload_confidence, settings.feeders
-        text = msgspec.json.encode([*decisive, settings.history_s], order="sorted")
-        fresh = _Resume(source.created_ms, hashlib.sha256(text).hexdigest(), {})
-        stored = store.read("get", store.keys.resume)
-        resume = msgspec.json.decode(stored, type=_Resume) if stored else None
-        if resume and resume.created_ms == fresh.created_ms:
-            fresh.quiet = resume.fingerprint != fresh.fingerprint
-        elif source.held[topics.ALERTS][0]:
-            # Alerts with no delivery position are an earlier release's, which had other rules.
-            fresh.quiet = not set(settings.receivers) <= set(source.delivery_positions)
-        if not resume or (resume.created_ms, resume.fingerprint) != (
-            fresh.created_ms,
-            fresh.fingerprint,
-        ):
-            if source.held[topics.AGGREGATES][0]:
-                log.info("building the view from Kafka")
-            self._erase()
-            store.write("SET", store.keys.deployment, msgspec.json.encode(source.deployment))
-            self._events.add("reset", {})
-            resume = fresh
-        for name, partitions in source.held.items():
-            offsets = resume.offsets.setdefault(name, {})
-            if name == topics.ALERTS:
-                # Read again from there, to learn where the alerts that still wait are.
-                offsets[0] = min([offsets.get(0, 0), *self._delivered_to.values()])
-            for partition, held in partitions.items():
-                # Only the latest status matters.
-                first = max(held.start, held.stop - 1) if name == topics.STATUS else held.start
-                offsets[partition] = min(max(offsets.get(partition, 0), first), held.stop)
-        return resume
-
-    def _erase(self) -> None:
-        """Remove the view, but for the messages that receivers lack, of any version of it."""
-        store, namespace = self._store, self._source.namespace
-        keys = [Keys(namespace, version).outbox for version in range(1, VERSION + 1)]
-        unsent = [message for key in keys for message in PendingMessages(store, key).take()]
-        store.erase()
-        outbox = PendingMessages(store, store.keys.outbox)
-        for message in unsent:
-            if message.target not in WRITTEN:
-                outbox.add(message)
-        store.commit()
-
-    def _has_ended(self, batch: FeederRecords) -> bool:
-        """Whether no more windows are to be expected, which is never so of a live feed."""
         now_s = self._clock()
-        if batch.windows:
-            self._windows_came_s = now_s
-        is_replay = now_s - self._history.fleet_step * self._interval_s > DAY_S
-        return is_replay and now_s - self._windows_came_s >= _ENDED_AFTER_S
+        if not self.caught_up:
+            self._catch_up()
+        if self.caught_up:
+            time = self._event_time(feed_ended)
+            self._announcer.tell(time, time.now_s // self._interval_s)
+            has_readings = bool(
+                status and self._intake.status and status.readings != self._intake.status.readings
+            )
+            self._stall.check(
+                now_s, self._fleet_step, time, windows=has_windows, readings=has_readings
+            )
+        self._post()
 
-    def _reaches(self, offsets: Offsets, names: Sequence[str] | Mapping[str, object]) -> bool:
-        held = self._source.held
-        return all(offsets[n][p] >= held[n][p].stop for n in names for p in held[n])
+        if self._fleet_step != fleet_step:
+            self._fleet_applied_ms = round(now_s * 1000)
+        self._commit(now_s, lag_records, undelivered)
 
-    def _read(self, records: Sequence[Input]) -> FeederRecords:
-        batch, windows = FeederRecords(), []
+    @property
+    def _fleet_step(self) -> int:
+        return int(self._inputs.extents["window"][ROOT])
+
+    def _store_inputs(self, records: Sequence[Input]) -> bool:
+        """Returns whether any window came that is new, or revises a recent one."""
         for record in records:
             self.offsets[record.topic][record.partition] = record.offset + 1
-            if (value := record.value) is None:
-                continue
-            try:
-                if record.topic == topics.AGGREGATES:
-                    windows.append((record, Windows.decode(value)))
-                elif record.topic == topics.REFERENCE:
-                    decoded = decode_reference(value, self._interval_s)
-                    check_reference(decoded, record.timestamp_ms)
-                    if isinstance(decoded, Retirement):
-                        batch.retirements.append(decoded)
-                    else:
-                        batch.references.append(decoded)
-                elif value and record.topic == topics.ENERGY:
-                    batch.retirements += self._energy.add(value)
-                elif value:
-                    self._copy(record, value)
-            except DecodeError as error:
-                self._refuse(record, error)
-        batch.windows = self._checked(windows)
-        return batch
+        batch = self._intake.read(records, self._fleet_step * self._interval_s)
+        if not (batch.windows or batch.references):
+            return False
+        known = set(self._inputs.chunks)
+        arrivals = self._inputs.add(batch)
+        self._replay.note(arrivals, [chunk for chunk in self._inputs.chunks if chunk not in known])
+        return bool(batch.windows)
 
-    def _checked(self, windows: list[tuple[Input, Windows]]) -> list[Windows]:
-        """Check all records at once, and each alone only if one is bad."""
-        decoded = [rows for _, rows in windows]
-        try:
-            if decoded:
-                check_windows(decoded, self._interval_s)
-        except DecodeError as error:
-            if len(windows) > 1:
-                return [rows for one in windows for rows in self._checked([one])]
-            self._refuse(windows[0][0], error)
-            return []
-        return decoded
+    def _take_feeders(self, feeders: Feeders) -> None:
+        if self._file and self._file.problem:
+            log.error("%s; the last good feeder file stays in force", self._file.problem)
+        self._redis.write("SET", self._redis.keys.feeder_file, msgspec.msgpack.encode(feeders))
+        if len(touched := self._network.change(feeders)):
+            self._replay.note_changed(touched)
+            self._announcer.tell_all()
+            self.resume.quiet_until_s = self._event_time(False).now_s
+            self._network_changed = True
+        self._save_resume()
 
-    def _copy(self, record: Input, value: bytes) -> None:
-        if record.topic == topics.REJECTED:
-            rejection = decode_json(value, Rejection)
-            self._rejections.add(rejection)
-            self.outbox.done(topics.REJECTED, f"{rejection.topic}:{rejection.offset}")
-        elif record.topic == topics.ALERTS:
-            alert = decode_json(value, Alert)
-            parse_interval_start_s(alert.time, 1)
-            name, is_news = f"{alert.id}:{alert.revision}", self.registry.learn(alert)
-            self.outbox.done(topics.ALERTS, name)
-            end = self._source.held[topics.ALERTS][0].stop
-            for receiver, start in self._delivered_to.items():
-                # An earlier monitor raised it and did not deliver it, and Redis has forgotten that.
-                if is_news and start <= record.offset < end and self._settings.is_sent(alert):
-                    self.outbox.add(PendingMessage(receiver, name, value))
-                self.outbox.locate(receiver, name, record.offset)
-        else:
-            status = decode_json(value, Status)
-            self._readings = sum(shard.readings for shard in status.shards)
-            self._store.write("SET", self._store.keys.status, value)
+    def _work_on_round(self, *, hurry: bool) -> None:
+        replay, started_s = self._replay, self._clock()
+        self.is_hurried = replay.in_round and (hurry or self._network_changed)
+        if self.is_hurried or (replay.in_round and started_s >= self._rest_until_s):
+            replay.work_on_round()
+            self._rest_until_s = started_s + (self._clock() - started_s) / _ROUNDS_SHARE
+        if not replay.in_round:
+            self._applied, self._network_changed = self._applied_by_round, False
+            self._applied_by_round = _copied(self.offsets)
+            replay.start_round()
+            if not replay.in_round:
+                self._applied = self._applied_by_round
+        self._applied = _copied(self.offsets) | {name: self._applied[name] for name in _EVALUATED}
 
-    def _refuse(self, record: Input, error: DecodeError) -> None:
-        topic = f"{self._source.namespace}.{record.topic}"
-        if record.topic != topics.REFERENCE:
-            log.error("passing over offset %d of %s: %s", record.offset, topic, error)
-            return
-        value = record.value or b""
-        rejection = Rejection.of_record(error, topic, record.partition, record.offset, value)
-        if not self._rejections.has(rejection):
-            name = f"{topic}:{record.offset}"
-            self.outbox.add(PendingMessage(topics.REJECTED, name, msgspec.json.encode(rejection)))
+    def _catch_up(self) -> None:
+        reached = self.offsets if self._carried_on else self._applied
+        if self._reaches(reached, self._source.held):
+            self.caught_up = True
+            self._announcer.tell_all()
+            # Alerts that were read back from Kafka came before their assets did.
+            self._replay.summaries.rank(self.registry.feeders, self.registry.severity_of)
+            if self.resume.is_quiet:
+                self.resume.is_quiet, self.resume.quiet_until_s = (
+                    False,
+                    self._event_time(False).now_s,
+                )
 
-    def _evaluate(self, batch: FeederRecords, *, hurry: bool) -> Outcome | None:
-        started_s = self._clock()
-        redo = self._backlog.due(started_s, hurry=hurry)
-        if not (batch or len(redo)):
-            return None
-        outcome = self._history.apply(batch, redo)
-        if len(redo):
-            self._backlog.rest(started_s, self._clock())
-        self._builder.add(outcome)
-        for feeder, step in outcome.floors.items():
-            self.registry.forget(self._history.names[feeder], format_time(step * self._interval_s))
-        return outcome
+    def _event_time(self, feed_ended: bool) -> EventTime:
+        newest = self._fleet_step or int(self._replay.summaries.rows["standing"]["step"].max())
+        window_s = 0 if feed_ended else self._interval_s
+        return EventTime(newest * self._interval_s, window_s, self.resume.quiet_until_s)
 
-    def _post(self, alerts: list[Alert]) -> None:
+    def _has_ended(self, has_windows: bool) -> bool:
+        """Whether no more windows are to be expected, which is never so of a live feed."""
+        now_s = self._clock()
+        if has_windows:
+            self._windows_came_s = now_s
+        is_replay = now_s - self._fleet_step * self._interval_s > DAY_S
+        return is_replay and now_s - self._windows_came_s >= _ENDED_AFTER_S
+
+    def _learn_alert(self, alert: Alert, record: Input) -> None:
+        name, is_news = f"{alert.id}:{alert.revision}", self.registry.learn(alert)
+        self.outbox.done(topics.ALERTS, name)
+        end = self._source.held[topics.ALERTS][0].stop
+        for receiver, start in self._delivered_to.items():
+            # An earlier monitor raised it and did not deliver it, and Redis has forgotten that.
+            if is_news and start <= record.offset < end and self._settings.is_sent(alert):
+                self.outbox.add(PendingMessage(receiver, name, record.value or b""))
+            self.outbox.locate(receiver, name, record.offset)
+
+    def _post(self) -> None:
+        alerts, self.registry.messages = self.registry.messages, []
         self._events.alerts(alerts)
         for alert in alerts:
             body = msgspec.json.encode(alert)
             receivers = self._settings.receivers if self._settings.is_sent(alert) else []
             for target in (topics.ALERTS, *receivers):
                 self.outbox.add(PendingMessage(target, f"{alert.id}:{alert.revision}", body))
+
+    def _commit(self, now_s: float, lag_records: int, undelivered: int) -> None:
+        summaries, fleet_time_s = (
+            self._replay.summaries,
+            self._fleet_step * self._interval_s or None,
+        )
+        if self._inputs.floor != self.resume.floor:
+            self.registry.forget(self._inputs.floor * self._interval_s)
+        summaries.rank(self.registry.save(), self.registry.severity_of)
+        self._events.windows(summaries.save(), fleet_time_s, now_s)
+        self._replay.episodes.save()
+        if abs(now_s - self._heartbeat_s) >= _HEARTBEAT_S:
+            self._heartbeat_s = now_s
+            self._events.add("health", {})
+        if not (self._redis.has_writes or self._replay.stale_step != self.resume.stale_step):
+            return
+        standing = summaries.rows["standing"]
+        progress = MonitorProgress(
+            heartbeat_ms=round(now_s * 1000),
+            offsets=self._applied,
+            lag_records=lag_records,
+            caught_up=self.caught_up,
+            fleet_time_s=fleet_time_s,
+            fleet_applied_ms=self._fleet_applied_ms,
+            feeders=int(np.count_nonzero(standing["step"])),
+            windows=int(standing["windows"].sum()),
+            undelivered=undelivered,
+            refused=self.resume.refused,
+            feeder_file_problem=self._file.problem if self._file else None,
+        )
+        self._redis.write("SET", self._redis.keys.progress, msgspec.json.encode(progress))
+        self._save_resume()
+        self._redis.commit()
+
+    def _save_resume(self) -> None:
+        resume, replay = self.resume, self._replay
+        resume.clock, resume.stale_step, resume.floor = (
+            replay.clock,
+            replay.stale_step,
+            self._inputs.floor,
+        )
+        self._redis.write("SET", self._redis.keys.resume, msgspec.json.encode(resume))
+
+    def _reaches(self, offsets: Offsets, names: Iterable[str]) -> bool:
+        held = self._source.held
+        return all(offsets[n][p] >= held[n][p].stop for n in names for p in held[n])
+
+
+def _copied(offsets: Offsets) -> Offsets:
+    return {name: dict(partitions) for name, partitions in offsets.items()}

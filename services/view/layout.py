@@ -7,6 +7,7 @@ the new view from Kafka.
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,8 @@ from redis.retry import Retry
 
 from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
-from hushmeter.wire.packing import compress, decompress
 
-VERSION = 4
+VERSION = 5
 CHUNK_STEPS = 256
 _LOGIN_REFUSED = (
     "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
@@ -31,20 +31,50 @@ _UNKNOWN_TO_OLD_SERVERS = re.compile(r"^syntax error|^Invalid stream ID|unknown 
 
 Rows = NDArray[np.void]
 
-# A window's sums. Revision 0 means that there is none yet.
-WINDOW = np.dtype(
+
+class Sent(IntEnum):
+    """The last word on a step's reference."""
+
+    NOTHING = 0
+    READING = 1
+    TAKEN_BACK = 2
+
+
+class Witness(IntEnum):
+    """What a step's load is known from."""
+
+    NOTHING = 0
+    METERS = 1
+    REFERENCE = 2
+
+
+# A window's sums. Revision 0 means that there is none.
+WINDOW = [
+    ("revision", "<i4"),
+    ("meters", "<i4"),
+    ("watts", "<i8"),
+    ("scale_squares_w2", "<i8"),
+    ("max_scale_w", "<i4"),
+    ("digest", "<i8"),
+    # The meters in its first revision.
+    ("closing_meters", "<i4"),
+]
+REFERENCE = [("sent", "u1"), ("sent_watts", "<i8"), ("sent_meters", "<i4"), ("sent_digest", "<i8")]
+
+# All that the monitor has been told of one step of one asset. `position` is its place in its chunk.
+INPUT = np.dtype(
     [
         ("position", "u1"),
-        ("revision", "<i4"),
-        ("meters", "<i4"),
-        ("watts", "<i8"),
-        ("scale_squares_w2", "<i8"),
-        ("max_scale_w", "<i4"),
-        ("digest", "<i8"),
-        # The meters in its first revision.
-        ("closing_meters", "<i4"),
+        *WINDOW,
+        *REFERENCE,
+        # A head end's record for this step was rejected: a `Doubt` that says why.
+        ("refused", "u1"),
+        # Meters that left the asset at this step.
+        ("has_retired", "?"),
+        ("retired", "<i4"),
     ]
 )
+
 _MAXIMA = [
     ("k", "<i4"),
     ("max_error_w", "<i8"),
@@ -53,62 +83,62 @@ _MAXIMA = [
     ("bound_upper_w", "<f4"),
 ]
 
-# One step of one feeder. Powers are whole watts, also where they are held as floats.
-ROW = np.dtype(
+# What the monitor made of one step of one asset. Powers are whole watts, even as floats.
+RESULT = np.dtype(
     [
-        *WINDOW.descr,
-        # The reference, as it was sent; or the fleet's, `summed` from those of its feeders.
-        ("has_reference", "?"),
+        ("position", "u1"),
+        # Users see the step as a window. Other rows serve only the asset's parent.
+        ("shown", "?"),
+        # The window as it was evaluated. A parent's is `summed` from those of its children.
+        *WINDOW,
         ("summed", "?"),
-        ("sent_watts", "<i8"),
-        ("sent_meters", "<i4"),
-        ("sent_digest", "<i8"),
-        # The reference less the feeder's losses, and the most that it may be off.
+        ("retired", "<i4"),
+        # An index into `OBSERVATIONS`.
+        ("observation", "u1"),
+        # A reference that is believed: less its losses, the most that it may be off, and its
+        # meters, which are `counted` if somebody stated them.
+        ("referenced", "?"),
         ("reference_w", "<i8"),
         ("sensor_w", "<f4"),
-        # Meters that left the feeder at this step.
-        ("retired", "<i4"),
-        # What the monitor made of all that.
-        ("evaluated", "?"),
-        ("observed", "?"),
         ("covered_meters", "<i4"),
+        ("counted", "?"),
         *_MAXIMA,
         *((f"period_{name}", kind) for name, kind in _MAXIMA),
         ("noise_band_w", "<f4"),
         ("threshold_w", "<f4"),
         ("estimate_band_w", "<f4"),
+        # The homes that have power, their demand, and the homes that have none.
         ("total_meters", "<i4"),
         ("total_w", "<i8"),
         ("total_band_w", "<f4"),
+        ("unpowered_meters", "<i4"),
+        # The load that the rating applies to, with losses.
+        ("witness", "u1"),
+        ("load_w", "<i8"),
+        ("load_band_w", "<f4"),
+        # The load of this asset or those below it that have a head end and no meters; NaN if one
+        # of those head ends has no reading.
+        ("unmetered_w", "<f4"),
     ]
 )
 
-# One feeder, in the order of `Keys.names`.
-FEEDER = np.dtype(
+# What an asset's results come to so far. Step 0 means that there is none.
+STANDING = np.dtype(
     [
-        ("latest", ROW),
+        ("latest", RESULT),
         ("step", "<i8"),
         ("first_step", "<i8"),
         ("windows", "<i8"),
         ("expected_meters", "<f8"),
-        ("rating_w", "<f8"),
         ("drift_w", "<f8"),
-        # A bit for each kind of alert that is firing, in the order of `SEVERITIES`.
-        ("firing", "<u2"),
-        # The rest is the monitor's own. The step that evaluation must reach, which is mostly the
-        # newest window's, stray or not; and the newest step that has changed the feeder's state.
-        ("last_step", "<i8"),
-        ("evaluated_step", "<i8"),
-        # The head end's newest reading, if the feeder has a rating.
-        ("head_end_step", "<i8"),
-        # The first step whose results or alerts are out of date; the first that retention has left.
-        ("redo_step", "<i8"),
-        ("floor_step", "<i8"),
-        # The last step at which any meters retire, and how many do so then.
-        ("retiring_step", "<i8"),
-        ("retiring_meters", "<i8"),
+        # The newest load, which a head end may give before its window has closed.
+        ("load_step", "<i8"),
+        ("load_w", "<i8"),
+        ("witness", "u1"),
     ]
 )
+# An asset as it is listed. With no rating, `rating_w` is infinite.
+SUMMARY = np.dtype([("standing", STANDING), ("rating_w", "<f8")])
 
 METER_DIGEST = np.dtype("<u4")
 
@@ -123,36 +153,38 @@ class Keys:
         self.commit = prefix + "commit"
         self.resume = prefix + "resume"
         self.outbox = prefix + "outbox"
-        # Also its own: a hash from a chunk's number to the sums of its feeders' references.
-        self.reference_sums = prefix + "reference-sums"
+        # Also its own: every asset's id, each ended by a newline; how far each one's inputs reach;
+        # the feeder file in force; and hashes of retirements by source and of episodes by asset.
+        self.names = prefix + "names"
+        self.extents = prefix + "extents"
+        self.feeder_file = prefix + "feeder-file"
+        self.retirements = prefix + "retirements"
+        self.episodes = prefix + "episodes"
         self.deployment = prefix + "deployment"
         self.progress = prefix + "progress"
         self.status = prefix + "status"
         self.events = prefix + "events"
-        # Feeder ids, each ended by a newline, and their `FEEDER` rows.
-        self.names = prefix + "names"
-        self.feeders = prefix + "feeders"
-        # Hashes: feeder → its chunks' numbers; id → alert; kind → count; reason → count.
+        # The numbers of the chunks that any asset has.
         self.chunks = prefix + "chunks"
+        # Hashes by asset: its `SUMMARY`, its `Place`, and the kind and severity of what is firing.
+        self.summaries = prefix + "summaries"
+        self.places = prefix + "places"
+        self.firing_on = prefix + "firing-on"
+        # Hashes: id → alert; "kind severity" → count; reason → count.
         self.alerts = prefix + "alerts"
         self.firing = prefix + "firing"
         self.rejected = prefix + "rejected"
-        # Hashes from "partition:page:period" to the page's version, and to its retirements if any.
+        # A hash from "partition:page:period" to the page's version.
         self.page_versions = prefix + "page-versions"
-        self.page_retirements = prefix + "page-retirements"
         self.periods = prefix + "periods"
 
-    def chunk(self, feeder: str, chunk: int) -> str:
-        """A feeder's rows for the steps from `chunk * CHUNK_STEPS`."""
-        return f"{self.prefix}windows:{chunk}:{feeder}"
+    def of_chunk(self, kind: str, chunk: int) -> str:
+        """What precedes an asset's id in the key of its "inputs", "results" or closing "state"."""
+        return f"{self.prefix}{kind}:{chunk}:"
 
-    def revisions(self, feeder: str, chunk: int) -> str:
-        """`WINDOW` rows that revise that chunk, and have yet to be evaluated."""
-        return f"{self.prefix}revisions:{chunk}:{feeder}"
-
-    def checkpoint(self, feeder: str, chunk: int) -> str:
-        """The monitor's state for a feeder before that chunk."""
-        return f"{self.prefix}state:{chunk}:{feeder}"
+    def ranking(self, order: str) -> str:
+        """Assets, in a sorted set with the lowest score first."""
+        return f"{self.prefix}ranking:{order}"
 
     def alert_index(self, feeder: str | None, state: str | None) -> str:
         """Ids of alerts, in a sorted set by time. No state means firing or resolved."""
@@ -167,44 +199,14 @@ class Keys:
         return f"{self.prefix}meters:{period}:{partition}"
 
 
-def encode_chunk(rows: Rows) -> bytes:
-    """A chunk's rows, compressed. Plain rows may be appended; each replaces that position's."""
-    body = compress(rows)
-    return len(body).to_bytes(4, "little") + body
-
-
-# The start of a chunk that has only appended rows.
-EMPTY_CHUNK = bytes(4)
-
-
-def decode_chunk(data: bytes, revisions: bytes | None) -> tuple[Rows, int]:
-    """A chunk's `CHUNK_STEPS` rows with its `revisions` applied, and how many rows were plain."""
-    end = 4 + int.from_bytes(data[:4], "little")
-    rows = decompress(data[4:end], ROW, CHUNK_STEPS) if end > 4 else np.zeros(CHUNK_STEPS, ROW)
-    newest_first = np.frombuffer(data, ROW, offset=end)[::-1]
-    if len(newest_first):
-        positions, newest = np.unique(newest_first["position"], return_index=True)
-        opaque(rows)[positions] = opaque(newest_first)[newest]
-    revised = np.frombuffer(revisions or b"", WINDOW)
-    if len(revised):
-        _revise(rows, revised)
-    return rows, len(newest_first) + len(revised)
-
-
-def _revise(rows: Rows, revised: Rows) -> None:
-    closing = np.where(rows["revision"] > 0, rows["closing_meters"], np.iinfo(np.int32).max)
-    np.minimum.at(closing, revised["position"], revised["closing_meters"])
-    highest = rows["revision"].copy()
-    np.maximum.at(highest, revised["position"], revised["revision"])
-    news = revised[revised["revision"] == highest[revised["position"]]]
-    for name in WINDOW.names or ():
-        rows[name][news["position"]] = news[name]
-    rows["closing_meters"] = closing * (highest > 0)
-
-
 def opaque(rows: Rows) -> Rows:
     """The same memory without its fields, which NumPy copies many times faster."""
     return rows.view(f"V{rows.dtype.itemsize}")
+
+
+def copied(rows: Rows, index: Any = slice(None)) -> Rows:
+    """A copy of `rows[index]`."""
+    return np.array(opaque(rows)[index]).view(rows.dtype)
 
 
 def redis_client(connection: Connection) -> Any:

@@ -4,6 +4,7 @@ Every method raises `ServerError` if Redis cannot be used. An empty view gives e
 """
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -16,17 +17,18 @@ from hushmeter.ids import digest_of, encode_ids, hash_ids, partition_of
 from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import DAY_S
-from hushmeter.wire.alert import Alert, AlertState
+from hushmeter.wire.alert import Alert, AlertKind, AlertState, Severity
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Status
+from services.view.chunks import decode_chunks
 from services.view.layout import (
     CHUNK_STEPS,
-    FEEDER,
+    INPUT,
     METER_DIGEST,
-    ROW,
+    RESULT,
+    SUMMARY,
     Keys,
     Rows,
-    decode_chunk,
     opaque,
     redis_client,
     redis_errors,
@@ -36,11 +38,13 @@ from services.view.results import (
     FeederSummary,
     Health,
     MonitorProgress,
+    Order,
     Page,
+    Place,
     ViewEvent,
     WindowColumns,
 )
-from services.view.rows import peaks_of, summaries_of, window_columns, worst_first
+from services.view.rows import peaks_of, revise, summaries_of, window_columns
 
 T = TypeVar("T")
 
@@ -75,32 +79,56 @@ class View:
             reads = self._redis.pipeline().get(keys.progress).get(keys.status)
             progress, status, *counts = reads.hgetall(keys.rejected).hgetall(keys.firing).execute()
         rejected, firing = ({k.decode(): int(n) for k, n in sorted(c.items())} for c in counts)
+        by_severity = {(kind, level): n for k, n in firing.items() for kind, level in [k.split()]}
+        by_kind: Counter[str] = Counter()
+        for (kind, _), count in by_severity.items():
+            by_kind[kind] += count
         return Health(
             monitor=_decode(progress, MonitorProgress),
             streams=_decode(status, Status),
             rejected=rejected,
-            firing=firing,
+            firing=dict(by_kind),
+            firing_by_severity=by_severity,
         )
 
     def feeder_names(self) -> list[str]:
-        """Every feeder that has a window, sorted."""
-        return sorted(self._feeder_rows()[0])
+        """Every asset that has a window or a head end's reading, sorted."""
+        return sorted(name.decode() for name in self._call("hkeys", self._keys.summaries))
 
     def feeders(
-        self, offset: int = 0, limit: int | None = 100, search: str = ""
+        self,
+        offset: int = 0,
+        limit: int | None = 100,
+        search: str = "",
+        order: Order = "alerts",
+        parent: str | None = None,
     ) -> Page[FeederSummary]:
-        """Feeders whose id contains `search`, worst first: by alerts, then error over threshold."""
-        names, rows, interval_s = self._feeder_rows()
-        order = [i for i in worst_first(names, rows) if search.casefold() in names[i].casefold()]
-        chosen = order[offset:][:limit]
-        return Page(summaries_of([names[i] for i in chosen], rows[chosen], interval_s), len(order))
+        """Assets in this order. With `search` or `parent`, only such ids, or only its children."""
+        ranking, end = self._keys.ranking(order), -1 if limit is None else offset + limit - 1
+        if not search and parent is None:
+            names = [name.decode() for name in self._call("zrange", ranking, offset, end)]
+            return Page(self._summaries(names), self._call("zcard", ranking))
+        names = [name.decode() for name in self._call("zrange", ranking, 0, -1)]
+        names = [name for name in names if search.casefold() in name.casefold()]
+        if parent is not None:
+            places = self.places()
+            names = [name for name in names if places[name].parent == parent]
+        return Page(self._summaries(names[offset:][:limit]), len(names))
 
     def feeder(self, feeder: str) -> FeederSummary | None:
-        """One feeder's summary, or None if it has no window."""
-        names, rows, interval_s = self._feeder_rows()
-        if feeder not in names:
-            return None
-        return summaries_of([feeder], rows[[names.index(feeder)]], interval_s)[0]
+        """One asset's summary, or None if it has neither a window nor a head end's reading."""
+        return next(iter(self._summaries([feeder])), None)
+
+    def places(self) -> dict[str, Place]:
+        """Every asset that the monitor has heard of, with its place in the network."""
+        places = self._call("hgetall", self._keys.places)
+        decode = msgspec.json.Decoder(Place).decode
+        return {name.decode(): decode(place) for name, place in places.items()}
+
+    def summary_rows(self) -> tuple[list[str], Rows]:
+        """All assets' ids and `SUMMARY` rows, which is far quicker than an object for each."""
+        rows = self._call("hgetall", self._keys.summaries)
+        return [name.decode() for name in rows], np.frombuffer(b"".join(rows.values()), SUMMARY)
 
     def windows(
         self,
@@ -115,12 +143,18 @@ class View:
         deployment = self.deployment() or Deployment()
         first = -(-max(start_s or 0, 0) // deployment.interval_s)
         end = -(-(MAX_TIME_S if end_s is None else end_s) // deployment.interval_s)
-        listed = np.frombuffer(self._call("hget", self._keys.chunks, feeder) or b"", "<i4").tolist()
+        standing = np.frombuffer(
+            self._call("hget", self._keys.summaries, feeder) or bytes(SUMMARY.itemsize), SUMMARY
+        )["standing"][0]
+        first = max(first, int(standing["first_step"]) or end)
+        listed = np.frombuffer(self._call("get", self._keys.chunks) or b"", "<i4").tolist()
         chunks = [c for c in listed if first // CHUNK_STEPS <= c <= (end - 1) // CHUNK_STEPS]
-        found, count = {-1: (np.empty(0, np.int64), opaque(np.empty(0, ROW)))}, 0
+        found, count = {-1: (np.empty(0, np.int64), opaque(np.empty(0, RESULT)))}, 0
         for chunk, rows in self._read_chunks(feeder, chunks[::-1] if newest else chunks):
             steps = np.arange(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS)
-            wanted = rows["evaluated"] & (steps >= first) & (steps < end)
+            wanted = rows["shown"] & (steps >= first) & (steps < end)
+            # Until a feeder's first window came, its head end's readings stood in for windows.
+            wanted &= (rows["meters"] > 0) | (steps <= standing["step"])
             found[chunk] = steps[wanted], opaque(rows)[wanted]
             count += int(wanted.sum())
             if limit is not None and count >= limit:
@@ -128,7 +162,7 @@ class View:
         steps = np.concatenate([found[chunk][0] for chunk in sorted(found)])
         rows = np.concatenate([found[chunk][1] for chunk in sorted(found)])
         kept = slice(max(0, count - limit), None) if newest and limit is not None else slice(limit)
-        return window_columns(steps[kept] * deployment.interval_s, rows[kept].view(ROW))
+        return window_columns(steps[kept] * deployment.interval_s, rows[kept].view(RESULT))
 
     def daily_peaks(
         self, feeder: str, start_s: int | None = None, end_s: int | None = None
@@ -136,7 +170,8 @@ class View:
         """The peak of each day that has a window in [start_s, end_s), oldest first."""
         start_s, end_s = start_s or 0, MAX_TIME_S if end_s is None else end_s
         windows = self.windows(feeder, start_s - 2 * DAY_S, end_s + 2 * DAY_S)
-        return peaks_of(windows, self.deployment() or Deployment(), start_s, end_s)
+        rating_kw = summary.rating_kw if (summary := self.feeder(feeder)) else None
+        return peaks_of(windows, self.deployment() or Deployment(), rating_kw, start_s, end_s)
 
     def alerts(
         self,
@@ -209,24 +244,33 @@ class View:
         with redis_errors(self._connection):
             return getattr(self._redis, command)(*args, **options)
 
-    def _feeder_rows(self) -> tuple[list[str], Rows, int]:
+    def _summaries(self, names: list[str]) -> list[FeederSummary]:
+        if not names:
+            return []
         keys = self._keys
-        text, data, deployment = self._call("mget", keys.names, keys.feeders, keys.deployment)
-        names = (text or b"").decode().split("\n")
-        rows = np.frombuffer(data or b"", FEEDER)
-        # A feeder may be known from its references alone.
-        shown = np.flatnonzero(rows["latest"]["evaluated"])
-        interval_s = (_decode(deployment, Deployment) or Deployment()).interval_s
-        return [names[i] for i in shown.tolist()], opaque(rows)[shown].view(FEEDER), interval_s
+        with redis_errors(self._connection):
+            reads = self._redis.pipeline().get(keys.deployment)
+            for key in (keys.summaries, keys.places, keys.firing_on):
+                reads.hmget(key, names)
+            deployment, rows, places, firing = reads.execute()
+        found = [index for index, row in enumerate(rows) if row]
+        return summaries_of(
+            [names[index] for index in found],
+            np.frombuffer(b"".join(filter(None, rows)), SUMMARY),
+            [msgspec.json.decode(places[index], type=Place) for index in found],
+            [_decode(firing[index], list[tuple[AlertKind, Severity]]) or [] for index in found],
+            (_decode(deployment, Deployment) or Deployment()).interval_s,
+        )
 
     def _read_chunks(self, feeder: str, chunks: list[int]) -> Iterator[tuple[int, Rows]]:
         for start in range(0, len(chunks), _KEYS_AT_ONCE):
-            some = chunks[start : start + _KEYS_AT_ONCE]
-            kinds = self._keys.chunk, self._keys.revisions
-            values = self._call("mget", [key(feeder, chunk) for chunk in some for key in kinds])
-            for chunk, data, revisions in zip(some, values[::2], values[1::2], strict=True):
-                if data:
-                    yield chunk, decode_chunk(data, revisions)[0]
+            some, kinds = chunks[start : start + _KEYS_AT_ONCE], ("results", "inputs")
+            values = self._call(
+                "mget", [self._keys.of_chunk(k, c) + feeder for k in kinds for c in some]
+            )
+            results = decode_chunks(values[: len(some)], RESULT)
+            revise(results, decode_chunks(values[len(some) :], INPUT))
+            yield from zip(some, results, strict=True)
 
 
 def _decode(data: bytes | None, kind: type[T]) -> T | None:

@@ -6,7 +6,7 @@ result.
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar, get_args
 
 import msgspec
 import numpy as np
@@ -20,11 +20,17 @@ Floats = NDArray[np.float64]
 Int64s = NDArray[np.int64]
 
 # Whether a window's error is known and, if not, why.
-Observation = Literal["observed", "no_reference", "other_meters"]
-OBSERVATIONS: tuple[Observation, ...] = ("observed", "no_reference", "other_meters")
+Observation = Literal["observed", "no_reference", "other_meters", "reference_doubted"]
+OBSERVATIONS: tuple[Observation, ...] = get_args(Observation)
 # Whether all of a reference's meters reported, or their sum was scaled up to make the error.
 ErrorKind = Literal["exact", "completed"]
 ERROR_KINDS: tuple[ErrorKind | None, ...] = (None, "exact", "completed")
+# What a load is known from, in the order of `Witness`.
+LoadSource = Literal["meters", "reference"]
+LOAD_SOURCES: tuple[LoadSource | None, ...] = (None, "meters", "reference")
+# What a list of assets can be ranked by.
+Order = Literal["alerts", "loading"]
+ORDERS: tuple[Order, ...] = get_args(Order)
 
 
 class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
@@ -66,6 +72,13 @@ class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
     total_low_kw: float
     total_high_kw: float
     total_meters: int
+    # Homes that have no power, and are not among `total_meters`.
+    unpowered_meters: int
+    # What the rating applies to: the load with its losses, from the reference if that is believed.
+    load_kw: float | None
+    load_low_kw: float | None
+    load_high_kw: float | None
+    load_source: LoadSource | None
 
 
 @dataclass(frozen=True)
@@ -102,6 +115,12 @@ class WindowColumns:
     total_low_kw: Floats
     total_high_kw: Floats
     total_meters: Int64s
+    unpowered_meters: Int64s
+    load_kw: Floats
+    load_low_kw: Floats
+    load_high_kw: Floats
+    # An index into `LOAD_SOURCES`.
+    load_source: Int64s
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -117,22 +136,38 @@ class WindowColumns:
         }
         columns["observation"] = [OBSERVATIONS[code] for code in self.observation.tolist()]
         columns["error_kind"] = [ERROR_KINDS[code] for code in self.error_kind.tolist()]
+        columns["load_source"] = [LOAD_SOURCES[code] for code in self.load_source.tolist()]
         rows: list[dict[str, Any]] = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
         return [MonitoredWindow(**row) for row in rows]
 
 
+class Place(msgspec.Struct, frozen=True, array_like=True):
+    """Where an asset is in the network. Only the whole fleet has no parent."""
+
+    parent: str | None
+    children: int
+
+
 class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
-    """Where a feeder stands now."""
+    """Where an asset stands now."""
 
     feeder: str
+    parent: str | None
+    children: int
     latest: MonitoredWindow
     first_time_s: int
     windows: int
     # How many meters usually report.
     expected_meters: int
     rating_kw: float | None
+    # The newest load, which a head end may give before its window closes, and that window's start.
+    load_kw: float | None
+    load_time_s: int | None
+    load_source: LoadSource | None
+    # The size of that load as a share of the rating.
+    loading: float | None
     # The size of the lasting offset, while `error_drift` is firing.
     drift_kw: float | None
     firing: list[AlertKind]
@@ -141,7 +176,7 @@ class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
-    """A whole feeder's highest demand on one local day, with its 95% interval."""
+    """An asset's highest load, with losses, on one local day, with its 95% interval."""
 
     day: str
     time_s: int
@@ -152,6 +187,15 @@ class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
     raw_peak_kw: float
     windows: int
     expected_windows: int
+    # Whether the reference or the meters gave the window with the peak.
+    source: LoadSource
+    # The same for export, as a size. None on a day with no sure export.
+    export_time_s: int | None
+    export_peak_kw: float | None
+    export_peak_low_kw: float | None
+    export_peak_high_kw: float | None
+    # None without a rating.
+    hours_above_rating: float | None
 
 
 class MonitorProgress(msgspec.Struct, frozen=True, kw_only=True):
@@ -169,8 +213,11 @@ class MonitorProgress(msgspec.Struct, frozen=True, kw_only=True):
     feeders: int
     # Distinct windows, the whole fleet's among them.
     windows: int
-    # Messages that a webhook or Alertmanager has yet to accept.
+    # Messages that a webhook or Alertmanager has yet to accept, and those that one has refused.
     undelivered: int
+    refused: int = 0
+    # Why the feeder file, as it stands, is not in force.
+    feeder_file_problem: str | None = None
 
 
 class Health(msgspec.Struct, frozen=True, kw_only=True):
@@ -180,8 +227,9 @@ class Health(msgspec.Struct, frozen=True, kw_only=True):
     streams: Status | None
     # Refused readings and records, by reason.
     rejected: dict[str, int]
-    # Alerts that are firing now, by kind.
+    # Alerts that are firing now: by kind, and by kind and severity.
     firing: dict[str, int]
+    firing_by_severity: dict[tuple[str, str], int] = {}
 
 
 class ViewEvent(msgspec.Struct, frozen=True):

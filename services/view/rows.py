@@ -10,13 +10,28 @@ from hushmeter.deployment import Deployment
 from hushmeter.estimate.peak import peak_with_interval
 from hushmeter.estimate.whole_feeder import completed_w
 from hushmeter.units import parse_zone
-from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER
-from services.view.layout import Rows
-from services.view.results import DailyPeak, FeederSummary, Floats, Int64s, WindowColumns
+from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER, AlertKind, Severity
+from services.view.layout import WINDOW, Rows, Witness
+from services.view.results import (
+    LOAD_SOURCES,
+    DailyPeak,
+    FeederSummary,
+    Floats,
+    Int64s,
+    Place,
+    WindowColumns,
+)
+
+
+def revise(results: Rows, inputs: Rows) -> None:
+    """Put into `results` the revised windows in `inputs` that have yet to be evaluated."""
+    newer = (inputs["revision"] > results["revision"]) & (results["revision"] > 0)
+    for name, _ in WINDOW:
+        np.copyto(results[name], inputs[name], where=newer & ~results["summed"])
 
 
 def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
-    """`ROW`s in kilowatts, with NaN for what cannot be observed."""
+    """`RESULT`s in kilowatts, with NaN for what cannot be observed."""
 
     def kw(name: str) -> Floats:
         return rows[name].astype(np.float64) / 1000
@@ -34,11 +49,15 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
         return {f"{name}_{end}": values / 1000 for end, values in ends.items()}
 
     # These are worked out here so that they agree with a revision that has yet to be evaluated.
-    meters, observed = rows["meters"].astype(np.int64), rows["observed"]
+    meters, observed = rows["meters"].astype(np.int64), rows["observation"] == 0
     covered = np.maximum(rows["covered_meters"], meters)
     error_w = completed_w(rows["watts"], meters, covered) - rows["reference_w"]
     total_meters = np.maximum(rows["total_meters"], meters)
-    total_w = completed_w(rows["total_w"], rows["total_meters"], total_meters)
+    grew = total_meters > rows["total_meters"]
+    total_w = np.where(
+        grew, completed_w(rows["total_w"], rows["total_meters"], total_meters), rows["total_w"]
+    )
+    load_w = np.where(rows["witness"] == Witness.NOTHING, np.nan, rows["load_w"])
     return WindowColumns(
         time_s=time_s,
         revision=rows["revision"].astype(np.int64),
@@ -46,12 +65,15 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
         demand_kw=kw("watts"),
         noise_sd_kw=np.rint(np.sqrt(2.0 * rows["scale_squares_w2"])) / 1000,
         noise_band_kw=kw("noise_band_w"),
-        observation=np.where(observed, 0, np.where(rows["has_reference"], 2, 1)),
-        reference_kw=np.where(rows["has_reference"], kw("reference_w"), np.nan),
+        observation=rows["observation"].astype(np.int64),
+        reference_kw=np.where(rows["referenced"], kw("reference_w"), np.nan),
         error_kw=np.where(observed, error_w / 1000, np.nan),
         error_kind=observed * np.where(covered > meters, 2, 1),
         threshold_kw=kw("threshold_w"),
         total_meters=total_meters,
+        unpowered_meters=rows["unpowered_meters"].astype(np.int64),
+        load_source=rows["witness"].astype(np.int64),
+        **banded("load", load_w),
         **maxima(""),
         **maxima("period_"),
         **banded("estimate", completed_w(total_w, total_meters, meters)),
@@ -59,44 +81,51 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
     )
 
 
-def worst_first(names: list[str], feeders: Rows) -> list[int]:
-    """The order of `FEEDER` rows: by worst alert, this period's error over threshold, and id."""
-    rank = np.zeros(len(feeders), np.int64)
-    for bit, severity in enumerate(SEVERITIES.values()):
-        rank = np.maximum(rank, (feeders["firing"] >> bit & 1) * SEVERITY_ORDER.index(severity))
-    latest = feeders["latest"]
-    share = latest["period_max_abs_error_w"] / np.maximum(latest["threshold_w"], 1)
-    return list(np.lexsort((np.array(names, np.str_), -share, -rank)).tolist())
-
-
-def summaries_of(names: list[str], feeders: Rows, interval_s: int) -> list[FeederSummary]:
-    """A summary for each `FEEDER` row."""
-    windows = window_columns(feeders["step"] * interval_s, feeders["latest"]).rows()
-    columns = ["first_step", "windows", "expected_meters", "rating_w", "drift_w", "firing"]
+def summaries_of(
+    names: list[str],
+    rows: Rows,
+    places: list[Place],
+    firing: list[list[tuple[AlertKind, Severity]]],
+    interval_s: int,
+) -> list[FeederSummary]:
+    """A summary for each `SUMMARY` row."""
+    standing = rows["standing"]
+    windows = window_columns(standing["step"] * interval_s, standing["latest"]).rows()
     summaries = []
-    for name, latest, row in zip(names, windows, feeders[columns].tolist(), strict=True):
-        first_step, count, expected, rating_w, drift_w, bits = row
-        firing = [kind for bit, kind in enumerate(SEVERITIES) if bits >> bit & 1]
-        severities = [SEVERITIES[kind] for kind in firing]
+    for index, row in enumerate(standing):
+        kinds = [kind for kind in SEVERITIES if kind in dict(firing[index])]
+        rating_w, source = float(rows["rating_w"][index]), LOAD_SOURCES[row["witness"]]
+        is_rated, load_w = math.isfinite(rating_w), int(row["load_w"])
         summary = FeederSummary(
-            feeder=name,
-            latest=latest,
-            first_time_s=first_step * interval_s,
-            windows=count,
-            expected_meters=round(expected),
-            rating_kw=rating_w / 1000 if math.isfinite(rating_w) else None,
-            drift_kw=round(drift_w) / 1000 if "error_drift" in firing else None,
-            firing=firing,
-            severity=max(severities, key=SEVERITY_ORDER.index) if severities else None,
+            feeder=names[index],
+            parent=places[index].parent,
+            children=places[index].children,
+            latest=windows[index],
+            first_time_s=int(row["first_step"]) * interval_s,
+            windows=int(row["windows"]),
+            expected_meters=round(float(row["expected_meters"])),
+            rating_kw=rating_w / 1000 if is_rated else None,
+            load_kw=load_w / 1000 if source else None,
+            load_time_s=int(row["load_step"]) * interval_s if source else None,
+            load_source=source,
+            loading=round(abs(load_w) / rating_w, 4) if source and is_rated else None,
+            drift_kw=round(float(row["drift_w"])) / 1000 if "error_drift" in kinds else None,
+            firing=kinds,
+            severity=max((s for _, s in firing[index]), key=SEVERITY_ORDER.index, default=None),
         )
         summaries.append(summary)
     return summaries
 
 
 def peaks_of(
-    windows: WindowColumns, deployment: Deployment, start_s: int, end_s: int
+    windows: WindowColumns,
+    deployment: Deployment,
+    rating_kw: float | None,
+    start_s: int,
+    end_s: int,
 ) -> list[DailyPeak]:
     """The peak of each local day that has one of `windows` in [start_s, end_s)."""
+    windows = windows[windows.load_source != Witness.NOTHING]
     zone, times = parse_zone(deployment.timezone), windows.time_s
     peaks = []
     row = int(np.searchsorted(times, start_s))
@@ -108,7 +137,12 @@ def peaks_of(
         ]
         first, end = np.searchsorted(times, bounds_s).tolist()
         day = windows[first:end]
-        peak = peak_with_interval(day.total_kw, day.total_high_kw - day.total_kw)
+        band_kw = day.load_high_kw - day.load_kw
+        peak, export = (peak_with_interval(sign * day.load_kw, band_kw) for sign in (1, -1))
+        exports = export.low > 0
+        hours = (
+            np.count_nonzero(np.abs(day.load_kw) > (rating_kw or 0)) * deployment.interval_s / 3600
+        )
         peaks.append(
             DailyPeak(
                 day=date.isoformat(),
@@ -119,6 +153,12 @@ def peaks_of(
                 raw_peak_kw=float(day.demand_kw.max()),
                 windows=len(day),
                 expected_windows=-(-(bounds_s[1] - bounds_s[0]) // deployment.interval_s),
+                source=LOAD_SOURCES[day.load_source[peak.window]] or "meters",
+                export_time_s=int(day.time_s[export.window]) if exports else None,
+                export_peak_kw=round(export.value, 3) if exports else None,
+                export_peak_low_kw=round(export.low, 3) if exports else None,
+                export_peak_high_kw=round(export.high, 3) if exports else None,
+                hours_above_rating=round(hours, 3) if rating_kw else None,
             )
         )
         row = max(end, row + 1)

@@ -52,9 +52,9 @@ class Api:
         return pipeline_of(health, deployment, int(self._clock() * 1000), self._example_meter)
 
     def feeders(self, query: shapes.FeedersQuery) -> shapes.FeederPage:
-        """Feeders, worst first: by their alerts, then by largest error over alert threshold."""
+        """Assets, worst first. By default that is by alerts, then by error over threshold."""
         self.deployment()
-        page = self.view.feeders(query.offset, query.limit, query.search)
+        page = self.view.feeders(query.offset, query.limit, query.search, query.order, query.parent)
         return shapes.FeederPage(
             items=[_feeder(summary) for summary in page.items],
             total=page.total,

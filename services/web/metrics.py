@@ -1,14 +1,18 @@
 """Prometheus metrics, read from the view at each scrape. None has a label for a meter."""
 
 from collections.abc import Iterator
+from operator import add
 
+import msgspec
+import numpy as np
 from msgspec.structs import asdict
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from hushmeter.wire.alert import SEVERITIES
-from services.view.results import FeederSummary
+from services.view.layout import Witness
+from services.view.rows import window_columns
 from services.web.api import Api
 from services.web.shapes import Pipeline, Query
 
@@ -37,6 +41,11 @@ _FEEDER_GAUGES = {
     "period_bound_lower_kw": "Lower bound on the mean of this period's running maximum.",
     "period_bound_upper_kw": "Upper bound on the mean of this period's running maximum.",
     "threshold_kw": "Absolute error that raises error_excursion.",
+    "reference_kw": "That window's reference, less the losses.",
+    "rating_kw": "The asset's rating.",
+    "load_kw": "The newest load, with losses, from the head end or else the meters.",
+    "loading": "The size of that load as a share of the rating.",
+    "load_timestamp_seconds": "Start of the interval of that load.",
 }
 
 
@@ -48,14 +57,14 @@ class Metrics(Collector):
 
     def render(self) -> bytes:
         """The body of a scrape."""
-        return generate_latest(self)
+        return generate_latest(self) + _feeder_metrics(self._api).encode()
 
     def collect(self) -> Iterator[Metric]:
-        yield from _pipeline_metrics(self._api.status(Query()))
-        yield from _feeder_metrics(self._api.view.feeders(limit=None).items)
+        firing = self._api.view.health().firing_by_severity
+        return _pipeline_metrics(self._api.status(Query()), firing)
 
 
-def _pipeline_metrics(pipeline: Pipeline) -> Iterator[Metric]:
+def _pipeline_metrics(pipeline: Pipeline, counts: dict[tuple[str, str], int]) -> Iterator[Metric]:
     # A zero before the workers have reported would look like a restart, and then like a burst.
     if pipeline.counted_ms is not None:
         for name, text in _COUNTERS.items():
@@ -73,9 +82,14 @@ def _pipeline_metrics(pipeline: Pipeline) -> Iterator[Metric]:
     firing = GaugeMetricFamily(
         "hushmeter_alerts_firing", "Alerts firing now.", labels=["kind", "severity"]
     )
-    for kind, severity in SEVERITIES.items():
-        firing.add_metric([kind, severity], pipeline.alerts_firing.get(kind, 0))
+    for labels in (*SEVERITIES.items(), ("overload", "warning")):
+        firing.add_metric(labels, counts.get(labels, 0))
     yield firing
+    yield CounterMetricFamily(
+        "hushmeter_alerts_refused",
+        "Messages that the webhook or Alertmanager refused, and will not get.",
+        pipeline.alerts_refused,
+    )
     yield GaugeMetricFamily(
         "hushmeter_alerts_undelivered",
         "Messages that the webhook or Alertmanager has yet to accept.",
@@ -92,10 +106,28 @@ def _pipeline_metrics(pipeline: Pipeline) -> Iterator[Metric]:
         )
 
 
-def _feeder_metrics(feeders: list[FeederSummary]) -> Iterator[Metric]:
+def _feeder_metrics(api: Api) -> str:
+    """Written from columns, since an object for each sample takes seconds on a large network."""
+    names, rows = api.view.summary_rows()
+    standing, interval_s = rows["standing"], api.deployment().interval_s
+    load_w = np.where(standing["witness"] == Witness.NOTHING, np.nan, standing["load_w"])
+    rating_w = np.where(np.isfinite(rows["rating_w"]), rows["rating_w"], np.nan)
+    columns = vars(window_columns(standing["step"] * interval_s, standing["latest"])) | {
+        "rating_kw": rating_w / 1000,
+        "load_kw": load_w / 1000,
+        "loading": (np.abs(load_w) / rating_w).round(4),
+        "load_timestamp_seconds": np.where(
+            np.isnan(load_w), np.nan, standing["load_step"] * interval_s
+        ),
+    }
+    # An id has no control characters, so these are all that need escaping.
+    escaped = (name.replace("\\", "\\\\").replace('"', '\\"') for name in names)
+    labels = np.array([f'{{feeder="{name}"}} ' for name in escaped], object)
+    lines = []
     for name, text in _FEEDER_GAUGES.items():
-        gauge = GaugeMetricFamily(f"hushmeter_feeder_{name}", text, labels=["feeder"])
-        for feeder in feeders:
-            if (value := getattr(feeder.latest, name)) is not None:
-                gauge.add_metric([feeder.feeder], value)
-        yield gauge
+        metric, values = f"hushmeter_feeder_{name}", columns[name].astype(np.float64)
+        known = ~np.isnan(values)
+        numbers = msgspec.json.encode(values[known].tolist())[1:-1].decode().split(",")
+        samples = f"\n{metric}".join(["", *map(add, labels[known], numbers)])
+        lines.append(f"# HELP {metric} {text}\n# TYPE {metric} gauge{samples}\n")
+    return "".join(lines)

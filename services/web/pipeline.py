@@ -41,6 +41,8 @@ def pipeline_of(
         and not any(shard.lag_records or shard.saved_offset < shard.offset for shard in shards),
         alerts_firing={kind: count for kind, count in health.firing.items() if count},
         alerts_undelivered=monitor.undelivered if monitor else 0,
+        alerts_refused=monitor.refused if monitor else 0,
+        feeder_file_problem=monitor.feeder_file_problem if monitor else None,
         example_meter=example_meter,
     )
 

@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from hushmeter.wire.alert import Alert, AlertState
 from services.billing.bills import Bill
-from services.view.results import DailyPeak, FeederSummary, MonitoredWindow
+from services.view.results import DailyPeak, FeederSummary, MonitoredWindow, Order
 
 _MOST = 2**31 - 1
 _WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"
@@ -38,6 +38,8 @@ class FeedersQuery(PageQuery):
     """The parameters of the list of feeders."""
 
     search: Annotated[str, Meta(description="Only ids that contain this, in any case")] = ""
+    order: Annotated[Order, Meta(description="What the first ones are worst by")] = "alerts"
+    parent: Annotated[str | None, Meta(description="Only this asset's children")] = None
 
 
 class AlertsQuery(PageQuery):
@@ -164,7 +166,11 @@ class Pipeline(Struct, kw_only=True):
     # False while readings that the workers know of have yet to reach the bills.
     bills_settled: bool
     alerts_firing: dict[str, int]
+    # Messages that a receiver has yet to accept, and those that one refused for good.
     alerts_undelivered: int
+    alerts_refused: int
+    # Why the feeder file, as it stands, is not in force. The last good one is.
+    feeder_file_problem: str | None
     # Some meter that has a bill, for a first look.
     example_meter: str | None
 

@@ -1,1 +1,1 @@
-"""Wording alerts, keeping track of them, and delivering them."""
+"""From episodes to events, from events to alerts, and from alerts to a person."""

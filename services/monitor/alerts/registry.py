@@ -1,24 +1,25 @@
-"""The alerts that have been raised, and what must be said to make them agree with the results.
+"""Stage 5: the alerts that have been raised. Nothing else knows what is firing or has been sent.
 
-Evaluating the same windows again finds the same episodes, and so says nothing. Late data keeps
+It is told what an asset's alerts should be, and says what it takes to get there. Late data keeps
 nudging the results, and these rules keep an alert that is near its limit from flapping:
 
-- If an episode only moves, it keeps its id and is corrected without a message.
+- If an event only moves, its alert keeps its id and is corrected without a message.
 - An alert that has ended fires again only if it is still found some windows later.
-- An alert that is over is withdrawn aloud only once. After that it is corrected without a message.
+- An alert that is over is corrected without a message, unless a critical one is first withdrawn.
 - So is a notice, from when it first ends: the paper's bound moves with every meter that reports.
 """
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
-from hushmeter.ids import FLEET
-from hushmeter.units import format_time
-from hushmeter.wire.alert import Alert, AlertKind
+from hushmeter.units import format_time, parse_time_s
+from hushmeter.wire.alert import SEVERITY_ORDER, Alert
+from services.monitor.io.redis_writer import RedisWriter
 
 # Times are ISO 8601 in UTC, which sorts as text. This one follows them all.
 _OPEN = "~"
@@ -31,27 +32,31 @@ class EventTime(NamedTuple):
 
     now_s: int
     window_s: int
+    # What was over by then is recorded without first firing, since the rules have changed.
+    quiet_until_s: int = 0
 
 
 class AlertRegistry:
-    """Every known alert, at first the `stored` ones. The caller drains `updates` and `messages`."""
+    """Every known alert, in memory and in the view. The caller sends and empties `messages`."""
 
-    def __init__(self, stored: Iterable[Alert] = ()) -> None:
+    def __init__(self, redis: RedisWriter) -> None:
+        self._redis = redis
         self._by_feeder: dict[str, dict[str, Alert]] = defaultdict(dict)
-        # For each feeder, the latest time at which an alert began or ended.
-        self._latest: dict[str, str] = {}
-        self._identities: Counter[tuple[object, ...]] = Counter()
-        # By id: the event time at which this monitor ended an alert; and those ever withdrawn.
-        self._ended_s: dict[str, int] = {}
-        self._once_withdrawn: set[str] = set()
         self.firing: dict[str, Alert] = {}
-        # Each change as (before, after), with None for absent.
-        self.updates: list[tuple[Alert | None, Alert | None]] = []
-        # What to send, in order.
         self.messages: list[Alert] = []
-        for alert in stored:
-            self._put(alert)
-        self.updates.clear()
+        # The assets whose alerts have changed since `save`.
+        self._changed: set[str] = set()
+        for value in redis.read("hvals", redis.keys.alerts):
+            self._hold(msgspec.json.decode(value, type=Alert))
+
+    @property
+    def feeders(self) -> list[str]:
+        """The assets that have any alert."""
+        return [feeder for feeder, alerts in self._by_feeder.items() if alerts]
+
+    def severity_of(self, feeder: str) -> int:
+        """The worst that is firing on an asset, as an index into `SEVERITY_ORDER`."""
+        return max((SEVERITY_ORDER.index(a.severity) for a in self._firing_on(feeder)), default=0)
 
     def learn(self, alert: Alert) -> bool:
         """Take note of an alert that has already been sent, and return whether it was news."""
@@ -60,143 +65,141 @@ class AlertRegistry:
             self._put(alert)
         return is_news
 
-    def has_any(self, feeder: str, since: str) -> bool:
-        """Whether one of the feeder's alerts began or ended at `since` or later."""
-        return feeder in self._latest and self._latest[feeder] >= since
-
-    def open_before(self, feeder: str, since: str) -> dict[AlertKind, Alert]:
-        """The feeder's alerts that were firing just before `since`."""
-        return {a.kind: a for a in self._current(feeder, since) if a.time < since}
-
-    def settle(
-        self, feeder: str, since: str, episodes: list[Alert], time: EventTime, *, quiet: bool
+    def update(
+        self, feeder: str, wanted: Sequence[Alert], minor: Sequence[Alert], time: EventTime
     ) -> bool:
-        """Make `episodes` the feeder's only alerts, stalls aside, that last to `since` or later.
+        """Make `wanted` the asset's alerts, stalls aside. The `minor` only keep up known ones.
 
-        If `quiet`, an episode that is both new and over is recorded without first firing.
         Returns False if an alert may not fire again yet; call again as windows come.
         """
-        if feeder == FLEET:
-            # Where the fleet is one feeder, that feeder's alert says it all.
-            episodes = [e for e in episodes if not self._identities[_identity(e)]]
-        spare = {(alert.kind, alert.time): alert for alert in self._current(feeder, since)}
-        exact = [spare.pop((episode.kind, episode.time), None) for episode in episodes]
-        settled, was_firing = True, [a.id for a in self._current(feeder, _OPEN)]
-        for episode, known in zip(episodes, exact, strict=True):
-            if known is None and (moved := [a for a in spare.values() if _overlap(a, episode)]):
-                known = max(moved, key=lambda alert: (alert.state == episode.state, alert.time))
-                del spare[known.kind, known.time]
-            if (known := known or self._withdrawn_like(episode)) is None:
-                self.open(episode, quiet=quiet)
-            elif episode.state == "firing" != known.state and self._too_soon(known, time):
-                settled = False
+        spare = {a.id: a for a in self._by_feeder[feeder].values() if a.kind != "feed_stalled"}
+        is_done = True
+        for index, alert in enumerate([*wanted, *minor]):
+            known = _take_match(spare, alert, [*wanted, *minor][index + 1 :])
+            is_minor = index >= len(wanted)
+            if known is None or (is_minor and known.state == "withdrawn"):
+                if not is_minor:
+                    self.open(alert, time)
+            elif alert.state == "firing" != known.state and (is_minor or _too_soon(known, time)):
+                is_done &= is_minor
             else:
-                self.change(known, episode)
-        for alert in spare.values():
-            self._withdraw(alert)
-        self._ended_s |= {name: time.now_s for name in was_firing if name not in self.firing}
-        return settled
+                self.change(known, alert, time)
+        for known in spare.values():
+            self.change(known, replace(known, state="withdrawn"), time)
+        return is_done
 
-    def open(self, episode: Alert, *, quiet: bool = False) -> None:
+    def open(self, alert: Alert, time: EventTime) -> None:
         """Raise a new alert, and resolve it too if it is already over."""
-        alerts = self._by_feeder[episode.feeder]
-        name = f"{episode.kind} {episode.time} {episode.feeder}"
+        name = f"{alert.kind} {alert.time} {alert.feeder}"
         # An alert that has since moved may hold this id.
-        while (name := _digest(name)) in alerts:
+        while (name := hashlib.sha256(name.encode()).hexdigest()[:16]) in self._by_feeder[
+            alert.feeder
+        ]:
             pass
-        if not (quiet and episode.resolved_time):
-            firing = replace(episode, id=name, revision=1, state="firing", resolved_time=None)
-            self._send(firing)
-            self.change(firing, episode)
+        alert = replace(alert, id=name, revision=1)
+        if (alert.resolved_time or _OPEN) <= format_time(time.quiet_until_s):
+            self._send(alert, time)
         else:
-            self._send(replace(episode, id=name, revision=1))
-        if episode.feeder != FLEET:
-            # The fleet's twin of this alert may have come first.
-            twin = self._by_feeder[FLEET].get(_digest(f"{episode.kind} {episode.time} {FLEET}"))
-            if twin and _identity(twin) == _identity(episode):
-                self._withdraw(twin)
+            self.change(
+                self._send(replace(alert, state="firing", resolved_time=None), time), alert, time
+            )
 
-    def change(self, known: Alert, wanted: Alert) -> None:
-        """Give the `known` alert the fields of `wanted`. Only a new state is worth a message."""
-        wanted = replace(wanted, id=known.id, revision=known.revision)
-        over = "firing" not in (wanted.state, known.state)
-        silent = (over and known.id in self._once_withdrawn) or (
-            known.severity == "info" and known.revision > 1
-        )
-        if wanted.state != known.state and not silent:
-            self._send(replace(wanted, revision=known.revision + 1))
+    def change(self, known: Alert, wanted: Alert, time: EventTime) -> None:
+        """Give the `known` alert the fields of `wanted`, with a message if that is news."""
+        wanted = replace(wanted, id=known.id, revision=known.revision, sent_time=known.sent_time)
+        if _is_news(known, wanted):
+            self._send(replace(wanted, revision=known.revision + 1), time)
         elif wanted != known:
             self._put(wanted)
 
-    def forget(self, feeder: str, before: str) -> None:
-        """Drop the feeder's alerts that ended before that time."""
-        alerts = self._by_feeder[feeder]
-        for alert in [a for a in alerts.values() if a.state != "firing"]:
-            if (alert.resolved_time or alert.time) < before:
-                self._count(alerts.pop(alert.id), -1)
-                self._ended_s.pop(alert.id, None)
-                self._once_withdrawn.discard(alert.id)
-                self.updates.append((alert, None))
+    def forget(self, before_s: int) -> None:
+        """Drop the alerts that ended before that time."""
+        before = format_time(before_s)
+        for alerts in self._by_feeder.values():
+            for alert in [a for a in alerts.values() if a.state != "firing"]:
+                if (alert.resolved_time or alert.time) < before:
+                    self._unlist(alerts.pop(alert.id))
 
-    def _current(self, feeder: str, since: str) -> list[Alert]:
-        return [
-            alert
-            for alert in self._by_feeder[feeder].values()
-            if alert.state != "withdrawn"
-            and alert.kind != "feed_stalled"
-            and (alert.resolved_time or _OPEN) >= since
-        ]
+    def save(self) -> set[str]:
+        """Write the counts of what is firing. Returns the assets whose alerts have changed."""
+        keys, write = self._redis.keys, self._redis.write
+        changed, self._changed = self._changed, set()
+        for feeder in changed:
+            firing = sorted({(alert.kind, alert.severity) for alert in self._firing_on(feeder)})
+            write("HSET", keys.firing_on, feeder, msgspec.json.encode(firing))
+        if changed:
+            write("DEL", keys.firing)
+            for name, count in Counter(
+                f"{a.kind} {a.severity}" for a in self.firing.values()
+            ).items():
+                write("HSET", keys.firing, name, str(count))
+        return changed
 
-    def _withdrawn_like(self, episode: Alert) -> Alert | None:
-        """A withdrawn alert that stood at some time during `episode`."""
-        for alert in self._by_feeder[episode.feeder].values():
-            if alert.state == "withdrawn":
-                end = alert.resolved_time or format_time(self._ended_s.get(alert.id, alert.time_s))
-                if _overlap(replace(alert, resolved_time=end), episode):
-                    return alert
-        return None
+    def _firing_on(self, feeder: str) -> list[Alert]:
+        return [alert for alert in self._by_feeder[feeder].values() if alert.state == "firing"]
 
-    def _too_soon(self, ended: Alert, time: EventTime) -> bool:
-        wait_s = _REOPEN_WINDOWS[ended.severity] * time.window_s
-        return time.now_s - self._ended_s.get(ended.id, 0) < wait_s
-
-    def _withdraw(self, alert: Alert) -> None:
-        self.change(alert, replace(alert, state="withdrawn"))
-
-    def _send(self, alert: Alert) -> None:
+    def _send(self, alert: Alert, time: EventTime) -> Alert:
+        alert = replace(alert, sent_time=format_time(time.now_s))
         self.messages.append(alert)
         self._put(alert)
+        return alert
 
     def _put(self, alert: Alert) -> None:
-        alerts = self._by_feeder[alert.feeder]
-        if known := alerts.get(alert.id):
-            self._count(known, -1)
-        self._count(alert, 1)
-        alerts[alert.id] = alert
-        self.updates.append((known, alert))
+        if known := self._by_feeder[alert.feeder].get(alert.id):
+            self._unlist(known)
+        self._redis.write("HSET", self._redis.keys.alerts, alert.id, msgspec.json.encode(alert))
+        for index in self._indexes(alert):
+            self._redis.write("ZADD", index, str(alert.time_s), alert.id)
+        self._hold(alert)
+
+    def _hold(self, alert: Alert) -> None:
+        self._by_feeder[alert.feeder][alert.id] = alert
+        self._changed.add(alert.feeder)
         self.firing.pop(alert.id, None)
         if alert.state == "firing":
             self.firing[alert.id] = alert
-        elif alert.state == "withdrawn":
-            self._once_withdrawn.add(alert.id)
-        latest = self._latest.get(alert.feeder, "")
-        self._latest[alert.feeder] = max(latest, alert.resolved_time or alert.time)
 
-    def _count(self, alert: Alert, change: int) -> None:
-        if alert.feeder != FLEET and alert.state != "withdrawn":
-            self._identities[identity := _identity(alert)] += change
-            if not self._identities[identity]:
-                del self._identities[identity]
+    def _unlist(self, alert: Alert) -> None:
+        self._redis.write("HDEL", self._redis.keys.alerts, alert.id)
+        for index in self._indexes(alert):
+            self._redis.write("ZREM", index, alert.id)
 
-
-def _identity(alert: Alert) -> tuple[object, ...]:
-    return alert.kind, alert.time, alert.meters, alert.value, alert.limit
+    def _indexes(self, alert: Alert) -> list[str]:
+        states = [alert.state] if alert.state == "withdrawn" else [alert.state, None]
+        index = self._redis.keys.alert_index
+        return [index(feeder, state) for feeder in (None, alert.feeder) for state in states]
 
 
-def _overlap(one: Alert, other: Alert) -> bool:
-    first_end = min(one.resolved_time or _OPEN, other.resolved_time or _OPEN)
-    return one.kind == other.kind and max(one.time, other.time) <= first_end
+def _take_match(spare: dict[str, Alert], alert: Alert, later: Sequence[Alert]) -> Alert | None:
+    """Take from `spare` the known alert that stood for this event, unless it is a later one's."""
+    taken = {(other.kind, other.time) for other in later} - {(alert.kind, alert.time)}
+    alike = [k for k in spare.values() if _overlap(k, alert) and (k.kind, k.time) not in taken]
+    if not alike:
+        return None
+    best = max(
+        alike, key=lambda k: (k.state != "withdrawn", k.state == alert.state, k.time == alert.time)
+    )
+    return spare.pop(best.id)
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def _overlap(known: Alert, alert: Alert) -> bool:
+    stood_until = known.resolved_time or (known.state == "withdrawn" and known.sent_time) or _OPEN
+    first_end = min(max(stood_until, known.time), alert.resolved_time or _OPEN)
+    return known.kind == alert.kind and max(known.time, alert.time) <= first_end
+
+
+def _too_soon(ended: Alert, time: EventTime) -> bool:
+    wait_s = _REOPEN_WINDOWS[ended.severity] * time.window_s
+    return time.now_s - parse_time_s(ended.sent_time or ended.time) < wait_s
+
+
+def _is_news(known: Alert, wanted: Alert) -> bool:
+    if known.severity == "info" and known.revision > 1:
+        return False
+    if known.state == wanted.state == "firing":
+        return known.severity != wanted.severity or bool(wanted.related and not known.related)
+    if "firing" in (known.state, wanted.state):
+        return True
+    # Whoever acted on a critical alert should learn that it was wrong, however late.
+    is_first = known.state == "resolved" and known.revision <= 2
+    return is_first and wanted.state == "withdrawn" and known.severity == "critical"

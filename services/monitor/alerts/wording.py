@@ -1,77 +1,178 @@
-"""What each kind of alert says."""
+"""What each event says: what was seen, what fits it, and what is not known."""
 
-from msgspec.structs import replace
+from typing import Literal, NamedTuple
 
 from hushmeter.units import format_time
-from hushmeter.wire.alert import SEVERITIES, Alert
-from services.monitor.analysis.evaluator import Change
-from services.monitor.settings import MonitorSettings
+from hushmeter.wire.alert import SEVERITIES, Alert, Severity
+from services.monitor.alerts.causes import Event
+from services.monitor.analysis.episodes import OPEN, Measure, Statistic
+from services.monitor.analysis.head_end import Doubt
+from services.monitor.analysis.supply import Power
+from services.monitor.network import Network
+from services.view.layout import Witness
 
-# An offset of up to this share of the reference may be the feeder's own losses.
-_PLAUSIBLE_LOSSES = 0.2
+_MOST_RELATED = 100
+_POWER = {
+    Power.UNKNOWN: "Either their links are down or they have lost power; no head end shows which.",
+    Power.ON: "The head end still carries their load, so the power is on and their links are down.",
+    Power.OFF: "Their load has gone from the head end: they have lost power, as by a blown fuse, "
+    "or were switched away.",
+}
+_DOUBTS = {
+    Doubt.ZERO: "The head end reads zero while meters report, so it has probably failed.",
+    Doubt.TOO_SMALL: "The head end reads next to nothing, {kw:,.3f} kW, while meters report. It "
+    "may have changed its unit, and be sending kW as watts.",
+    Doubt.TOO_LARGE: "The head end reads {kw:,.0f} kW, which this asset cannot carry. It may have "
+    "changed its unit.",
+    Doubt.REVERSED: "The head end's sign is reversed: the meters match its readings' negative.",
+    Doubt.STUCK: "The head end is stuck at {kw:,.1f} kW.",
+    Doubt.WRONG_INTERVAL: "All of the head end's records are rejected, since their interval_s is "
+    "not the deployment's.",
+    Doubt.OFF_GRID: "All of the head end's records are rejected, since their times do not start an "
+    "interval. `hushmeter head-end` turns samples at any times into interval means.",
+    Doubt.UNREADABLE: "All of the head end's records are rejected; the topic `rejected` says why.",
+}
 
 
-def describe(change: Change, feeder: str, interval_s: int, settings: MonitorSettings) -> Alert:
-    """The alert that `change` starts, with no id yet."""
-    value, limit, margin = (round(w) / 1000 for w in (change.value, change.limit, change.margin))
-    alert = Alert(
-        id="",
-        revision=0,
-        kind=change.kind,
-        severity=SEVERITIES[change.kind],
-        feeder=feeder,
-        time=format_time(change.step * interval_s),
-        state="firing",
-        message="",
-        meters=change.meters,
-        value=value,
-        limit=limit,
-        unit="kW",
-    )
-    count = round(change.limit)
-    in_meters = replace(alert, value=float(change.value), limit=float(count), unit="meters")
-    match change.kind:
-        case "bound_exceeded":
-            text = (
-                f"This period's largest error, {value:,.1f} kW, is above the bound on its mean, "
-                f"{limit:,.1f} kW. "
-            )
-            if value > margin:
-                text += f"It is also beyond privacy noise (±{margin:,.1f} kW)."
-            else:
-                text += "Healthy feeders often are."
-        case "error_excursion":
-            text = f"An error of {value:+,.1f} kW is beyond privacy noise (±{limit:,.1f} kW)."
-        case "error_drift":
-            text = (
-                f"The meters' sum stays {'below' if value < 0 else 'above'} the reference, at a "
-                f"first estimate by {abs(value):,.1f} ± {margin:,.1f} kW."
-            )
-            like_losses = 0 < -change.value <= _PLAUSIBLE_LOSSES * (change.reference_w or 0)
-            stated = settings.feeders.facts(feeder).loss_factor
-            if like_losses and not stated and not change.simulated:
-                text += (
-                    " No losses are stated, and line losses would look like this: set "
-                    "--loss-factor, or loss_factor in the feeder file."
+class _Words(NamedTuple):
+    """A message, and the two numbers that go with it."""
+
+    message: str
+    value: float
+    limit: float
+    unit: Literal["kW", "ratio", "meters"] = "kW"
+    severity: Severity | None = None
+
+
+class Wording:
+    """Alerts for the events of `network`'s assets."""
+
+    def __init__(self, network: Network, interval_s: int, overload_confidence: float) -> None:
+        self._network, self._interval_s, self._confidence = network, interval_s, overload_confidence
+
+    def alert(self, asset: int, event: Event) -> Alert:
+        """The alert that tells of `event`, with no id yet."""
+        related = sorted(self._network.names[other] for other in event.related)[:_MOST_RELATED]
+        words = self._words(asset, event, related)
+        return Alert(
+            id="",
+            revision=0,
+            kind=event.kind,
+            severity=words.severity or SEVERITIES[event.kind],
+            feeder=self._network.names[asset],
+            time=format_time(event.start * self._interval_s),
+            state="firing" if event.end == OPEN else "resolved",
+            resolved_time=None if event.end == OPEN else format_time(event.end * self._interval_s),
+            message=words.message,
+            meters=event.episode.opening.meters,
+            value=words.value,
+            limit=words.limit,
+            unit=words.unit,
+            related=tuple(related),
+        )
+
+    def _words(self, asset: int, event: Event, related: list[str]) -> _Words:
+        seen = event.episode.opening
+        value, limit, margin = _kw(seen.value), _kw(seen.limit), _kw(seen.margin)
+        below = f" That is so of {len(event.related):,} assets below it." if related else ""
+        match event.kind:
+            case "bound_exceeded":
+                text = (
+                    f"This period's largest error, {value:,.1f} kW, is above the bound on its "
+                    f"mean, {limit:,.1f} kW. "
                 )
-        case "noise_mismatch":
-            alert = replace(alert, value=round(change.value, 2), limit=1.0, unit="ratio")
-            text = f"The noise is about {alert.value:,.2f} times what the meters declare."
-        case "overload":
-            load, rating = "Export" if value < 0 else "Demand", f"the rating of {limit:,.1f} kW"
-            if change.reference_w is None:
-                sure = f"with {settings.overload_confidence * 100:g}% confidence"
-                text = f"{load} of about {abs(value):,.1f} kW is above {rating}, {sure}."
-            else:
-                text = f"{load} of {abs(value):,.1f} kW, by the reference, is above {rating}."
-        case "error_unobserved":
-            alert, text = in_meters, "The error cannot be observed, so theft would go unseen: "
-            if change.reference_w is None:
-                text += "no reference has come for over a day."
-            elif change.meters == count:
-                text += "the reference covers other meters than those that reported."
-            else:
-                text += f"{change.meters:,} meters reported, and the reference covers {count:,}."
-        case _:
-            alert, text = in_meters, f"{change.meters:,} of the usual {count:,} meters reported."
-    return replace(alert, message=text)
+                beyond = f"It is also beyond privacy noise (±{margin:,.1f} kW)."
+                text += beyond if value > margin else "Healthy feeders often are."
+            case "error_excursion":
+                text = f"An error of {value:+,.1f} kW is beyond privacy noise (±{limit:,.1f} kW)."
+            case "error_drift":
+                text = self._offset(asset, event.episode.latest, related)
+            case "noise_mismatch":
+                text = f"The noise is about {seen.value:,.2f} times what the meters declare."
+                return _Words(text, round(seen.value, 2), 1.0, "ratio")
+            case "noisy_meter":
+                text = (
+                    f"One meter, or a few, make most of the noise: the largest declares "
+                    f"{value:,.1f} kW, and the sum is uncertain by {limit:,.1f} kW (s.d.). That "
+                    "can hide theft and overloads."
+                )
+            case "head_end_doubted":
+                text = _DOUBTS[Doubt(seen.reason)].format(kw=seen.value / 1000)
+                text += " Until it agrees again, only the meters are used, and theft goes unseen."
+            case "blackout":
+                text = (
+                    f"Blackout: the meters of {seen.margin:,.0f} homes are silent, and the head "
+                    f"end reads {value:,.1f} kW where about {limit:,.0f} kW is usual.{below}"
+                )
+            case "coverage_low":
+                text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "
+                text += _POWER[Power(event.episode.latest.reason)]
+                return _Words(text, seen.value, float(round(seen.limit)), "meters")
+            case "error_unobserved":
+                return _Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")
+            case _:
+                return self._load(event)
+        return _Words(text, value, limit)
+
+    def _offset(self, asset: int, seen: Measure, related: list[str]) -> str:
+        size_kw, energy_kwh = (
+            abs(_kw(seen.value)),
+            abs(seen.value) * seen.windows * self._interval_s / 3.6e6,
+        )
+        text = (
+            f"The meters' sum stays {'below' if seen.value < 0 else 'above'} the reference, by "
+            f"{size_kw:,.1f} ± {_kw(seen.margin):,.1f} kW, or about {energy_kwh:,.0f} kWh so far. "
+        )
+        if related:
+            return text + (
+                f"{related[0]} is off by as much the other way, from the same time. So homes were "
+                "probably switched between the two, and still report under their old feeder."
+            )
+        if seen.value > 0:
+            return text + (
+                "Homes that report here may be fed from elsewhere, or there is unmetered "
+                "generation, or the head end reads low."
+            )
+        text += (
+            "That is unmetered load: theft, or homes that are fed from here and report elsewhere."
+        )
+        if seen.reason and not self._network.facts["loss_factor"][asset]:
+            text += (
+                " No losses are stated, and line losses would look like this too: set "
+                "--loss-factor, or loss_factor in the feeder file."
+            )
+        return text
+
+    def _load(self, event: Event) -> _Words:
+        seen, is_sure = event.episode.opening, event.episode.statistic == Statistic.SURELY_OVER
+        value, limit = _kw(seen.value), _kw(seen.limit)
+        size = f"{abs(value):,.1f} kW"
+        is_measured = seen.reason == Witness.REFERENCE
+        size = f"{size}, by the reference," if is_measured else f"about {size}, by the meters,"
+        text = f"{'Export' if value < 0 else 'Demand'} of {size} is "
+        if event.kind == "loading_high":
+            return _Words(
+                f"{text}{abs(value) / limit:.0%} of the rating of {limit:,.1f} kW.", value, limit
+            )
+        if is_sure:
+            return _Words(f"{text}above the rating of {limit:,.1f} kW.", value, limit)
+        text += f"above the rating of {limit:,.1f} kW with {self._confidence * 100:g}% confidence. "
+        text += "It is not sure: privacy noise could explain it"
+        if (missing := round(seen.margin) - seen.meters) > 0:
+            text += (
+                f", and it takes {missing:,} silent homes of {seen.margin:,.0f} to be like the rest"
+            )
+        return _Words(f"{text}.", value, limit, severity="warning")
+
+
+def _unobserved(seen: Measure) -> str:
+    text = "The error cannot be observed, so theft would go unseen: "
+    if not seen.reason:
+        return text + "no reference has come for over a day."
+    if seen.meters == round(seen.limit):
+        return text + "the reference covers other meters than those that reported."
+    return text + f"{seen.meters:,} meters reported, and the reference covers {seen.limit:,.0f}."
+
+
+def _kw(watts: float) -> float:
+    return round(watts) / 1000

@@ -1,1 +1,1 @@
-"""The statistics: errors, bounds and the detectors."""
+"""Statistics of many assets at once: (state, inputs) → (state, results, findings)."""

@@ -11,12 +11,13 @@ import numpy as np
 from hushmeter.estimate.whole_feeder import completed_w, missing_variance_w2
 from hushmeter.wire.reference import UNKNOWN
 from services.monitor.analysis.coverage import Coverage, unseen_meters
+from services.monitor.analysis.reference import Reference
 from services.monitor.analysis.scans import Bools
+from services.monitor.analysis.supply import Supply
+from services.monitor.analysis.witness import LEAST_SHARE
 from services.view.layout import Rows
 from services.view.results import Floats, Int64s
 
-# The least share of a reference's meters from which a sum is completed.
-LEAST_SHARE = 0.25
 # A stated count may be out of date. Past this multiple of it, the reference is some other's.
 _MOST_SHARE = 1.1
 # A home that is missing now tends to stay missing. This share of the spread between homes lasts,
@@ -24,13 +25,15 @@ _MOST_SHARE = 1.1
 _LASTING_SPREAD, _GROUP_DIFFERENCE = 0.5, 0.05
 # Homes' sizes have a long tail. One with storage heaters is this many spreads up for hours on end.
 _LARGE_HOME_SPREADS = 8
+# Line losses are at most this share of the load.
+_MOST_LOSSES = 0.2
 
 
 class WindowErrors(NamedTuple):
-    """The errors of the windows that `observed` marks, as [time, feeder]."""
+    """The errors of the windows that `observed` marks, as [time, asset]."""
 
     observed: Bools
-    # Observed, and sure enough of the feeder's count to raise alerts.
+    # Observed, and sure enough of the feeder's count and of who is missing to raise alerts.
     tested: Bools
     completed: Bools
     # The meters that the reference covers.
@@ -49,40 +52,45 @@ class WindowErrors(NamedTuple):
     lasting_sd_w: Floats
     # The offset that one very large home leaves, if any meter is missing.
     large_home_w: Floats
+    # The largest offset that line losses could leave. A simulation's total has none.
+    most_losses_w: Floats
 
 
-def window_errors(rows: Rows, coverage: Coverage) -> WindowErrors:
+def window_errors(
+    rows: Rows, coverage: Coverage, reference: Reference, supply: Supply
+) -> WindowErrors:
     """The error of every window that has a reference, and enough of that reference's meters."""
     meters = np.maximum(rows["meters"], 1).astype(np.int64)
-    stated = rows["has_reference"] & (rows["sent_meters"] != UNKNOWN)
-    covered = np.maximum(np.where(stated, rows["sent_meters"], coverage.total), meters)
+    stated = reference.given & (reference.meters != UNKNOWN)
+    covered = np.maximum(supply.powered(np.where(stated, reference.meters, coverage.total)), meters)
     completed = covered > meters
-    observed = coverage.accepted & rows["has_reference"] & (meters >= LEAST_SHARE * covered)
-    observed &= ~stated | (meters <= _MOST_SHARE * rows["sent_meters"])
-    observed &= (
-        completed | (rows["sent_digest"] == UNKNOWN) | (rows["sent_digest"] == rows["digest"])
-    )
+    observed = coverage.accepted & reference.given & (meters >= LEAST_SHARE * covered)
+    observed &= ~stated | (meters <= _MOST_SHARE * reference.meters)
+    observed &= completed | (reference.digest == UNKNOWN) | (reference.digest == rows["digest"])
+    # Homes that fall silent together are often alike, such as those that export, or have no power.
+    in_outage = coverage.newly_short & (reference.digest == UNKNOWN)
 
     factor, guessed = covered / meters, ~stated
     noise_squares_w2 = np.maximum(rows["scale_squares_w2"], 1) * factor**2
     missing_w2 = missing_variance_w2(meters, covered, coverage.spread_w)
     # Missing homes count as more Laplace terms, each with the spread as its scale.
     max_scale_w = np.maximum(rows["max_scale_w"], completed * coverage.spread_w)
-    home_w = rows["reference_w"] / covered
+    home_w = reference.homes_w / covered
     unseen_w, departed_w = -unseen_meters(coverage) * home_w, coverage.departed * home_w
     group_w = _GROUP_DIFFERENCE * (covered - meters) * home_w
     return WindowErrors(
         observed=observed,
-        tested=observed & ~(guessed & coverage.jumped),
+        tested=observed & ~(guessed & coverage.jumped) & ~in_outage,
         completed=completed,
         covered=covered,
-        error_w=completed_w(rows["watts"], meters, covered).astype(np.int64) - rows["reference_w"],
+        error_w=completed_w(rows["watts"], meters, covered).astype(np.int64) - reference.homes_w,
         noise_squares_w2=noise_squares_w2,
         squares_w2=noise_squares_w2 + missing_w2 / 2,
         max_scale_w=np.maximum(max_scale_w * factor, 1),
-        sensor_w=rows["sensor_w"].astype(np.float64),
+        sensor_w=reference.sensor_w,
         above_w=guessed * np.maximum(unseen_w, departed_w),
         below_w=guessed * -np.minimum(unseen_w, departed_w),
         lasting_sd_w=np.sqrt(_LASTING_SPREAD**2 * missing_w2 + group_w**2),
         large_home_w=completed * _LARGE_HOME_SPREADS * coverage.spread_w,
+        most_losses_w=_MOST_LOSSES * coverage.home_size_w * covered * (reference.digest == UNKNOWN),
     )

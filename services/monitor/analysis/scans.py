@@ -1,26 +1,16 @@
-"""Running quantities over arrays laid out as [time, feeder].
+"""Running quantities over arrays laid out as [time, asset].
 
 Each takes the value before the first row, and gives the same result however time is cut up.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from services.view.results import Floats, Int64s
+from services.view.results import Int64s
 
 Bools = NDArray[np.bool_]
-
-
-class Finding(NamedTuple):
-    """Where an alert is active, what was measured there, and the limit that it was held against."""
-
-    active: Bools
-    value: Floats
-    limit: Floats
-    # How far off `value` may be, or how much of it chance explains, where the wording needs that.
-    margin: Floats | None = None
 
 
 def with_start(start: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
@@ -30,6 +20,9 @@ def with_start(start: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
 
 def hold(start: NDArray[Any], where: Bools, values: NDArray[Any]) -> NDArray[Any]:
     """In each row, the value of the latest row at which `where` was true."""
+    if len(where) == 1:
+        # A live feed comes a step at a time, and this is several times quicker.
+        return np.where(where, values, start)
     times = np.arange(1, len(where) + 1).reshape(-1, *[1] * (where.ndim - 1))
     return np.take_along_axis(with_start(start, values), np.maximum.accumulate(where * times), 0)
 
@@ -42,22 +35,23 @@ def previous(start: NDArray[Any], where: Bools, values: NDArray[Any]) -> NDArray
 
 
 def latch(start: Bools, on: Bools, off: Bools) -> Bools:
-    """True from each `on` until the next `off`."""
-    return hold(start, on | off, on)
+    """True from each `on` until the next `off`. Updates `start` in place."""
+    active = hold(start, on | off, on)
+    start[:] = active[-1]
+    return active
 
 
 def total_since(start: Int64s, reset: Bools, terms: NDArray[Any]) -> Int64s:
-    """The sum of the whole numbers `terms` after the latest `reset`."""
+    """The sum of the whole numbers `terms` after the latest `reset`. Updates `start` in place."""
     totals = start + np.cumsum(terms, axis=0, dtype=np.int64)
     since: Int64s = totals - hold(np.zeros_like(start), reset, totals)
+    start[:] = since[-1]
     return since
 
 
 def run_length(start: Int64s, counted: Bools, condition: Bools) -> Int64s:
     """How many `counted` rows in a row have met `condition`. Updates `start` in place."""
-    length = total_since(start, counted & ~condition, counted)
-    start[:] = length[-1]
-    return length
+    return total_since(start, counted & ~condition, counted)
 
 
 def recent_total(start: Int64s, turn: Bools, terms: NDArray[Any]) -> Int64s:

@@ -1,1 +1,1 @@
-"""Each feeder's windows and references over time."""
+"""What the monitor keeps of the past, and the replay that turns its inputs into results."""

@@ -21,9 +21,8 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import ServerError
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
-from services.monitor.history.backlog import Offsets
-from services.monitor.io.inputs import WRITTEN, Input
 from services.monitor.io.producer import check_allowed, client_log, client_options
+from services.monitor.io.records import WRITTEN, Input, Offsets
 
 log = logging.getLogger(__name__)
 
@@ -140,9 +139,9 @@ class MonitorConsumer:
         self.evaluating = evaluating
         self._assign()
 
-    def poll(self) -> list[Input]:
-        """The next batch, after a short wait if nothing has come."""
-        wait_s = 0 if self._batch_was_full else _WAIT_S
+    def poll(self, *, wait: bool = True) -> list[Input]:
+        """The next batch, after a short `wait` if nothing has come."""
+        wait_s = _WAIT_S if wait and not self._batch_was_full else 0
         if not self._spins:
             return self._fetch(wait_s) + self._merge()
         self._ends, records = self._ask(OFFSET_END), []

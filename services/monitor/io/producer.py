@@ -7,7 +7,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 
 from hushmeter.errors import AccessDenied, ServerError
 from hushmeter.kafka.connection import Connection
-from services.monitor.io.inputs import WRITTEN
+from services.monitor.io.records import WRITTEN
 
 # librdkafka's own lines, which `--verbose` shows.
 client_log = logging.getLogger("kafka.confluent")

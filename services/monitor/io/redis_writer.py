@@ -1,7 +1,8 @@
-"""The monitor's side of Redis: one writer at a time, and each batch written whole or not at all."""
+"""The monitor's side of Redis: one writer at a time, and each commit made whole or not at all."""
 
 import secrets
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,16 +13,19 @@ from hushmeter.kafka.connection import Connection
 from services.view.layout import Keys, redis_client, redis_errors
 
 _LEASE_MS = 4000
+# Lua can pass only a few thousand arguments to a command.
+_WORDS_AT_ONCE = 2000
 # The lease only keeps a second monitor waiting. Safety comes from this check of the last write's
 # number, which also fails once Redis has been emptied or has gone back to an older copy.
 _COMMIT = """
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], 'unfinished')
 for _, command in ipairs(cmsgpack.unpack(ARGV[3])) do
-  if command[1] == 'APPEND_EACH' then
-    local _, keys, data, ends = unpack(command)
-    for i, key in ipairs(keys) do
-      redis.call('APPEND', key, string.sub(data, (ends[i - 1] or 0) + 1, ends[i]))
+  if command[1] == 'PIECES' then
+    local _, verb, hash, names, data, ends = unpack(command)
+    for i, name in ipairs(names) do
+      local piece = string.sub(data, (ends[i - 1] or 0) + 1, ends[i])
+      if hash == '' then redis.call(verb, name, piece) else redis.call(verb, hash, name, piece) end
     end
   else
     redis.call(unpack(command))
@@ -85,10 +89,23 @@ class RedisWriter:
         """Add a Redis command to the next commit."""
         self._writes.append(command)
 
-    def append_each(self, keys: list[str], data: bytes, ends: list[int]) -> None:
-        """Append to each key its piece of `data`. Far cheaper than a `write` for each."""
-        if keys:
-            self._writes.append(("APPEND_EACH", keys, data, ends))
+    def write_pieces(
+        self, verb: str, names: list[str], data: bytes, ends: list[int], within: str = ""
+    ) -> None:
+        """Write each piece of `data` to its key, or its field `within` a hash, far more cheaply."""
+        if names:
+            self._writes.append(("PIECES", verb, within, names, data, ends))
+
+    def write_many(self, command: Sequence[str], words: Sequence[str]) -> None:
+        """Add a command that ends in any number of `words`, which may be in pairs."""
+        for start in range(0, len(words), _WORDS_AT_ONCE):
+            self.write(*command, *words[start : start + _WORDS_AT_ONCE])
+
+    def read_written(self, keys: list[str]) -> list[bytes | None]:
+        """The values of `keys`. It commits first, so that they hold all that has been written."""
+        if self._writes:
+            self.commit()
+        return list(self.read("mget", keys))
 
     @property
     def has_writes(self) -> bool:
@@ -110,9 +127,8 @@ class RedisWriter:
         cursor, pattern = None, f"{self._connection.namespace}:v[0-9]*"
         while cursor != 0:
             cursor, found = self.read("scan", cursor or 0, pattern, 2000)
-            if doomed := [key for key in found if key != self.keys.commit.encode()]:
-                self.write("UNLINK", *doomed)
-                self.commit()
+            self.write_many(["UNLINK"], [key for key in found if key != self.keys.commit.encode()])
+            self.commit()
 
     def _disown(self) -> None:
         """Mark the view as one that must be built again."""

@@ -66,7 +66,7 @@ def test_a_fault_is_read():
         ("theft:size=20%", "like 20kW"),
         ("outage:size=101%", "at most 100%"),
         ("surge:start=soon", "not a duration"),
-        ("surge:by=1h", "only the fault 'late'"),
+        ("surge:by=1h", "only the faults late and"),
         ("theft:feeder=nowhere", "no feeder 'nowhere'"),
         ("theft:start=2d", "after the last reading"),
     ],

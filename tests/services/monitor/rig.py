@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from dataclasses import fields
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import msgspec
 import numpy as np
 
 from hushmeter.deployment import Deployment
+from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
 from hushmeter.wire.alert import Alert
 from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import UNKNOWN, References
-from services.monitor.io.inputs import Input, KafkaSource
+from services.monitor.io.records import Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings
@@ -94,6 +97,15 @@ def joined(*tables):
     return pick(whole, np.argsort(whole.time_s, kind="stable"))
 
 
+def fleet_of(*tables):
+    """The fleet's windows, as the workers would sum them from these feeders'."""
+    every = joined(*tables)
+    starts = np.unique(every.time_s, return_index=True)[1]
+    names = ("meters", "watts", "scale_squares_w2")
+    sums = {name: np.add.reduceat(getattr(every, name), starts) for name in names}
+    return pick(every, starts, feeder=FLEET, **sums)
+
+
 def records_of(item):
     """(topic, value) for each record of windows, references, or a ready (topic, value)."""
     if isinstance(item, tuple):
@@ -103,8 +115,13 @@ def records_of(item):
 
 
 class Rig:
-    def __init__(self, connection, deployment=None, **settings):
+    def __init__(self, connection, deployment=None, feeders=None, **settings):
+        """`feeders` is the text of a feeder file."""
         self.connection, self.deployment = connection, deployment or Deployment()
+        self._folder = TemporaryDirectory()
+        if feeders is not None:
+            settings["feeder_file"] = Path(self._folder.name) / "feeders.toml"
+            settings["feeder_file"].write_text(feeders)
         self.settings = MonitorSettings(**settings)
         self.view, self.store = View(connection), RedisWriter(connection)
         self.topics = defaultdict(list)
@@ -115,6 +132,7 @@ class Rig:
     def close(self):
         self.store.close()
         self.view.close()
+        self._folder.cleanup()
 
     def redis_keys(self):
         return self.store.read("keys", f"{self.connection.namespace}:*")
@@ -171,7 +189,8 @@ class Rig:
     def results(self):
         """Everything that must not depend on how the input arrived."""
         alerts = [
-            msgspec.structs.replace(a, id="", revision=0) for a in self.view.alerts(0, None).items
+            msgspec.structs.replace(a, id="", revision=0, sent_time=None)
+            for a in self.view.alerts(0, None).items
         ]
         return {
             "feeders": self.view.feeders(0, None).items,

@@ -10,7 +10,7 @@ import pytest
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
-from services.monitor.settings import FeederFacts, Feeders
+from services.monitor.feeder_file import FeederFacts
 from tests.services.monitor.rig import SD_W, START_S, feed, joined, once, pick, step_of, story
 
 
@@ -33,7 +33,7 @@ def test_theft_is_a_drift_of_about_its_size(rig):
     assert story(drift) == once("error_drift")
     assert 200 < step_of(drift[0]) < 230
     assert drift[0].value == pytest.approx(-70, abs=30)
-    size, margin = re.search(r"below .* estimate by (.+) ± (.+) kW", drift[0].message).groups()
+    size, margin = re.search(r"below .* by (.+) ± (.+) kW,", drift[0].message).groups()
     assert abs(float(size) - 70) < float(margin) < 40
     assert rig.said("noise_mismatch") == []
 
@@ -58,21 +58,22 @@ def test_losses_and_sensor_error_are_allowed_for(new_rig):
         {"sensor_error": 0.09},
         {"loss_factor": 0.1, "sensor_error": 0.09},
     ):
-        rig = new_rig(feeders=Feeders(defaults=FeederFacts(**facts)))
+        rig = new_rig(fallback=FeederFacts(**facts))
         rig.send(windows, references)
         kinds.append({alert.kind for alert in rig.said()})
     assert kinds == [{"error_drift"}, {"error_drift"}, set()]
 
 
 def test_overload_needs_confidence_and_no_reference(new_rig):
-    rig = new_rig(feeders=Feeders(defaults=FeederFacts(rating_kw=400)))
+    rig = new_rig(feeders="[defaults]\nrating_kw = 400")
     windows, _ = feed(100)
     # The 99% point of the noise is 82 kW.
-    windows.watts[20], windows.watts[50:55] = 475_000, 490_000
+    windows.watts[20], windows.watts[50:52] = 475_000, 490_000
     rig.send(windows)
     assert story(rig.said()) == once("overload")
     assert step_of(rig.said()[0]) == 50
     assert "99% confidence" in rig.said()[0].message
+    assert rig.said()[0].severity == "warning"
 
 
 def test_crossing_the_papers_bound_is_only_information(rig):
@@ -95,7 +96,7 @@ def test_an_error_far_past_the_threshold_is_not_called_harmless(rig):
 def test_low_coverage_is_withdrawn_when_the_readings_turn_up(rig):
     windows, _ = feed(640)
     rig.send(pick(windows, slice(620)), pick(windows, slice(620, 630), meters=200))
-    assert [a.message for a in rig.said()] == ["200 of the usual 300 meters reported."]
+    assert [a.message.split(".")[0] for a in rig.said()] == ["200 of the usual 300 meters reported"]
     rig.send(pick(windows, slice(620, 625), revision=2))
     assert len(rig.said()) == 1
     assert step_of(rig.view.alerts().items[0]) == 627
@@ -108,7 +109,7 @@ def test_a_feeder_with_no_windows_at_all_is_noticed(rig):
     north, fleet = feed(60)[0], feed(60, FLEET)[0]
     rig.send(pick(north, slice(20)), pick(fleet, slice(40)))
     rig.restart()
-    assert [(a.feeder, a.kind, step_of(a)) for a in rig.said()] == [("north", "coverage_low", 20)]
+    assert [(a.feeder, a.kind, step_of(a)) for a in rig.said()] == [("north", "coverage_low", 22)]
     assert rig.view.feeder("north").firing == ["coverage_low"]
     rig.send(pick(north, slice(40, None)), fleet)
     assert story(rig.said()) == once("coverage_low")
@@ -132,7 +133,7 @@ def test_new_settings_judge_the_past_again_without_paging_anyone(new_rig):
     windows, _ = feed(100)
     windows.watts[[10, 99]] = 900_000
     rig.send(windows)
-    rig.settings = replace(rig.settings, feeders=Feeders(defaults=FeederFacts(rating_kw=500)))
+    rig.settings = replace(rig.settings, fallback=FeederFacts(rating_kw=500))
     rig.restart()
     assert [(step_of(a), a.state) for a in rig.said()] == [(10, "resolved"), (99, "firing")]
     assert len(rig.topics["webhook"]) == 1

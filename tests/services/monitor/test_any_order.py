@@ -9,11 +9,10 @@ import pytest
 from hushmeter.kafka import topics
 from hushmeter.wire.reference import UNKNOWN
 from services.monitor.io.redis_writer import RedisWriter, ViewLost
-from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import feed, joined, pick
 
 STEPS = 900
-RATED = {"feeders": Feeders(defaults=FeederFacts(rating_kw=500))}
+RATED = {"feeders": "[defaults]\nrating_kw = 500"}
 
 
 def troubled():
@@ -38,8 +37,9 @@ def cut(table, order, rng, pieces):
 
 def of_feeders(rig):
     """What was said of feeders, but for alerts that a reference withdrew by coming late."""
-    withdrawn = {alert.id for alert in rig.said() if alert.state == "withdrawn"}
-    return Counter(a for a in rig.said() if a.feeder != "*" and a.id not in withdrawn)
+    withdrawn = {alert.id for alert in rig.view.alerts(0, None, state="withdrawn").items}
+    said = (a for a in rig.said() if a.feeder != "*" and a.id not in withdrawn)
+    return Counter((a.feeder, a.kind, a.time, a.state, a.revision) for a in said)
 
 
 @pytest.fixture

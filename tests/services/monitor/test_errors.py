@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from hushmeter.deployment import Deployment
+from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
 from hushmeter.units import format_time
 from hushmeter.wire.reference import UNKNOWN
-from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import SCALE_W, START_S, feed, fewer, field_feed, pick
 
 
@@ -71,7 +71,7 @@ def test_with_no_count_the_fullest_window_stands_for_the_feeder(rig):
 
 
 def test_a_count_in_the_feeder_file_settles_it(new_rig):
-    rig = new_rig(feeders=Feeders(feeders={"north": FeederFacts(meters=300)}))
+    rig = new_rig(feeders="[feeders.north]\nmeters = 300")
     rig.send(*field_feed(3, count=UNKNOWN))
     latest = rig.view.feeder("north").latest
     assert (latest.k, latest.meters, latest.total_meters) == (3, 260, 300)
@@ -139,12 +139,13 @@ def test_bad_records_are_rejected_once_and_stop_nothing(rig):
 def test_stray_windows_change_nothing_else(new_rig):
     plain, strayed = new_rig(), new_rig()
     windows, references = feed(600)
-    plain.send(windows, references)
-    strayed.send(pick(windows, slice(300)), references)
+    fleet = pick(windows, slice(None), feeder=FLEET)
+    plain.send(windows, fleet, references)
+    strayed.send(pick(windows, slice(300)), pick(fleet, slice(300)), references)
     times_s = [START_S + 400 * 86_400, START_S + 9000 * 86_400]
     stray = {"meters": 1, "watts": 40_000_000, "scale_squares_w2": SCALE_W**2}
-    strayed.send(pick(windows, [0, 1], time_s=times_s, **stray))
-    strayed.send(pick(windows, slice(300, None)))
+    strayed.send(*(pick(table, [0, 1], time_s=times_s, **stray) for table in (windows, fleet)))
+    strayed.send(pick(windows, slice(300, None)), pick(fleet, slice(300, None)))
     assert strayed.view.windows("north").rows()[:-2] == plain.view.windows("north").rows()
     assert strayed.view.feeder("north").latest == plain.view.feeder("north").latest
 

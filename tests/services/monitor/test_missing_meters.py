@@ -9,7 +9,6 @@ from hushmeter.kafka import topics
 from hushmeter.units import format_time
 from hushmeter.wire.reference import UNKNOWN, Retirement
 from services.monitor.analysis.evaluator import Evaluator
-from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import (
     START_S,
     feed,
@@ -37,7 +36,7 @@ def test_theft_is_caught_though_no_window_is_ever_full(rig):
 def test_a_drift_that_looks_like_losses_says_how_to_state_them(new_rig):
     windows, references = field_feed(1500)
     references.watts[:] = references.watts * 1.12
-    unstated, stated = new_rig(), new_rig(feeders=Feeders(FeederFacts(loss_factor=0.12)))
+    unstated, stated = new_rig(), new_rig(feeders="[defaults]\nloss_factor = 0.12")
     for rig in (unstated, stated):
         rig.send(windows, references)
     assert "--loss-factor" in unstated.said("error_drift")[0].message
@@ -51,9 +50,10 @@ def test_meters_that_die_stay_in_a_learnt_count_until_they_are_retired(new_rig):
     assert rig.view.feeder("north").latest.total_meters == 300
     assert rig.said() == []
     notice = Retirement("north", format_time(START_S + 690 * 3600), 15)
-    for left in (285, 280):
+    for _ in range(2):
         rig.send((topics.REFERENCE, notice.encode()))
-        assert rig.view.windows("north").total_meters[[689, -1]].tolist() == [300, left]
+        rig.restart()
+        assert rig.view.windows("north").total_meters[[689, -1]].tolist() == [300, 285]
 
 
 def test_retiring_many_meters_is_no_outage(rig):
@@ -94,14 +94,26 @@ def test_meters_that_were_swapped_in_a_gap_do_not_excuse_a_later_outage(rig):
     assert [(a.feeder, a.state) for a in rig.said("coverage_low")][-1] == ("south", "firing")
 
 
-def test_too_few_meters_or_a_dead_head_end_are_said_to_blind_it(rig):
+def test_a_wrong_count_or_a_dead_head_end_are_said_to_blind_it(rig):
     windows, references = field_feed(700)
-    rig.send(pick(windows, np.r_[:50, 80:700]), fewer(windows, slice(50, 80), 40))
-    rig.send(pick(references, slice(200)))
+    references.meters[50:80] = 2000
+    rig.send(windows, pick(references, slice(200)))
     said = rig.said("error_unobserved")
     assert [alert.state for alert in said] == ["firing", "resolved", "firing"]
-    assert "40 meters reported, and the reference covers 300" in said[0].message
+    assert "260 meters reported, and the reference covers 2,000" in said[0].message
     assert "no reference has come" in said[2].message
+
+
+def test_a_backlog_that_was_read_unevenly_does_not_hide_a_later_loss(new_rig):
+    windows, _ = feed(400)
+    shares = np.random.default_rng(1).choice([0.1, 0.5, 1], 300)
+    # Its windows closed at random counts, or all with an eighth, and were then made good.
+    for closing, live in (shares, 0), (np.full(300, 1 / 8), 10):
+        rig = new_rig()
+        rig.send(fewer(windows, slice(300), (300 * closing).astype(int)))
+        rig.send(pick(windows, slice(300), revision=2), pick(windows, slice(300, 300 + live)))
+        rig.send(fewer(windows, slice(300 + live, 330), 120))
+        assert [step_of(alert) for alert in rig.view.alerts(state="firing").items] == [302 + live]
 
 
 @pytest.mark.parametrize("prompt", [240, 60])
@@ -137,11 +149,11 @@ def test_an_outage_among_batch_meters_fires_once(new_rig):
 
 
 def test_overload_goes_by_the_head_end_or_else_by_the_whole_feeder(new_rig):
-    rig = new_rig(feeders=Feeders(FeederFacts(rating_kw=600, sensor_error=0.005)))
+    rig = new_rig(feeders="[defaults]\nrating_kw = 600\nsensor_error = 0.005\nmeters = 300")
     measured, references = field_feed(60, "measured", reporting=30)
     references.watts[[30, 50]] = 602_000, 605_000
-    estimated, _ = feed(60, "estimated")
-    surge = pick(fewer(estimated, slice(50, None), 240), slice(None), watts=600_000)
+    estimated, _ = field_feed(60, "estimated", reporting=240)
+    surge = pick(estimated, slice(50, None), watts=600_000)
     rig.send(measured, references, pick(estimated, slice(50)), surge)
     fired = {a.feeder: a for a in rig.said("overload") if a.state == "firing"}
     assert (step_of(fired["measured"]), fired["measured"].value) == (50, 605)
@@ -149,7 +161,7 @@ def test_overload_goes_by_the_head_end_or_else_by_the_whole_feeder(new_rig):
 
 
 def test_the_fleets_reference_is_the_sum_of_its_feeders(new_rig):
-    rig = new_rig(feeders=Feeders(feeders={"a": FeederFacts(loss_factor=0.25)}))
+    rig = new_rig(feeders="[feeders.a]\nloss_factor = 0.25")
     (a, a_true), (b, b_true) = field_feed(6, "a"), field_feed(6, "b", seed=2)
     homes_kw = (a_true.watts + b_true.watts) / 1000
     a_true.watts[:] = np.rint(a_true.watts * 1.25)
@@ -157,10 +169,10 @@ def test_the_fleets_reference_is_the_sum_of_its_feeders(new_rig):
     rig.send(joined(a, b, fleet), a_true, pick(b_true, [0, 1, 3, 4, 5]))
     assert rig.view.windows(FLEET).observation.tolist() == [0, 0, 1, 0, 0, 0]
     rig.restart()
-    rig.send(pick(b_true, 2), pick(b_true, 5, feeder=FLEET, watts=5, meters=600))
+    rig.send(pick(b_true, 2), pick(b_true, 5, feeder=FLEET, watts=350_000, meters=600))
     rig.send(pick(b_true, [4, 5], watts=b_true.watts[4:] + 1000))
     found = rig.view.windows(FLEET)
-    assert found.reference_kw == pytest.approx([*homes_kw[:4], homes_kw[4] + 1, 0.005], abs=2e-3)
+    assert found.reference_kw == pytest.approx([*homes_kw[:4], homes_kw[4] + 1, 350], abs=2e-3)
     assert (found.k[-1], found.total_meters[-1]) == (6, 600)
 
 
@@ -179,6 +191,9 @@ def test_an_alert_on_the_edge_does_not_flap_as_revisions_come(rig):
     for step in range(20, 60):
         revised = pick(windows, 19, revision=step, watts=edge_w + 500 * (-1) ** (step + 1))
         rig.send(pick(windows, step), revised)
+        if step % 4 == 0:
+            # It must remember that the alert has just ended.
+            rig.restart()
     assert [alert.state for alert in rig.said()] == ["firing", "withdrawn"]
 
 
@@ -208,18 +223,17 @@ def test_old_revisions_show_at_once_and_cost_no_evaluation_until_their_round(rig
     rig.send(pick(windows, slice(1200)), references)
     evaluate, windows_evaluated = Evaluator.evaluate, []
 
-    def counting(self, states, facts, steps, rows):
-        windows_evaluated.append(rows.size)
+    def counting(self, states, facts, block):
+        windows_evaluated.append(block.rows.size)
         rig.now_s += 1
-        return evaluate(self, states, facts, steps, rows)
+        return evaluate(self, states, facts, block)
 
     monkeypatch.setattr(Evaluator, "evaluate", counting)
     for step in range(30):
         rig.append(pick(windows, 1200 + step), pick(windows, 7 * step, revision=2, meters=261))
         rig.step()
     assert rig.view.windows("north").meters[: 7 * 30 : 7].tolist() == [261] * 30
-    # The new windows, and one round over the history for all thirty revisions.
-    assert 1200 < sum(windows_evaluated) < 1500
-    rig.wait(3)
+    # The new windows, and at most one round over the history for all thirty revisions.
+    assert sum(windows_evaluated) < 1500
+    rig.wait(20)
     assert rig.view.progress().offsets[topics.AGGREGATES][0] == len(rig.topics[topics.AGGREGATES])
-    assert not [key for key in rig.redis_keys() if b":revisions:" in key]

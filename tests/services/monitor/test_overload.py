@@ -5,10 +5,9 @@ import pytest
 
 from hushmeter.ids import FLEET
 from services.monitor.analysis.evaluator import Evaluator
-from services.monitor.settings import FeederFacts, Feeders
 from tests.services.monitor.rig import feed, field_feed, joined, once, pick, step_of, story
 
-RATED = {"feeders": Feeders(FeederFacts(rating_kw=600))}
+RATED = {"feeders": "[defaults]\nrating_kw = 600"}
 
 
 def test_it_fires_before_the_window_closes_and_only_once(new_rig):
@@ -45,20 +44,20 @@ def test_a_corrected_reference_withdraws_it(new_rig):
     assert [alert.state for alert in rig.said()] == ["firing", "withdrawn"]
 
 
-def test_healthy_references_that_come_first_cost_no_rewind(new_rig, monkeypatch):
+@pytest.mark.parametrize("lag", [-1, 0, 3])
+def test_a_reference_has_only_the_windows_from_its_own_evaluated_again(new_rig, monkeypatch, lag):
     rig = new_rig(**RATED)
-    windows, references = field_feed(30)
-    rig.send(pick(windows, slice(20)), pick(references, slice(21)))
+    windows, references = field_feed(130)
+    rig.send(pick(windows, slice(121)), pick(references, slice(120 - lag)))
     evaluate, sizes = Evaluator.evaluate, []
 
-    def counting(self, states, facts, steps, rows):
-        sizes.append(rows.size)
-        return evaluate(self, states, facts, steps, rows)
+    def counting(self, states, facts, block):
+        sizes.append(block.rows.size)
+        return evaluate(self, states, facts, block)
 
     monkeypatch.setattr(Evaluator, "evaluate", counting)
-    rig.send(pick(references, 21))
-    rig.send(pick(windows, 20))
-    assert sizes == [2]
+    rig.send(pick(references, 120 - lag))
+    assert sum(sizes) == max(lag, 0) + 1
 
 
 @pytest.mark.parametrize("seed", [3, 5])

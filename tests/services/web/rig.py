@@ -21,7 +21,7 @@ from hushmeter.units import parse_time_s
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import ShardStatus, Status, Windows
 from hushmeter.wire.reference import References
-from services.monitor.io.inputs import Input, KafkaSource
+from services.monitor.io.records import Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.session import Session
 from services.monitor.settings import MonitorSettings

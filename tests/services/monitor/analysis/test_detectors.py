@@ -3,11 +3,12 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
 import pytest
 
-from benchmarks.alert_statistics import KINDS, SCALE_W, TIDY, Months, Pool, Trial
+from benchmarks.alert_statistics import ERRORS, SCALE_W, Months, Pool, Trial
+from producers.simulation.field import FLAWLESS as TIDY
 from producers.simulation.field import FieldTraits
+from services.monitor.analysis.episodes import Statistic
 
 FIELD = FieldTraits(dead=0.05)
 
@@ -23,24 +24,32 @@ def test_false_alarms_keep_to_the_budget(homes, traits, scale_w, count):
     # A large budget and short months give counts worth testing. At most 60% of it is spent: 48
     # alarms in 400 months, and more than 80 has a chance under 1e-5.
     trial = Trial(months(homes, traits), scale_w, count, budget=0.2)
-    fired = np.isfinite(trial.first_alarms(final=False)).any(axis=0)
-    assert (traits == TIDY) <= fired.sum() <= 80
+    assert (traits == TIDY) <= trial.fired(ERRORS, final=False) <= 80
+
+
+@pytest.mark.parametrize("homes", [40, 300])
+def test_no_healthy_feeder_is_surely_overloaded(homes):
+    # Each has a rating 1% above its peak, and one of the troubles that can deceive.
+    healthy = months(homes, FIELD)
+    rating_kw = 1.01 * 1.04 * abs(healthy.true_w).max(axis=0) / 1000
+    trial = Trial(healthy, head_end=False, rating_kw=rating_kw, troubles=True)
+    assert trial.fired((Statistic.SURELY_OVER,), False) == 0 < trial.fired((Statistic.OVER,), False)
 
 
 @pytest.mark.parametrize("traits", [TIDY, FIELD])
 @pytest.mark.parametrize(
     ("kind", "fault", "windows"),
     [
-        ("error_excursion", {"theft_w": 300_000}, 1),
-        ("error_drift", {"theft_w": 45_000}, 70),
-        ("noise_mismatch", {"noise_share": 0.5}, 70),
-        ("noise_mismatch", {"noise_share": 2}, 70),
+        (Statistic.EXCURSION, {"theft_w": 300_000}, 1),
+        (Statistic.OFFSET, {"theft_w": 45_000}, 70),
+        (Statistic.NOISE, {"noise_share": 0.5}, 70),
+        (Statistic.NOISE, {"noise_share": 2}, 70),
     ],
 )
 def test_most_faults_are_caught_in_time(traits, kind, fault, windows):
     # The true shares are above 70%, which is over five standard errors from a half.
     trial = replace(Trial(months(300, traits, 1800, 3, 200), fault_at=48), **fault)
-    first = trial.first_alarms(final=False)[KINDS.index(kind)]
+    first = trial.evaluate(final=False)[1][kind]
     assert (first < 48 + windows).mean() > 0.5
 
 

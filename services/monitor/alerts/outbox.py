@@ -14,7 +14,7 @@ class PendingMessage(NamedTuple):
     body: bytes
 
 
-class PendingMessages:
+class Outbox:
     """The outbox at the Redis key `key`. It starts with what the last monitor left unsent."""
 
     def __init__(self, store: RedisWriter, key: str) -> None:

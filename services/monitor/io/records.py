@@ -8,6 +8,8 @@ from hushmeter.kafka import topics
 
 # The topics that a monitor writes, and also reads back.
 WRITTEN = (topics.ALERTS, topics.REJECTED)
+# By a topic's short name, then partition: the next offset.
+Offsets = dict[str, dict[int, int]]
 
 
 class Input(NamedTuple):

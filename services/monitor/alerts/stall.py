@@ -6,7 +6,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S, format_time
 from hushmeter.wire.alert import SEVERITIES, Alert
-from services.monitor.alerts.registry import AlertRegistry
+from services.monitor.alerts.registry import AlertRegistry, EventTime
 
 # Longer than it takes for a dead worker's partitions to move.
 _SHORTEST_S = 30
@@ -29,7 +29,9 @@ class StallWatch:
         self._silence_s = self._step_wait_s = self._longest_wait_s = 0.0
         self._step = self._steps_seen = 0
 
-    def check(self, now_s: float, fleet_step: int, *, windows: bool, readings: bool) -> None:
+    def check(
+        self, now_s: float, fleet_step: int, time: EventTime, *, windows: bool, readings: bool
+    ) -> None:
         """Call often, saying whether new windows, or readings at least, have come since."""
         first = self._checked_s is None
         tick_s = min(max(now_s - (self._checked_s or now_s), 0), _LONGEST_TICK_S)
@@ -48,7 +50,7 @@ class StallWatch:
                 # At the first check, the windows may be old ones read again.
                 if not first or newest >= alert.time:
                     ended = replace(alert, state="resolved", resolved_time=max(newest, alert.time))
-                    self._registry.change(alert, ended)
+                    self._registry.change(alert, ended, time)
         limit_s = self._limit_s(now_s)
         if fleet_step and self._silence_s > limit_s and not self._stalls():
             self._registry.open(
@@ -65,7 +67,8 @@ class StallWatch:
                     value=float(round(self._silence_s)),
                     limit=float(round(limit_s)),
                     unit="s",
-                )
+                ),
+                time,
             )
 
     def _stalls(self) -> list[Alert]:

@@ -1,0 +1,99 @@
+"""Each asset's summary, its place in the tree, and its place in each ranking."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import msgspec
+import numpy as np
+
+from services.monitor.history.step_store import grown
+from services.monitor.io.redis_writer import RedisWriter
+from services.monitor.network import ROOT, Network
+from services.view.layout import STANDING, SUMMARY, Rows, copied, opaque
+from services.view.results import ORDERS, Floats, Int64s, Place
+
+# Each step of severity outranks any error. A score is rounded, so that it seldom needs writing.
+_SEVERITY_SCORE, _SCORE_DIGITS = 1e6, 3
+# An asset with no rating comes after all that have one.
+_UNRATED_SCORE = 1.0
+
+
+class Summaries:
+    """The summary of every asset in `network`, as `rows`. The view reads each one by its id."""
+
+    def __init__(self, redis: RedisWriter, network: Network) -> None:
+        self._redis, self._network = redis, network
+        self.rows: Rows = np.zeros(len(network), SUMMARY)
+        for name, data in redis.read("hgetall", redis.keys.summaries).items():
+            self.rows[network.number(name.decode())] = np.frombuffer(data, SUMMARY)[0]
+        self._scores: Floats = np.full((len(network), len(ORDERS)), np.nan)
+        self._severities: Int64s = np.zeros(len(network), np.int64)
+        self._updated: list[Int64s] = []
+        self._placed = 0
+
+    def update(self, assets: Int64s, states: Rows) -> None:
+        """Take the analysis's states at the end of these assets' histories."""
+        self._make_room()
+        opaque(self.rows["standing"])[assets] = opaque(states["standing"].view(STANDING))
+        self.rows["rating_w"][assets] = 1000 * self._network.facts["rating_kw"][assets]
+        self._updated.append(assets)
+
+    def rank(self, names: Iterable[str], severity_of: Callable[[str], int]) -> None:
+        """Note that what is firing on these assets has changed."""
+        self._make_room()
+        for name in names:
+            if (asset := self._network.number(name)) is not None:
+                self._severities[asset] = severity_of(name)
+                self._updated.append(np.array([asset]))
+
+    def note_moved(self) -> None:
+        """Note that the tree has changed."""
+        self._placed = 0
+
+    def save(self) -> list[str]:
+        """Write what has changed. Returns the ids of the assets that were updated."""
+        self._save_places()
+        assets = np.unique(np.concatenate([np.empty(0, np.int64), *self._updated]))
+        assets, self._updated = assets[self.rows["standing"]["step"][assets] > 0], []
+        names = [self._network.names[asset] for asset in assets.tolist()]
+        rows, keys = copied(self.rows, assets), self._redis.keys
+        ends = SUMMARY.itemsize * np.arange(1, len(assets) + 1)
+        self._redis.write_pieces("HSET", names, rows.tobytes(), ends.tolist(), keys.summaries)
+        scores = self._scores_of(rows, self._severities[assets])
+        for order, new, old in zip(ORDERS, scores.T, self._scores[assets].T, strict=True):
+            moved = np.flatnonzero(new != old).tolist()
+            pairs = zip(map(str, new[moved].tolist()), map(names.__getitem__, moved), strict=True)
+            self._redis.write_many(["ZADD", keys.ranking(order)], [w for p in pairs for w in p])
+        self._scores[assets] = scores
+        return names
+
+    def _scores_of(self, rows: Rows, severities: Int64s) -> Floats:
+        """A column for each of `ORDERS`. The lowest comes first, and equal ones go by id."""
+        latest = rows["standing"]["latest"]
+        error = latest["period_max_abs_error_w"] / np.maximum(latest["threshold_w"], 1)
+        by_order = {
+            "alerts": -_SEVERITY_SCORE * severities - np.minimum(error, _SEVERITY_SCORE / 2),
+            "loading": _by_loading(rows["standing"]["load_w"], rows["rating_w"]),
+        }
+        return np.stack([by_order[order] for order in ORDERS], axis=1).round(_SCORE_DIGITS)
+
+    def _save_places(self) -> None:
+        network, new = self._network, np.arange(self._placed, len(self._network))
+        self._placed = len(network)
+        words: list[str] = []
+        for asset in np.union1d(new, network.parents[new]).tolist():
+            parent = None if asset == ROOT else network.names[network.parents[asset]]
+            place = Place(parent, len(network.children.get(asset, ())))
+            words += network.names[asset], msgspec.json.encode(place).decode()
+        self._redis.write_many(["HSET", self._redis.keys.places], words)
+
+    def _make_room(self) -> None:
+        count = len(self._network)
+        self.rows, self._severities = grown(self.rows, count), grown(self._severities, count)
+        self._scores = grown(self._scores, count, math.nan)
+
+
+def _by_loading(load_w: Int64s, rating_w: Floats) -> Floats:
+    return np.where(
+        np.isfinite(rating_w), -np.abs(load_w) / np.maximum(rating_w, 1), _UNRATED_SCORE
+    )

@@ -1,0 +1,106 @@
+"""The tree of assets. An asset is anything with a load: a transformer, a feeder, a substation."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from hushmeter.ids import FLEET
+from services.monitor.feeder_file import Feeders
+from services.view.layout import Rows
+from services.view.results import Int64s
+
+# The whole fleet's number. It is the parent of every asset that has no other, and its own.
+ROOT = 0
+
+# The numbers in `FeederFacts`, as a row for each asset.
+FACTS = np.dtype(
+    [
+        ("rating_kw", "<f8"),
+        ("warning_loading", "<f8"),
+        ("loss_factor", "<f8"),
+        ("sensor_error", "<f8"),
+        ("meters", "<i8"),
+        ("home_spread_kw", "<f8"),
+    ]
+)
+
+
+def facts_of(feeders: Feeders, names: Sequence[str]) -> Rows:
+    """The `FACTS` of these assets."""
+    known = map(feeders.facts, names)
+    return np.array([tuple(getattr(one, f) for f in FACTS.names or ()) for one in known], FACTS)
+
+
+class Network:
+    """The assets that have been heard of, and their ancestors, numbered in the order of `names`.
+
+    An asset keeps its number for good, so other classes hold arrays with a row for each.
+    """
+
+    def __init__(self, feeders: Feeders, names: Sequence[str] = ()) -> None:
+        self.feeders = feeders
+        self.names: list[str] = []
+        self._numbers: dict[str, int] = {}
+        self.facts: Rows = np.zeros(0, FACTS)
+        self.parents: Int64s = np.zeros(0, np.int64)
+        self.depths: Int64s = np.zeros(0, np.int64)
+        # Only of the assets that have any.
+        self.children: dict[int, list[int]] = defaultdict(list)
+        self._add(list(names) or [FLEET])
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def numbers(self, names: Sequence[str]) -> Int64s:
+        """Each asset's number. New ones join the network."""
+        try:
+            return np.fromiter(map(self._numbers.__getitem__, names), np.int64, len(names))
+        except KeyError:
+            self._add(sorted({name for name in names if name not in self._numbers}))
+            return self.numbers(names)
+
+    def number(self, name: str) -> int | None:
+        """An asset's number, if it has one."""
+        return self._numbers.get(name)
+
+    def ancestors(self, asset: int) -> list[int]:
+        """The asset's parent, then that one's, up to the fleet."""
+        found = []
+        while asset != ROOT:
+            found.append(asset := int(self.parents[asset]))
+        return found
+
+    def deepest_first(self, assets: Int64s) -> list[Int64s]:
+        """`assets` in groups of one depth, so that every child comes before its parent."""
+        depths = self.depths[assets]
+        return [assets[depths == depth] for depth in np.unique(depths)[::-1]]
+
+    def change(self, feeders: Feeders) -> Int64s:
+        """Take a new feeder file. Return the assets whose facts, parent or children it changes."""
+        names, facts, parents = self.names, self.facts, self.parents
+        self.feeders, self.names, self._numbers = feeders, [], {}
+        self.facts, self.parents, self.depths = facts[:0], parents[:0], self.depths[:0]
+        self.children.clear()
+        self._add(names)
+        moved = np.flatnonzero(self.parents[: len(names)] != parents)
+        altered = np.flatnonzero(self.facts[: len(names)] != facts)
+        added = np.arange(len(names), len(self))
+        touched = [altered, moved, parents[moved], self.parents[moved], added]
+        return np.unique(np.concatenate(touched))
+
+    def _add(self, names: list[str]) -> None:
+        lines = [self.feeders.ancestors(name) for name in names]
+        unheard = {name for line in lines for name in line}.difference(self._numbers, names)
+        lines += map(self.feeders.ancestors, sorted(unheard))
+        names = names + sorted(unheard)
+        first = len(self.names)
+        self.names += names
+        self._numbers |= {name: number for number, name in enumerate(names, first)}
+        parents = [self._numbers[line[0]] if line else ROOT for line in lines]
+        for number, parent in enumerate(parents, first):
+            if number != ROOT:
+                self.children[parent].append(number)
+        self.parents = np.append(self.parents, parents)
+        self.depths = np.append(self.depths, [len(line) for line in lines])
+        self.facts = np.append(self.facts, facts_of(self.feeders, names))
