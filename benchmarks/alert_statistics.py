@@ -108,12 +108,12 @@ class Trial:
         facts["rating_kw"] = self.rating_kw
         return facts
 
-    def blocks(self, final: bool) -> Iterator[tuple[slice, Block]]:
+    def blocks(self, final: bool, size: int = 0) -> Iterator[tuple[slice, Block]]:
         """The monitor's inputs, a few steps at a time."""
         months = self.months
         random = np.random.default_rng([months.seed, self.scale_w])
         length, count = months.true_w.shape
-        size = max(_BLOCK_CELLS // count, 1)
+        size = size or max(_BLOCK_CELLS // count, 1)
         for start in range(0, length, size):
             times = slice(start, min(start + size, length))
             faulty = (np.arange(length) >= self.fault_at)[times, None]
@@ -250,6 +250,38 @@ def bands(pool: Pool, args: argparse.Namespace) -> None:
             row(homes, noise, "yes" if count else "no", *shares, low.sum())
 
 
+def forecasts(pool: Pool, args: argparse.Namespace) -> None:
+    """A forecast is made at each midnight and noon, and scored on the next 24 hours."""
+    table("Homes", "Head end", "RMS error, of the mean load", "Windows in the band")
+    day = DAY_S // pool.interval_s
+    for homes, head_end in product(args.homes, (False, True)):
+        months = Months(pool, homes, FieldTraits(), args.months, args.seed)
+        trial, evaluator = (
+            Trial(months, head_end=head_end),
+            Evaluator(months.deployment, MonitorSettings()),
+        )
+        states, misses = np.zeros(args.months, evaluator.state), []
+        for times, block in trial.blocks(final=True, size=day // 2):
+            evaluator.evaluate(states, trial.facts(), block)
+            ahead = slice(times.stop, times.stop + day)
+            if times.stop >= args.from_day * day and ahead.stop <= min(
+                len(months.steps), args.to_day * day
+            ):
+                load_w, sd_w = evaluator.forecaster.predict(
+                    states["forecast"], months.steps[ahead] * pool.interval_s
+                )
+                true_w = months.true_w[ahead] * (1 + months.traits.losses)
+                misses.append([load_w - true_w, sd_w, true_w])
+        miss_w, sd_w, true_w = np.concatenate(misses, axis=1)
+        error = (np.sqrt((miss_w**2).mean(axis=0)) / true_w.mean(axis=0)).mean()
+        row(
+            homes,
+            "yes" if head_end else "no",
+            f"{error:.1%}",
+            f"{(abs(miss_w) <= 1.96 * sd_w).mean():.1%}",
+        )
+
+
 def overloads(pool: Pool, args: argparse.Namespace) -> None:
     table("Homes", "Rating", "Head end", "Within 2", "Within 6", "Critical by 6", "Too early")
     traits, day = FieldTraits(batch=0, midnight=0.2), DAY_S // pool.interval_s
@@ -269,7 +301,8 @@ def overloads(pool: Pool, args: argparse.Namespace) -> None:
 
 def main() -> None:
     tables = {
-        make.__name__: make for make in (false_alarms, false_overloads, delays, bands, overloads)
+        make.__name__: make
+        for make in (false_alarms, false_overloads, delays, bands, forecasts, overloads)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
@@ -278,6 +311,8 @@ def main() -> None:
     parser.add_argument("--months", type=int, default=2000)
     parser.add_argument("--homes", type=int, nargs="+", default=[300, 40])
     parser.add_argument("--dead", type=float, nargs="+", default=[0.01, 0.05])
+    parser.add_argument("--from-day", type=int, default=7, help="the first day of forecasts")
+    parser.add_argument("--to-day", type=int, default=30)
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     options = SWISS if args.swiss else ReadOptions()

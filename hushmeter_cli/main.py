@@ -25,11 +25,13 @@ COMMANDS = {
     "simulate": "send a synthetic fleet's noisy readings",
     "replay": "add noise to the readings in files and send them",
     "meter": "add noise to one home's readings and send them",
+    "head-end": "send head ends' readings, from a SCADA export or as they come",
     "bridge": "carry meters' readings from an MQTT broker into Kafka",
     "worker": "keep energy sums and aggregate windows",
     "monitor": "track the error, raise alerts and keep Redis up to date",
     "serve": "serve the HTTP API and the dashboard",
     "bills": "print each customer's bill for a month",
+    "export": "write a running stack's windows, peaks and bills as CSV files",
     "tariff": "add tariff terms or tomorrow's prices to a running deployment",
     "retire": "take meters out of service, or erase them",
     "audit": "recompute bills and windows from the readings and report differences",
@@ -76,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def load_command(name: str) -> tuple[ModuleType, argparse.ArgumentParser]:
     """A command's module and its parser."""
-    command = importlib.import_module(f"hushmeter_cli.commands.{name}")
+    command = importlib.import_module(f"hushmeter_cli.commands.{name.replace('-', '_')}")
     parser = argparse.ArgumentParser(
         prog=f"hushmeter {name}",
         description=f"{_wrapped(command.__doc__ or '')}\n\nexample:\n  {command.EXAMPLE}",

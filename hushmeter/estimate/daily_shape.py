@@ -4,10 +4,15 @@ A day's sums are gathered as whole numbers and folded into the shape when the ne
 the shape never depends on how windows were batched, and never holds the window being estimated.
 """
 
+from collections.abc import Iterator
+from datetime import datetime
+from functools import lru_cache
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
-from hushmeter.units import DAY_S
+from hushmeter.units import DAY_S, parse_zone
 
 Floats = NDArray[np.float64]
 Int64s = NDArray[np.int64]
@@ -76,6 +81,21 @@ class DailyShape:
         bins = clock_s * self._bins // DAY_S
         for index, values in enumerate((watts, meters)):
             np.add.at(states["today"][:, index].T, bins, values)
+
+
+def by_local_day(time_s: Int64s, timezone: str) -> Iterator[tuple[int, slice, Int64s]]:
+    """For each local day among rising times: its number, its rows, and their times of day."""
+    local_s = time_s + [_offset_s(timezone, t // 900) for t in time_s.tolist()]
+    days, clock_s = np.divmod(local_s, DAY_S)
+    starts = np.flatnonzero(np.diff(days, prepend=-1, append=-1)).tolist()
+    for start, end in pairwise(starts):
+        yield int(days[start]), slice(start, end), clock_s[start:end]
+
+
+@lru_cache(maxsize=4096)
+def _offset_s(timezone: str, quarter_hour: int) -> int:
+    offset = datetime.fromtimestamp(quarter_hour * 900, parse_zone(timezone)).utcoffset()
+    return int(offset.total_seconds()) if offset else 0
 
 
 def _is_weekend(day: Int64s) -> Int64s:

@@ -8,16 +8,23 @@ demand jumps, or noise is slight, the quickest filter takes over, and that one i
 The filter is causal, and post-processing costs no privacy.
 """
 
-from datetime import datetime
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hushmeter.errors import InputError
-from hushmeter.estimate.daily_shape import FLAT, SHARP, SMOOTH, DailyShape, Floats, Int64s, States
-from hushmeter.units import DAY_S, check_interval_s, parse_zone
+from hushmeter.estimate.daily_shape import (
+    FLAT,
+    SHARP,
+    SMOOTH,
+    DailyShape,
+    Floats,
+    Int64s,
+    States,
+    by_local_day,
+)
+from hushmeter.units import check_interval_s
 
 # Each filter's shape, the variance that its departure gains in a step as a share of the noise's,
 # and the hours in which a departure fades.
@@ -93,13 +100,10 @@ class DemandFilter:
         expected_meters: Floats,
     ) -> Estimate:
         """Advance `states` over windows given as [time, feeder]; no meters means no window."""
-        local_s = time_s + [_offset_s(self._timezone, t // 900) for t in time_s.tolist()]
-        days, clock_s = np.divmod(local_s, DAY_S)
         found = Estimate(np.zeros(watts.shape), np.zeros(watts.shape))
-        starts = [0, *(np.flatnonzero(np.diff(days)) + 1).tolist()]
-        for rows in map(slice, starts, [*starts[1:], len(days)] if len(days) else []):
+        for day, rows, clock_s in by_local_day(time_s, self._timezone):
             present = meters[rows] > 0
-            self._start_day(states, present, int(days[rows.start]))
+            self._start_day(states, present, day)
             sums = np.where(present, watts[rows], 0)
             count = np.maximum(meters[rows], 1).astype(np.float64)
             expected = np.maximum(expected_meters[rows], count)
@@ -107,7 +111,7 @@ class DemandFilter:
             noise_w2 = 2 * np.maximum(scale_squares_w2[rows], 1.0) / count**2
             # Those who reported are not quite like the whole feeder.
             sample_w2 = _HOME_SPREAD_W**2 * (1 / count - 1 / expected)
-            surprise_w = mean_w[..., None] - self._shape.predict_w(states, clock_s[rows])
+            surprise_w = mean_w[..., None] - self._shape.predict_w(states, clock_s)
             correction_w, variance_w2 = self._filter(
                 states,
                 time_s[rows],
@@ -116,7 +120,7 @@ class DemandFilter:
                 noise_w2 + sample_w2,
                 noise_w2 * count / expected,
             )
-            self._shape.learn(states, clock_s[rows], sums, meters[rows])
+            self._shape.learn(states, clock_s, sums, meters[rows])
             share = noise_w2 / (noise_w2 + sample_w2)
             found.watts[rows] = count * (mean_w - share * correction_w)
             found.sd_w[rows] = count * np.sqrt(share**2 * variance_w2 + share * sample_w2)
@@ -177,9 +181,3 @@ class DemandFilter:
         correction = (weights * corrections).sum(axis=-1)
         spread = (corrections - correction[..., None]) ** 2
         return correction, (weights * (variances + spread)).sum(axis=-1)
-
-
-@lru_cache(maxsize=4096)
-def _offset_s(timezone: str, quarter_hour: int) -> int:
-    offset = datetime.fromtimestamp(quarter_hour * 900, parse_zone(timezone)).utcoffset()
-    return int(offset.total_seconds()) if offset else 0

@@ -7,20 +7,21 @@ from a settlement or from the readings, what is missing, and whether it can stil
 import argparse
 import logging
 import sys
-import time
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from hushmeter.errors import HushmeterError, InputError
+from hushmeter.deployment import Deployment
+from hushmeter.errors import InputError
 from hushmeter.periods import period_bounds_s
 from hushmeter.tariff import load_tariff
-from hushmeter_cli.flags.servers import add_server_flags, connection_from
+from hushmeter_cli.flags.servers import add_server_flags
 from hushmeter_cli.flags.shared import checked
+from hushmeter_cli.results import open_view, warn_if_behind
 from services.billing.bills import Bills, compute_bills
 from services.billing.output import FORMATS, write_bills
 from services.view.reader import View
-from services.web.pipeline import fleet_clock_s, pipeline_of
+from services.web.pipeline import fleet_clock_s
 
 log = logging.getLogger(__name__)
 
@@ -49,11 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    connection = connection_from(args)
-    if not connection.redis:
-        raise InputError("say where the stack is, with --data-dir DIR or --redis URL")
-    with closing(View(connection)) as view:
-        bills = _read_bills(view, connection.namespace, args)
+    view, deployment = open_view(args)
+    with closing(view):
+        bills = _read_bills(view, deployment, args)
     write_bills(bills, sys.stdout, "json" if args.json else args.format)
     return 0
 
@@ -63,20 +62,10 @@ def _period(text: str) -> str:
     return text
 
 
-def _read_bills(view: View, namespace: str, args: argparse.Namespace) -> Bills:
+def _read_bills(view: View, deployment: Deployment, args: argparse.Namespace) -> Bills:
     tariff = load_tariff(args.tariff) if args.tariff else None
-    deployment = view.deployment()
-    if deployment is None:
-        raise HushmeterError(
-            f"Redis holds no results for the namespace {namespace!r}; "
-            "check --namespace, and that `hushmeter monitor` is running"
-        )
     health, periods = view.health(), view.periods()
-    pipeline = pipeline_of(health, deployment, int(time.time() * 1000))
-    if pipeline.state in ("stale", "catching_up"):
-        log.warning("these bills may be out of date: %s", pipeline.reason)
-    elif not pipeline.bills_settled:
-        log.warning("readings are still coming in, and the newest are not in these bills")
+    warn_if_behind(view, deployment, "bills")
     if args.meter is None:
         pages = list(chain.from_iterable(map(view.energy_pages, periods)))
     elif not (pages := view.meter_pages(args.meter)):

@@ -107,7 +107,8 @@ def _either(args: argparse.Namespace, yes: str, no: str) -> bool | None:
     return bool(said_yes) if said_yes or said_no else None
 
 
-def _options(args: argparse.Namespace) -> ReadOptions:
+def read_options(args: argparse.Namespace) -> ReadOptions:
+    """What the flags say of the files."""
     given = vars(args)
     return ReadOptions(
         unit=args.unit,
@@ -135,6 +136,7 @@ def _options(args: argparse.Namespace) -> ReadOptions:
         keep=args.keep,
         skip_outliers=args.skip_outliers,
         hold_s=args.hold_s,
+        head_ends=given.get("head_ends", False),
         limits=ReadLimits(
             args.max_line_mb, args.max_columns, args.max_unpacked_mb, args.max_readings
         ),
@@ -156,7 +158,7 @@ def read_with_report(
         task = bar.add_task("Reading", total=1)
         return read_files(
             list(map(Path, paths)),
-            _options(args),
+            read_options(args),
             interval_s,
             lambda fraction: bar.update(task, completed=fraction),
         )

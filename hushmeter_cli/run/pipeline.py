@@ -33,6 +33,7 @@ from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_envir
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword
 from hushmeter_cli.progress import ProgressLine
+from hushmeter_cli.results import make_folder
 from hushmeter_cli.run.results import RunResults
 from hushmeter_cli.run.summary import tell
 from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
@@ -107,7 +108,8 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     monitor_settings = monitor_environment(args)
     serve_settings = serve_environment(args) if dashboard else None
     if args.out:
-        _make_folder(args.out)
+        make_folder(args.out)
+        (args.out / "summary.json").unlink(missing_ok=True)
 
     _say("Starting the pipeline.")
     with LocalStack(connection, args.broker) as stack:
@@ -188,14 +190,6 @@ def _unused_namespace(started: Connection, given: Connection, may_rename: bool) 
     fresh = replace(started, namespace=f"run-{secrets.token_hex(4)}")
     _say(f"The namespace {started.namespace} is in use, so this run takes {fresh.namespace}.")
     return fresh
-
-
-def _make_folder(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        (path / "summary.json").unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to the folder {path}: {error.strerror}") from None
 
 
 def _say(text: str) -> None:

@@ -1,50 +1,24 @@
 """A finished run's results, read from the view, set beside the truth, and written to files."""
 
-import csv
 import json
-from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
 from hushmeter.ids import FLEET
-from hushmeter.units import format_time
 from hushmeter.wire.energy_page import EnergyPage
 from producers.publish.sending import Sending, Sent
 from services.billing.bills import compute_bills
-from services.billing.output import spreadsheet_text, write_bills
+from services.export import write_results
 from services.view.reader import View
-from services.view.results import ERROR_KINDS, Floats
-from services.web.report import write_report
-
-_WINDOW_COLUMNS = (
-    "demand_kw",
-    "reference_kw",
-    "error_kw",
-    "max_error_kw",
-    "bound_upper_kw",
-    "estimate_kw",
-    "estimate_low_kw",
-    "estimate_high_kw",
-    "max_abs_error_kw",
-    "bound_lower_kw",
-    "threshold_kw",
-    "noise_band_kw",
-    "error_kind",
-    "total_kw",
-    "total_low_kw",
-    "total_high_kw",
-    "total_meters",
-    "period_max_error_kw",
-    "period_max_abs_error_kw",
-    "period_bound_lower_kw",
-    "period_bound_upper_kw",
-)
+from services.view.results import Floats
+from services.web.report import RunFacts, write_report
 
 
 class RunResults:
@@ -88,6 +62,26 @@ class RunResults:
         errors = self.bills.energy_kwh() - self.bills.energy_kwh(true=True)
         return errors[~np.isnan(errors)]
 
+    @cached_property
+    def _is_whole(self) -> NDArray[np.bool_]:
+        """The bills that are no stub. A run can begin or end with a stub of a month."""
+        periods = self.bills.periods
+        readings = np.concatenate([period.sums.page.readings.sum(axis=0) for period in periods])
+        whole: NDArray[np.bool_] = (2 * readings >= readings.max()) & (readings > 0)
+        return whole
+
+    @property
+    def whole_bills_kwh(self) -> Floats:
+        """The true energy of each bill that is no stub."""
+        return self.bills.energy_kwh(true=True)[self._is_whole]
+
+    @property
+    def typical_bill_error_kwh(self) -> float:
+        """The median size of those bills' errors."""
+        return float(
+            np.nanmedian(np.abs(self.bills.energy_kwh()[self._is_whole] - self.whole_bills_kwh))
+        )
+
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`. The errors are those of the whole fleet."""
         feed, privacy, last = self.sending.feed, self.sending.privacy, self.fleet.latest
@@ -111,7 +105,7 @@ class RunResults:
             "max_abs_error_kw": last.max_abs_error_kw,
             "bound_lower_kw": last.bound_lower_kw,
             "bound_upper_kw": last.bound_upper_kw,
-            "typical_bill_error_kwh": round(float(np.median(np.abs(self.bill_errors_kwh))), 6),
+            "typical_bill_error_kwh": round(self.typical_bill_error_kwh, 6),
             "worst_bill_error_kwh": round(float(np.abs(self.bill_errors_kwh).max()), 6),
         }
         if self.bills.currency is not None:
@@ -123,57 +117,16 @@ class RunResults:
 
     def write(self, folder: Path) -> None:
         """Write the run's files. The summary comes last, so its presence marks a whole set."""
-        with (folder / "bills.csv").open("w", encoding="utf-8", newline="") as out:
-            write_bills(self.bills, out)
-        feeders = [name for name in self._view.feeder_names() if name != FLEET]
-        self._write_windows(folder / "aggregate.csv", feeders)
-        self._write_windows(folder / "fleet.csv", [FLEET])
-        self._write_peaks(folder / "peaks.csv", [*feeders, FLEET] if len(feeders) > 1 else feeders)
-        write_report(self._view, folder / "report.html", bool(self.sending.input_warnings))
-        (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n")
-
-    def _write_windows(self, path: Path, feeders: list[str]) -> None:
-        def rows(feeder: str) -> Iterable[Iterable[object]]:
-            windows = self._view.windows(feeder)
-            return zip(
-                [spreadsheet_text(feeder)] * len(windows),
-                map(format_time, windows.time_s.tolist()),
-                windows.meters.tolist(),
-                *(_cells(name, getattr(windows, name).tolist()) for name in _WINDOW_COLUMNS),
-                strict=True,
-            )
-
-        header = ("feeder", "time", "meters", *_WINDOW_COLUMNS)
-        _write_csv(path, header, (row for feeder in feeders for row in rows(feeder)))
-
-    def _write_peaks(self, path: Path, feeders: list[str]) -> None:
-        powers = ("peak_kw", "peak_low_kw", "peak_high_kw", "raw_peak_kw")
-        rows = (
-            (
-                spreadsheet_text(feeder),
-                peak.day,
-                format_time(peak.time_s),
-                *(_kw(getattr(peak, name)) for name in powers),
-            )
-            for feeder in feeders
-            for peak in self._view.daily_peaks(feeder)
+        write_results(self._view, folder, self.bills, self._view.feeder_names())
+        summary = self.summary()
+        write_report(
+            self._view,
+            folder / "report.html",
+            self._facts(summary),
+            bool(self.sending.input_warnings),
         )
-        _write_csv(path, ("feeder", "day", "time", *powers), rows)
+        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
 
-
-def _cells(name: str, values: list[Any]) -> Iterable[object]:
-    if name == "error_kind":
-        return map(ERROR_KINDS.__getitem__, values)
-    return map(_kw, values) if name.endswith("_kw") else values
-
-
-def _kw(value: float) -> str:
-    """To the watt, and empty where it cannot be observed."""
-    return "" if value != value else f"{value:z.3f}"
-
-
-def _write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as out:
-        writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+    def _facts(self, summary: dict[str, Any]) -> RunFacts:
+        names = ("epsilon", "adjacency_kw", "energy_kwh", "true_energy_kwh")
+        return RunFacts(**{name: summary[name] for name in names})

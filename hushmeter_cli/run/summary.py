@@ -9,7 +9,7 @@ import numpy as np
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_duration
-from hushmeter.wire.alert import Alert
+from hushmeter.wire.alert import SEVERITY_ORDER, Alert
 from hushmeter_cli.run.disclosure import disclosures
 from hushmeter_cli.run.results import RunResults
 
@@ -21,6 +21,7 @@ def tell(results: RunResults, folder: Path | None) -> str:
     facts = results.summary()
     homes = "1 home" if facts["meters"] == 1 else f"{facts['meters']:,} homes"
     parts = {
+        "Headline": _headline(results),
         "Counted": f"{facts['readings']:,} readings from {homes}, one every "
         f"{format_duration(facts['interval_s'])}, in {facts['steps']:,} windows."
         + (f" {facts['late']:,} came late and revised theirs." if facts["late"] else "")
@@ -46,6 +47,22 @@ def tell(results: RunResults, folder: Path | None) -> str:
         for label, text in parts.items()
         for number, line in enumerate(text.splitlines())
     )
+
+
+def _headline(results: RunResults) -> str:
+    """The worst thing that happened, and where."""
+    trouble = [alert for alert in results.alerts if alert.severity != "info"]
+    if not trouble:
+        return ""
+    worst = max(trouble, key=lambda a: (SEVERITY_ORDER.index(a.severity), a.feeder != FLEET))
+    others = len({alert.feeder for alert in trouble}) - 1
+    return f"{worst.kind} on {_name(worst.feeder)}" + (
+        f", and alerts on {others:,} more." if others else "."
+    )
+
+
+def _name(feeder: str) -> str:
+    return "the fleet" if feeder == FLEET else feeder
 
 
 def _privacy(results: RunResults) -> str:
@@ -98,10 +115,10 @@ def _grid(results: RunResults) -> str:
 
 def _bills(results: RunResults) -> str:
     errors_kwh = np.abs(results.bill_errors_kwh)
-    typical_kwh = np.nanmedian(results.bills.energy_kwh(true=True))
+    typical_kwh = np.median(results.whole_bills_kwh)
     text = (
-        f"A typical bill of {typical_kwh:,.0f} kWh is off by {np.median(errors_kwh):,.1f} kWh, and "
-        f"the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
+        f"A typical bill of {typical_kwh:,.0f} kWh is off by {results.typical_bill_error_kwh:,.1f} "
+        f"kWh, and the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
     )
     if not errors_kwh.any():
         text = f"Every bill is exact. A typical one is of {typical_kwh:,.0f} kWh."
@@ -121,7 +138,7 @@ def _alerts(results: RunResults) -> str:
         if alert.severity != "info":
             episodes[alert.kind, alert.feeder].append(alert)
     lines = [
-        f"{first.kind} on {'the fleet' if first.feeder == FLEET else first.feeder} at "
+        f"{first.kind} on {_name(first.feeder)} at "
         f"{first.time}: {first.message}"
         + (f" It fired {len(again) + 1} times in all." if again else "")
         for first, *again in list(episodes.values())[:_ALERTS_SHOWN]

@@ -38,6 +38,8 @@ class ReadOptions:
     skip_outliers: bool = False
     # The longest that a sample of power holds.
     hold_s: int | None = None
+    # The series are head ends of feeders, and not homes. The monitor judges their values.
+    head_ends: bool = False
     limits: ReadLimits = field(default_factory=ReadLimits)
 
     @property

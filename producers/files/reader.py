@@ -69,7 +69,9 @@ def read_files(
             count = len(readings.watts) + int(steps_touched(rows, chosen_s).sum())
             options.limits.check_readings(count, values)
             for piece in _pieces(rows, chosen_s):
-                readings.extend(resample(piece, export, chosen_s, hashes, report))
+                readings.extend(
+                    resample(piece, export, chosen_s, hashes, report, options.head_ends)
+                )
             progress(_LOADING + (1 - _LOADING) * fraction)
         else:
             break

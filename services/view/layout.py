@@ -137,8 +137,21 @@ STANDING = np.dtype(
         ("witness", "u1"),
     ]
 )
-# An asset as it is listed. With no rating, `rating_w` is infinite.
-SUMMARY = np.dtype([("standing", STANDING), ("rating_w", "<f8")])
+# An asset as it is listed. With no rating, `rating_w` is infinite. The peak is the forecast's, and
+# its time is 0 if there is none.
+SUMMARY = np.dtype(
+    [("standing", STANDING), ("rating_w", "<f8"), ("peak_w", "<i8"), ("peak_time_s", "<i8")]
+)
+
+# An asset's load from `start_s` on, and half the width of its 95% band. NaN is not known.
+FORECAST_SPACING_S, FORECAST_POINTS = 900, 26 * 4 + 1
+FORECAST = np.dtype(
+    [
+        ("start_s", "<i8"),
+        ("loss_factor", "<f8"),
+        *((name, "<f4", FORECAST_POINTS) for name in ("load_w", "band_w")),
+    ]
+)
 
 METER_DIGEST = np.dtype("<u4")
 
@@ -166,7 +179,8 @@ class Keys:
         self.events = prefix + "events"
         # The numbers of the chunks that any asset has.
         self.chunks = prefix + "chunks"
-        # Hashes by asset: its `SUMMARY`, its `Place`, and the kind and severity of what is firing.
+        # Hashes by asset: its `SUMMARY`, `FORECAST` and `Place`, and what is firing on it.
+        self.forecasts = prefix + "forecasts"
         self.summaries = prefix + "summaries"
         self.places = prefix + "places"
         self.firing_on = prefix + "firing-on"

@@ -6,6 +6,7 @@ Every method raises `ServerError` if Redis cannot be used. An empty view gives e
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, TypeVar
 
 import msgspec
@@ -23,6 +24,7 @@ from hushmeter.wire.messages import Status
 from services.view.chunks import decode_chunks
 from services.view.layout import (
     CHUNK_STEPS,
+    FORECAST,
     INPUT,
     METER_DIGEST,
     RESULT,
@@ -36,6 +38,7 @@ from services.view.layout import (
 from services.view.results import (
     DailyPeak,
     FeederSummary,
+    ForecastPoint,
     Health,
     MonitorProgress,
     Order,
@@ -44,7 +47,7 @@ from services.view.results import (
     ViewEvent,
     WindowColumns,
 )
-from services.view.rows import peaks_of, revise, summaries_of, window_columns
+from services.view.rows import forecast_of, peaks_of, revise, summaries_of, window_columns
 
 T = TypeVar("T")
 
@@ -173,20 +176,36 @@ class View:
         rating_kw = summary.rating_kw if (summary := self.feeder(feeder)) else None
         return peaks_of(windows, self.deployment() or Deployment(), rating_kw, start_s, end_s)
 
+    def forecast(self, feeder: FeederSummary) -> list[ForecastPoint]:
+        """The 24 hours after an asset's newest window; none until it has a day of history."""
+        if not (data := self._call("hget", self._keys.forecasts, feeder.feeder)):
+            return []
+        interval_s = (self.deployment() or Deployment()).interval_s
+        return forecast_of(np.frombuffer(data, FORECAST)[0], feeder.latest.time_s, interval_s)
+
     def alerts(
         self,
         offset: int = 0,
         limit: int | None = 100,
         feeder: str | None = None,
         state: AlertState | None = None,
+        span_s: tuple[int | None, int | None] = (None, None),
     ) -> Page[Alert]:
-        """Alerts, newest first. Withdrawn ones are left out unless `state` asks for them."""
-        index = self._keys.alert_index(feeder, state)
-        total = self._call("zcard", index)
-        end = total if limit is None else min(total, offset + limit)
-        ids = self._call("zrevrange", index, offset, end - 1) if end > offset else []
+        """Alerts that began in [start, end), newest first. Withdrawn ones must be asked for."""
+        index, (start_s, end_s) = self._keys.alert_index(feeder, state), span_s
+        low, high = "-inf" if start_s is None else start_s, "+inf" if end_s is None else f"({end_s}"
+        ids = self._call(
+            "zrevrangebyscore", index, high, low, offset, -1 if limit is None else limit
+        )
         values = self._call("hmget", self._keys.alerts, ids) if ids else []
-        return Page([msgspec.json.decode(value, type=Alert) for value in values if value], total)
+        alerts = [msgspec.json.decode(value, type=Alert) for value in values if value]
+        return Page(alerts, self._call("zcount", index, low, high))
+
+    def known_assets(self) -> set[str]:
+        """The assets that the feeder file names, or that any meter has reported under."""
+        listed = msgspec.msgpack.decode(self._call("get", self._keys.feeder_file) or b"\x80")
+        names, rows = self.summary_rows()
+        return {*listed.get("feeders", ()), *compress(names, rows["standing"]["windows"])}
 
     def last_event_id(self) -> str:
         """The id to pass to `events` for only what happens from now on."""

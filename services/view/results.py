@@ -29,7 +29,7 @@ ERROR_KINDS: tuple[ErrorKind | None, ...] = (None, "exact", "completed")
 LoadSource = Literal["meters", "reference"]
 LOAD_SOURCES: tuple[LoadSource | None, ...] = (None, "meters", "reference")
 # What a list of assets can be ranked by.
-Order = Literal["alerts", "loading"]
+Order = Literal["alerts", "loading", "peak"]
 ORDERS: tuple[Order, ...] = get_args(Order)
 
 
@@ -168,6 +168,10 @@ class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
     load_source: LoadSource | None
     # The size of that load as a share of the rating.
     loading: float | None
+    # The forecast's largest load in the next 24 hours, its time, and its share of the rating.
+    forecast_peak_kw: float | None
+    forecast_peak_time_s: int | None
+    forecast_peak_loading: float | None
     # The size of the lasting offset, while `error_drift` is firing.
     drift_kw: float | None
     firing: list[AlertKind]
@@ -196,6 +200,18 @@ class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
     export_peak_high_kw: float | None
     # None without a rating.
     hours_above_rating: float | None
+
+
+class ForecastPoint(msgspec.Struct, frozen=True, kw_only=True):
+    """The homes' expected demand in one interval, and the load with losses, with 95% bands."""
+
+    time_s: int
+    total_kw: float
+    total_low_kw: float
+    total_high_kw: float
+    load_kw: float
+    load_low_kw: float
+    load_high_kw: float
 
 
 class MonitorProgress(msgspec.Struct, frozen=True, kw_only=True):

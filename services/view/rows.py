@@ -9,18 +9,21 @@ import numpy as np
 from hushmeter.deployment import Deployment
 from hushmeter.estimate.peak import peak_with_interval
 from hushmeter.estimate.whole_feeder import completed_w
-from hushmeter.units import parse_zone
+from hushmeter.units import DAY_S, parse_zone
 from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER, AlertKind, Severity
-from services.view.layout import WINDOW, Rows, Witness
+from services.view.layout import FORECAST_POINTS, FORECAST_SPACING_S, WINDOW, Rows, Witness
 from services.view.results import (
     LOAD_SOURCES,
     DailyPeak,
     FeederSummary,
     Floats,
+    ForecastPoint,
     Int64s,
     Place,
     WindowColumns,
 )
+
+_FINEST_FORECAST_S = 60
 
 
 def revise(results: Rows, inputs: Rows) -> None:
@@ -96,6 +99,7 @@ def summaries_of(
         kinds = [kind for kind in SEVERITIES if kind in dict(firing[index])]
         rating_w, source = float(rows["rating_w"][index]), LOAD_SOURCES[row["witness"]]
         is_rated, load_w = math.isfinite(rating_w), int(row["load_w"])
+        peak_w, peak_s = int(rows["peak_w"][index]), int(rows["peak_time_s"][index])
         summary = FeederSummary(
             feeder=names[index],
             parent=places[index].parent,
@@ -109,12 +113,32 @@ def summaries_of(
             load_time_s=int(row["load_step"]) * interval_s if source else None,
             load_source=source,
             loading=round(abs(load_w) / rating_w, 4) if source and is_rated else None,
+            forecast_peak_kw=peak_w / 1000 if peak_s else None,
+            forecast_peak_time_s=peak_s or None,
+            forecast_peak_loading=round(abs(peak_w) / rating_w, 4) if peak_s and is_rated else None,
             drift_kw=round(float(row["drift_w"])) / 1000 if "error_drift" in kinds else None,
             firing=kinds,
             severity=max((s for _, s in firing[index]), key=SEVERITY_ORDER.index, default=None),
         )
         summaries.append(summary)
     return summaries
+
+
+def forecast_of(row: np.void, after_s: int, interval_s: int) -> list[ForecastPoint]:
+    """A `FORECAST` for the intervals of the day that follows the one at `after_s`."""
+    known_s = row["start_s"] + FORECAST_SPACING_S * np.arange(FORECAST_POINTS)
+    spacing_s = interval_s * -(-_FINEST_FORECAST_S // interval_s)
+    times_s = after_s + np.arange(spacing_s, DAY_S + 1, spacing_s)
+    load_kw, band_kw = (
+        np.interp(times_s, known_s, row[name]) / 1000 for name in ("load_w", "band_w")
+    )
+    if np.isnan(load_kw).any():
+        return []
+    loads_kw = np.stack([load_kw, load_kw - band_kw, load_kw + band_kw])
+    columns = np.concatenate([loads_kw / (1 + row["loss_factor"]), loads_kw]).round(3)
+    names = ForecastPoint.__struct_fields__
+    rows = zip(times_s.tolist(), *columns.tolist(), strict=True)
+    return [ForecastPoint(**dict(zip(names, values, strict=True))) for values in rows]
 
 
 def peaks_of(

@@ -15,7 +15,7 @@ from hushmeter.units import format_time, parse_time_s
 from hushmeter.wire.alert import SEVERITY_ORDER
 from services.billing.bills import compute_bills
 from services.view.reader import View
-from services.view.results import FeederSummary, MonitoredWindow
+from services.view.results import FeederSummary, MonitoredWindow, Page
 from services.web import shapes
 from services.web.pipeline import fleet_clock_s, pipeline_of
 from services.web.replies import HttpRefusal
@@ -83,13 +83,20 @@ class Api:
         return series_of(windows, self.deployment().interval_s, query.points)
 
     def peaks(self, query: shapes.SpanQuery) -> shapes.PeakList:
-        """A feeder's peak demand on each day, with its 95% interval."""
-        return shapes.PeakList(self.view.daily_peaks(self._summary(query).feeder, *_span_s(query)))
+        """An asset's peak demand and export on each day, and its hours above the rating."""
+        summary = self._summary(query)
+        days = self.view.daily_peaks(summary.feeder, *_span_s(query))
+        hours = round(sum(day.hours_above_rating or 0.0 for day in days), 3)
+        return shapes.PeakList(days, hours if summary.rating_kw else None)
+
+    def forecast(self, query: shapes.NamedQuery) -> shapes.Forecast:
+        """An asset's expected demand over the next 24 hours, with its 95% band."""
+        return shapes.Forecast(self.view.forecast(self._summary(query)))
 
     def bills(self, query: shapes.BillsQuery) -> shapes.BillList:
         """A meter's bill for each month."""
         deployment, meter = self.deployment(), query.id or ""
-        pages = self.view.meter_pages(meter)
+        pages = self.view.meter_pages(meter) or self.view.meter_pages(meter := meter.strip())
         if not pages:
             raise HttpRefusal(404, "unknown_meter", f"no readings from a meter called {meter!r}")
         clock_s = fleet_clock_s(self.view.health())
@@ -101,19 +108,26 @@ class Api:
     def alerts(self, query: shapes.AlertsQuery) -> shapes.AlertPage:
         """Alerts, newest first. With `state=firing`, the most severe come first."""
         self.deployment()
-        if query.state == "firing":
+        chosen = query.feeder, query.state, _span_s(query)
+        if query.state == "firing" or query.kind or query.severity:
+            items = [
+                alert
+                for alert in self.view.alerts(0, None, *chosen).items
+                if query.kind in (None, alert.kind) and query.severity in (None, alert.severity)
+            ]
             # In a large fleet, hundreds of notices would otherwise bury one overload.
-            page = self.view.alerts(0, None, query.feeder, "firing")
-            ranked = sorted(page.items, key=lambda alert: -SEVERITY_ORDER.index(alert.severity))
-            items = ranked[query.offset :][: query.limit]
+            if query.state == "firing":
+                items.sort(key=lambda alert: -SEVERITY_ORDER.index(alert.severity))
+            page = Page(items[query.offset :][: query.limit], len(items))
         else:
-            page = self.view.alerts(query.offset, query.limit, query.feeder, query.state)
-            items = page.items
+            page = self.view.alerts(query.offset, query.limit, *chosen)
         link = _next_page("alerts", query, page.total)
-        return shapes.AlertPage(items=items, total=page.total, next=link)
+        return shapes.AlertPage(items=page.items, total=page.total, next=link)
 
     def _summary(self, query: shapes.NamedQuery) -> FeederSummary:
-        summary = self.view.feeder(query.id or "")
+        # An id may truly have a space at its end, but one that was pasted in more often has.
+        name = query.id or ""
+        summary = self.view.feeder(name) or self.view.feeder(name.strip())
         if summary is None:
             self.deployment()
             raise HttpRefusal(404, "unknown_feeder", f"no windows for a feeder called {query.id!r}")
@@ -137,7 +151,7 @@ def _feeder(summary: FeederSummary) -> shapes.Feeder:
     return shapes.Feeder(**fields)
 
 
-def _span_s(query: shapes.SpanQuery) -> tuple[int | None, int | None]:
+def _span_s(query: shapes.SpanQuery | shapes.AlertsQuery) -> tuple[int | None, int | None]:
     start_s, end_s = _time_s(query.start, "start"), _time_s(query.end, "end")
     if start_s is not None and end_s is not None and end_s < start_s:
         raise InputError("end is before start")

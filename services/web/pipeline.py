@@ -68,16 +68,24 @@ def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     shards = streams.shards if streams else []
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
         return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
-    silence_ms = now_ms - monitor.fleet_applied_ms
-    due_s = deployment.overdue_s
-    # A replay of the past keeps its own pace and may just end, so no window of it is ever overdue.
-    is_replay = monitor.fleet_applied_ms // 1000 - (monitor.fleet_time_s or 0) > DAY_S + 2 * due_s
-    overdue = not is_replay and silence_ms > due_s * 1000 + _SILENCE_MS
-    if overdue or health.firing.get("feed_stalled"):
+    if health.firing.get("feed_stalled"):
         return "stale", "no new readings are arriving"
-    if is_replay and silence_ms > _SILENCE_MS:
+    newest_s, due_s = monitor.fleet_time_s or 0, deployment.overdue_s
+    # The next window starts an interval after the newest, and is late once that is overdue.
+    age_s = now_ms // 1000 - newest_s
+    if age_s <= deployment.interval_s + due_s + _SILENCE_MS // 1000:
+        return "live", None
+    if now_ms - monitor.fleet_applied_ms <= _SILENCE_MS:
+        return "catching_up", f"the newest window is {_rough(age_s)} old, and more are coming"
+    # A replay of the past keeps its own pace and may just end, so no window of it is ever overdue.
+    if monitor.fleet_applied_ms // 1000 - newest_s > DAY_S + 2 * due_s:
         return "idle", "these are past readings, and no more are arriving"
-    return "live", None
+    return "stale", f"no new readings are arriving, and the newest window is {_rough(age_s)} old"
+
+
+def _rough(seconds: int) -> str:
+    unit_s = next((unit_s for unit_s in (DAY_S, 3600, 60) if seconds >= 2 * unit_s), 1)
+    return format_duration(seconds // unit_s * unit_s)
 
 
 def _why_no_window(health: Health, deployment: Deployment) -> str:

@@ -3,12 +3,14 @@
 import base64
 import hashlib
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import msgspec
 
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S
+from hushmeter.wire.alert import SEVERITY_ORDER
 from services.view.reader import View
 from services.web import STATIC, shapes
 from services.web.api import Api
@@ -27,9 +29,20 @@ _DOUBT = (
 )
 
 
-def write_report(view: View, path: Path, input_is_doubted: bool = False) -> None:
+class RunFacts(msgspec.Struct):
+    """What only the run itself knows: its privacy, and its energy beside the truth."""
+
+    epsilon: float
+    adjacency_kw: float
+    energy_kwh: float
+    true_energy_kwh: float
+
+
+def write_report(
+    view: View, path: Path, facts: RunFacts | None = None, input_is_doubted: bool = False
+) -> None:
     """Write the view's charts, feeders, alerts and counts to `path`. It holds no meter's id."""
-    page = _page(_snapshot(Api(view)))
+    page = _page(_snapshot(Api(view)) | {"run": facts})
     if input_is_doubted:
         page = page.replace("</header>", f"</header>{_DOUBT}", 1)
     Path(path).write_text(page, encoding="utf-8", newline="\n")
@@ -37,8 +50,9 @@ def write_report(view: View, path: Path, input_is_doubted: bool = False) -> None
 
 def _snapshot(api: Api) -> dict[str, object]:
     status = msgspec.structs.replace(api.status(shapes.Query()), example_meter=None)
-    feeders = api.feeders(shapes.FeedersQuery(limit=_LISTED))
-    worst = [item.feeder for item in feeders.items if item.feeder != FLEET][:_CHARTED_FEEDERS]
+    ranked = _worst_of_the_run(api)
+    feeders = shapes.FeederPage(items=ranked[:_LISTED], total=len(ranked))
+    worst = [item.feeder for item in ranked if item.feeder != FLEET][:_CHARTED_FEEDERS]
     fleet = [FLEET] if api.view.feeder(FLEET) else []
     return {
         "status": status,
@@ -51,6 +65,20 @@ def _snapshot(api: Api) -> dict[str, object]:
     }
 
 
+def _worst_of_the_run(api: Api) -> list[shapes.Feeder]:
+    """All assets, by the worst alert that each has had and then by its largest error ever."""
+    worst: dict[str, int] = defaultdict(int)
+    for alert in api.view.alerts(limit=None).items:
+        worst[alert.feeder] = max(worst[alert.feeder], SEVERITY_ORDER.index(alert.severity))
+
+    def rank(item: shapes.Feeder) -> tuple[int, float, str]:
+        error = (item.latest.max_abs_error_kw or 0) / max(item.latest.threshold_kw, 1e-3)
+        return -worst[item.feeder], -error, item.feeder
+
+    total = api.view.feeders(limit=1).total
+    return sorted(api.feeders(shapes.FeedersQuery(limit=max(total, 1))).items, key=rank)
+
+
 def _charted(api: Api, name: str, interval_s: int) -> dict[str, object]:
     feeder = api.feeder(shapes.NamedQuery(id=name))
     newest_s = feeder.latest.time_s
@@ -60,7 +88,9 @@ def _charted(api: Api, name: str, interval_s: int) -> dict[str, object]:
         finer = series_of(windows[windows.time_s >= newest_s - span_s], interval_s, _POINTS)
         if finer.bucket_s < series[-1].bucket_s:
             series.append(finer)
-    peaks = api.peaks(shapes.SpanQuery(id=name, start=str(newest_s - DAY_S)))
+    peaks = api.peaks(shapes.SpanQuery(id=name))
+    # Only the run's highest day is shown.
+    peaks.items = sorted(peaks.items, key=lambda day: day.peak_kw)[-1:]
     alerts = api.alerts(shapes.AlertsQuery(feeder=name))
     return {"feeder": feeder, "series": series, "peaks": peaks, "alerts": alerts}
 

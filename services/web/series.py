@@ -33,6 +33,10 @@ class Series(msgspec.Struct, kw_only=True):
     total_low_kw: Column
     total_high_kw: Column
     reference_kw: Column
+    # With losses, as the rating is: the load by its best witness, and its extremes.
+    load_kw: Column
+    load_min_kw: Column
+    load_max_kw: Column
     error_min_kw: Column
     error_max_kw: Column
     max_error_kw: Column
@@ -81,6 +85,9 @@ def series_of(windows: WindowColumns, interval_s: int, points: int) -> Series:
         total_low_kw=lowest(windows.total_low_kw),
         total_high_kw=highest(windows.total_high_kw),
         reference_kw=mean(windows.reference_kw),
+        load_kw=mean(windows.load_kw),
+        load_min_kw=lowest(windows.load_kw),
+        load_max_kw=highest(windows.load_kw),
         error_min_kw=lowest(windows.error_kw),
         error_max_kw=highest(windows.error_kw),
         max_error_kw=last(windows.max_error_kw),

@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from hushmeter.wire.alert import Alert, AlertState
+from hushmeter.wire.alert import Alert, AlertKind, AlertState, Severity
 from services.billing.bills import Bill
-from services.view.results import DailyPeak, FeederSummary, MonitoredWindow, Order
+from services.view.results import DailyPeak, FeederSummary, ForecastPoint, MonitoredWindow, Order
 
 _MOST = 2**31 - 1
 _WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"
@@ -45,6 +45,10 @@ class FeedersQuery(PageQuery):
 class AlertsQuery(PageQuery):
     """The parameters of the list of alerts."""
 
+    kind: Annotated[AlertKind | None, Meta(description="Only this kind")] = None
+    severity: Annotated[Severity | None, Meta(description="Only this severity")] = None
+    start: Annotated[str | None, Meta(description=f"Only those begun from then: {_WHEN}")] = None
+    end: Annotated[str | None, Meta(description=f"Only those begun before then: {_WHEN}")] = None
     feeder: Annotated[str | None, Meta(description="Only this feeder's")] = None
     state: Annotated[
         AlertState | None, Meta(description="Only these; by default, all but the withdrawn")
@@ -125,6 +129,14 @@ class PeakList(Struct):
     """Each day's peak, oldest first."""
 
     items: list[DailyPeak]
+    # Over all of those days. Null without a rating.
+    hours_above_rating: float | None = None
+
+
+class Forecast(Struct):
+    """The 24 hours after the newest window. It is empty until there is a day of history."""
+
+    items: list[ForecastPoint]
 
 
 class BillList(Struct):
@@ -171,7 +183,7 @@ class Pipeline(Struct, kw_only=True):
     alerts_refused: int
     # Why the feeder file, as it stands, is not in force. The last good one is.
     feeder_file_problem: str | None
-    # Some meter that has a bill, for a first look.
+    # Some meter that has a bill, for trying the route for bills.
     example_meter: str | None
 
 

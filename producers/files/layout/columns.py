@@ -27,6 +27,7 @@ COLUMN_PER_METER = "a column per meter"
 ROW_PER_DAY = "a row per meter and day"
 ROW_PER_METER = "a row per meter"
 _NUMERIC = ("number", "empty")
+_ASSETS = frozenset({"asset", "transformer", "substation"})
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,8 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     free = [column for column in table.columns if column.index not in taken]
     zone = _take(free, [c for c in free if _holds_zones(c)])
     feeder = _take(free, [c for c in free if c.words - words.ID == words.FEEDER])
+    if options.head_ends and not meter:
+        meter, feeder = feeder or _take(free, [c for c in free if c.words & _ASSETS]), None
     unit_column = _take(free, [c for c in free if _holds_units(c)])
     if options.export_labels:
         direction = _take(free, labels.labelled_by_user(free, options.export_labels))

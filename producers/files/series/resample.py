@@ -12,6 +12,7 @@ from producers.files.report import Report
 from producers.files.series.rows import Ints, Mask, Rows
 from producers.samples import integrate_power
 
+_LEAST_COVERED = 0.75
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -45,7 +46,12 @@ def steps_touched(spans: Rows, interval_s: int) -> Ints:
 
 
 def resample(
-    spans: Rows, export: Mask, interval_s: int, hashes: NDArray[np.uint64], report: Report
+    spans: Rows,
+    export: Mask,
+    interval_s: int,
+    hashes: NDArray[np.uint64],
+    report: Report,
+    head_ends: bool = False,
 ) -> Resampled:
     """Share each span's energy among the steps that it touches, and add up each meter's channels.
 
@@ -67,7 +73,12 @@ def resample(
     if (key[1:] <= key[:-1]).any():
         order = np.argsort(key, kind="stable")
         firsts = np.flatnonzero(starts_run(key[order]))
-        watts, covered_s = (np.add.reduceat(part[order], firsts) for part in (watts, covered_s))
+        watts = np.add.reduceat(watts[order], firsts)
+        # Channels cover the same time side by side, and are not to be counted twice.
+        channels = np.add.reduceat(
+            starts_run(channel[order]) | starts_run(key[order]), firsts, dtype=np.int64
+        )
+        covered_s = np.add.reduceat(covered_s[order], firsts) / channels
         imported, exported = (
             np.logical_or.reduceat(m[order], firsts) for m in (imported, exported)
         )
@@ -80,6 +91,8 @@ def resample(
         complete |= exported & ~np.isin(meter, meter[imported & exported])
         complete |= ~np.isin(meter, meter[imported])
         report.skip("export_alone", place[~complete])
+    if head_ends:
+        return _means(meter, steps, watts, covered_s * complete / interval_s, place, report)
     if (absurd := ~(np.abs(watts) <= MAX_TRUE_WATTS)).any():
         raise InputError(
             f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "
@@ -90,6 +103,23 @@ def resample(
     if not complete.all():
         meter, steps, watts = meter[complete], steps[complete], watts[complete]
     return Resampled(meter, steps, whole_watts(watts, steps, hashes[meter]), spread, partial)
+
+
+def _means(
+    meter: NDArray[np.int32],
+    steps: Ints,
+    watts: NDArray[np.float64],
+    covered: NDArray[np.float64],
+    place: NDArray[np.uint32],
+    report: Report,
+) -> Resampled:
+    """A head end's mean power over the share of each step that is `covered`, if that is most."""
+    kept = covered >= _LEAST_COVERED
+    mean_w = np.rint(watts[kept] / np.minimum(covered[kept], 1))
+    if (absurd := ~(np.abs(mean_w) < 2**31)).any():
+        where = report.where(int(place[kept][absurd].min()))
+        raise InputError(f"{where}: a head end's reading is beyond ±2 GW; check --unit")
+    return Resampled(meter[kept], steps[kept], mean_w.astype(np.int32))
 
 
 def whole_watts(

@@ -67,7 +67,7 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
             "is wrong, name the start alone with --time-column"
         )
     spans = Rows.concatenate([rows, *parts]).sorted() if parts else rows
-    return check_values(spans, options, report)
+    return spans if options.head_ends else check_values(spans, options, report)
 
 
 def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:

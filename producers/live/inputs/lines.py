@@ -15,7 +15,9 @@ from producers.live.inputs.values import NUMBER, Sample, TimeParser, UnusableInp
 _MAX_LINE_BYTES = 1024
 
 
-def read_lines(descriptor: int, patience_s: float) -> Iterator[list[bytes]]:
+def read_lines(
+    descriptor: int, patience_s: float, most_bytes: int = _MAX_LINE_BYTES
+) -> Iterator[list[bytes]]:
     """The whole lines that have arrived, or none after `patience_s`, until the input ends."""
     rest = b""
     while True:
@@ -23,7 +25,7 @@ def read_lines(descriptor: int, patience_s: float) -> Iterator[list[bytes]]:
             yield []
         elif data := os.read(descriptor, 1 << 16):
             *lines, rest = (rest + data).split(b"\n")
-            rest = rest[: _MAX_LINE_BYTES + 1]
+            rest = rest[: most_bytes + 1]
             yield lines
         else:
             yield [rest] if rest else []

@@ -30,8 +30,11 @@ from services.monitor.analysis.scans import (
 from services.view.layout import Rows
 from services.view.results import Floats, Int64s
 
-# Shares of the meters below which coverage is low, and from which it is good again.
-_LOW, _GOOD = 0.9, 0.95
+# Shares of the usual count below which coverage is low, and from which it is good again. Batch
+# uploads are in the usual count after a backlog and not in a live feed, which moves it by a tenth.
+_LOW, _GOOD = 0.85, 0.95
+# A window with this share of the expected meters has been made good, however it closed.
+_MADE_GOOD = 0.9
 # A count within this many standard deviations of the usual one is not low. But one below this
 # share of it is, however erratic the counts have been, as after a backlog was read unevenly.
 _SCATTER_SDS, _POOR = 3, 0.75
@@ -237,7 +240,7 @@ class CoverageTracker:
         Short windows teach next to nothing, so that an outage does not become a habit.
         """
         accepted = counts.accepted
-        lacking = accepted & (meters < _LOW * np.rint(staying))
+        lacking = accepted & (meters < _MADE_GOOD * np.rint(staying))
         least_rate = self._interval_s / _USUAL_FADE_S
         slow_rate = self._interval_s / _EXPECTED_FADE_S
         usual, variance, scatters = np.empty((3, *closing.shape))
@@ -283,7 +286,9 @@ def _joined(
 ) -> Finding:
     """Where more meters report than usual: clearly so for a spell, or far more than ever before."""
     more = closing - usual > _LEAST_RISE_METERS
-    run = run_length(states["more"], tested, more & (closing - usual > scatter))
+    run = run_length(
+        states["more"], tested, more & (closing - usual > np.minimum(scatter, (1 - _LOW) * usual))
+    )
     on = (run >= SPELL_WINDOWS) | (more & (closing > _FAR_MORE * staying))
     return Finding(latch(states["joined"], tested & on, tested & ~more), closing, usual)
 

@@ -148,8 +148,10 @@ def _offsets(
 ) -> dict[Statistic, Finding]:
     """An offset, likely or sure, with its mean and its total since it probably began."""
     gone, was_sure = shares[..., _GONE] >= 1, _either(states["offset"])
-    likely = latch(states["likely_offset"], shares[..., _OFFSET] >= _LIKELY_SHARE, gone)
-    sure = _either(latch(states["offset"], shares[..., _OFFSET] >= 1, gone))
+    # What is left of the evidence for an offset that has gone must not start another.
+    evidence = shares[..., _OFFSET] * (shares[..., _GONE] <= 0.5)
+    likely = latch(states["likely_offset"], evidence >= _LIKELY_SHARE, gone)
+    sure = _either(latch(states["offset"], evidence >= 1, gone))
 
     # Its start is dated afresh at each window until it is sure, and then stays.
     totals, counts = (values[..., _DATING] for values in seen)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hushmeter.accuracy import MIN_BOUND_COUNT
 from hushmeter.deployment import Deployment
+from hushmeter.estimate.forecast import Forecaster
 from hushmeter.estimate.kalman import DemandFilter, Estimate
 from hushmeter.estimate.peak import BAND_SDS
 from hushmeter.estimate.whole_feeder import completed_w, missing_variance_w2
@@ -43,6 +44,7 @@ class Evaluator:
         self._coverage = coverage.CoverageTracker(self._interval_s)
         self._detectors = detectors.ErrorDetectors(settings.false_alarm_budget, self._interval_s)
         self._filter = DemandFilter(self._interval_s, deployment.timezone)
+        self.forecaster = Forecaster(self._interval_s, deployment.timezone)
         # "bits" has a bit for each statistic that is out of bounds.
         whole = ("bits", "period_step", "reference_step", "blind", "seeing")
         self.state = np.dtype(
@@ -58,6 +60,7 @@ class Evaluator:
                 ("detectors", detectors.STATE),
                 ("loading", loading.STATE),
                 ("filter", self._filter.state),
+                ("forecast", self.forecaster.state),
             ]
         )
 
@@ -80,12 +83,13 @@ class Evaluator:
         results["threshold_w"] = found[Statistic.EXCURSION].limit
         found[Statistic.BOUND] = self._maxima(states, block, cover, errors, results)
 
-        # 3. The demand, and the load against the rating.
+        # 3. The demand, the load against the rating, and what that teaches of tomorrow's.
         total = self._estimate(states, block, cover, homes, results)
         load = loading.best_load(facts, block, cover, reference, homes, total)
         found |= loading.find_overloads(
             states["loading"], facts, block, cover, load, homes, total, self._confidence
         )
+        self._learn_load(states["forecast"], block, cover, homes, sums, total, load)
 
         found |= {
             Statistic.HEAD_END: verdict.finding,
@@ -148,6 +152,26 @@ class Evaluator:
         variance_w2 += missing_variance_w2(meters, homes, cover.spread_w)
         variance_w2 += (cover.unseen * watts / meters / BAND_SDS) ** 2
         return Estimate(completed_w(watts, meters, homes), np.sqrt(variance_w2))
+
+    def _learn_load(
+        self,
+        states: Rows,
+        block: Block,
+        cover: Coverage,
+        homes: Int64s,
+        sums: witness.MeterSum,
+        total: Estimate,
+        load: loading.Load,
+    ) -> None:
+        """Teach the forecast. An outage says nothing of tomorrow."""
+        measured = load.witness == Witness.REFERENCE
+        known = (homes == cover.total) & (measured | (sums.usable & ~cover.short))
+        raw_w = load.watts + (sums.watts - total.watts) * ~measured
+        sample, best = (
+            Estimate(raw_w, sums.sd_w * ~measured),
+            Estimate(load.watts, load.band_w / BAND_SDS),
+        )
+        self.forecaster.learn(states, block.steps * self._interval_s, known, sample, best)
 
     def _unobserved(
         self,

@@ -71,7 +71,9 @@ class Replay:
         stored_to = np.maximum(inputs.extents["last"].astype(np.int64), clock)
         self._results = StepStore(redis, network, "results", RESULT, stored_to)
         self.episodes = EpisodeLog(redis, network)
-        self.summaries = Summaries(redis, network)
+        self.summaries = Summaries(
+            redis, network, self._evaluator.forecaster, deployment.interval_s
+        )
         # Each asset's cursor is the first step whose results are out of date, or NEVER. There is a
         # set for this batch, one for the round that is under way, and one for the next round.
         self._now, self._round, self._later = np.full((3, len(network)), NEVER)
@@ -214,7 +216,7 @@ class Replay:
             if span.stop == keep + 1:
                 self._states.keep_recent(assets, keep, states)
         if until == NEVER:
-            self.summaries.update(assets, states)
+            self.summaries.update(assets, states, len(steps))
 
     def _spans(self, steps: range, keep: int) -> Iterator[range]:
         """`steps`, cut at each chunk's end and after `keep`, less the chunks with no input."""

@@ -1,4 +1,4 @@
-"""Each asset's summary, its place in the tree, and its place in each ranking."""
+"""Each asset's summary and forecast, and its place in the tree and in each ranking."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,23 +6,39 @@ from collections.abc import Callable, Iterable
 import msgspec
 import numpy as np
 
+from hushmeter.estimate.forecast import Forecaster
+from hushmeter.estimate.peak import BAND_SDS
+from hushmeter.units import DAY_S
 from services.monitor.history.step_store import grown
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.network import ROOT, Network
-from services.view.layout import STANDING, SUMMARY, Rows, copied, opaque
+from services.view.layout import (
+    FORECAST,
+    FORECAST_POINTS,
+    FORECAST_SPACING_S,
+    STANDING,
+    SUMMARY,
+    Rows,
+    copied,
+    opaque,
+)
 from services.view.results import ORDERS, Floats, Int64s, Place
 
 # Each step of severity outranks any error. A score is rounded, so that it seldom needs writing.
 _SEVERITY_SCORE, _SCORE_DIGITS = 1e6, 3
 # An asset with no rating comes after all that have one.
 _UNRATED_SCORE = 1.0
+_HOUR_S = 3600
 
 
 class Summaries:
     """The summary of every asset in `network`, as `rows`. The view reads each one by its id."""
 
-    def __init__(self, redis: RedisWriter, network: Network) -> None:
+    def __init__(
+        self, redis: RedisWriter, network: Network, forecaster: Forecaster, interval_s: int
+    ) -> None:
         self._redis, self._network = redis, network
+        self._forecaster, self._interval_s = forecaster, interval_s
         self.rows: Rows = np.zeros(len(network), SUMMARY)
         for name, data in redis.read("hgetall", redis.keys.summaries).items():
             self.rows[network.number(name.decode())] = np.frombuffer(data, SUMMARY)[0]
@@ -31,9 +47,15 @@ class Summaries:
         self._updated: list[Int64s] = []
         self._placed = 0
 
-    def update(self, assets: Int64s, states: Rows) -> None:
-        """Take the analysis's states at the end of these assets' histories."""
+    def update(self, assets: Int64s, states: Rows, steps: int) -> None:
+        """Take the states at the end of these assets' histories, after evaluating `steps` steps."""
         self._make_room()
+        hours = states["standing"]["load_step"] * self._interval_s // _HOUR_S
+        before = self.rows["standing"]["load_step"][assets] * self._interval_s // _HOUR_S
+        is_due = (hours != before) | (steps * self._interval_s > _HOUR_S)
+        for hour in np.unique(hours[is_due & (hours > 0)]).tolist():
+            some = np.flatnonzero(is_due & (hours == hour))
+            self._forecast(assets[some], copied(states["forecast"], some), hour * _HOUR_S)
         opaque(self.rows["standing"])[assets] = opaque(states["standing"].view(STANDING))
         self.rows["rating_w"][assets] = 1000 * self._network.facts["rating_kw"][assets]
         self._updated.append(assets)
@@ -55,16 +77,36 @@ class Summaries:
         self._save_places()
         assets = np.unique(np.concatenate([np.empty(0, np.int64), *self._updated]))
         assets, self._updated = assets[self.rows["standing"]["step"][assets] > 0], []
-        names = [self._network.names[asset] for asset in assets.tolist()]
         rows, keys = copied(self.rows, assets), self._redis.keys
-        ends = SUMMARY.itemsize * np.arange(1, len(assets) + 1)
-        self._redis.write_pieces("HSET", names, rows.tobytes(), ends.tolist(), keys.summaries)
+        names = self._write_rows(keys.summaries, assets, rows)
         scores = self._scores_of(rows, self._severities[assets])
         for order, new, old in zip(ORDERS, scores.T, self._scores[assets].T, strict=True):
             moved = np.flatnonzero(new != old).tolist()
             pairs = zip(map(str, new[moved].tolist()), map(names.__getitem__, moved), strict=True)
             self._redis.write_many(["ZADD", keys.ranking(order)], [w for p in pairs for w in p])
         self._scores[assets] = scores
+        return names
+
+    def _forecast(self, assets: Int64s, states: Rows, start_s: int) -> None:
+        """Forecasts are made once an hour, and reach that much more than a day ahead."""
+        times_s = start_s + FORECAST_SPACING_S * np.arange(FORECAST_POINTS)
+        load_w, sd_w = self._forecaster.predict(states, times_s)
+        rows = np.zeros(len(assets), FORECAST)
+        rows["start_s"], rows["loss_factor"] = start_s, self._network.facts["loss_factor"][assets]
+        rows["load_w"], rows["band_w"] = load_w.T, BAND_SDS * sd_w.T
+        self._write_rows(self._redis.keys.forecasts, assets, rows)
+        coming = np.flatnonzero(
+            (times_s >= start_s + _HOUR_S) & (times_s < start_s + _HOUR_S + DAY_S)
+        )
+        peaks = coming[np.abs(np.nan_to_num(load_w[coming])).argmax(axis=0)]
+        peak_w = load_w[peaks, np.arange(len(assets))]
+        self.rows["peak_w"][assets] = np.nan_to_num(peak_w)
+        self.rows["peak_time_s"][assets] = times_s[peaks] * ~np.isnan(peak_w)
+
+    def _write_rows(self, key: str, assets: Int64s, rows: Rows) -> list[str]:
+        names = [self._network.names[asset] for asset in assets.tolist()]
+        ends = rows.dtype.itemsize * np.arange(1, len(assets) + 1)
+        self._redis.write_pieces("HSET", names, rows.tobytes(), ends.tolist(), key)
         return names
 
     def _scores_of(self, rows: Rows, severities: Int64s) -> Floats:
@@ -74,6 +116,7 @@ class Summaries:
         by_order = {
             "alerts": -_SEVERITY_SCORE * severities - np.minimum(error, _SEVERITY_SCORE / 2),
             "loading": _by_loading(rows["standing"]["load_w"], rows["rating_w"]),
+            "peak": _by_loading(rows["peak_w"], rows["rating_w"]),
         }
         return np.stack([by_order[order] for order in ORDERS], axis=1).round(_SCORE_DIGITS)
 

@@ -2,6 +2,7 @@
 "use strict";
 
 const PAGE_SIZE = 25;
+const TREE_SIZE = 100;
 const HEARTBEAT_MS = 2000;
 const RATE_OVER_MS = 10000;
 
@@ -12,18 +13,57 @@ const page = {
   alertLimit: PAGE_SIZE,
   feederLimit: PAGE_SIZE,
   meter: null,
+  // Null until the first list shows whether any asset has a rating.
+  order: null,
+  unfolded: new Set([FLEET]),
+  // The asset whose figures are on the page.
+  shown: null,
 };
-// A report is of one run, so it opens on all of it.
-const errorSpan = source.isLive ? PERIOD : Infinity;
-const errorChart = new Chart(find("#error-chart"), "Error", errorSpan, () => refreshNow("feeder"));
-const demandChart = new Chart(find("#demand-chart"), "Demand", null, () => refreshNow("feeder"));
+const errorChart = new Chart(find("#error-chart"), "Error", null, () => saveSpan("error"));
+const demandChart = new Chart(find("#demand-chart"), "Power", null, () => saveSpan("load"));
+// Each chart by its name in a link, and its span where the link gives none. A report is of one run,
+// so it opens on all of it.
+const CHARTS = {
+  error: [errorChart, source.isLive ? PERIOD : Infinity],
+  load: [demandChart, source.isLive ? null : Infinity],
+};
 
-const chosenFeeder = () => new URLSearchParams(location.hash.slice(1)).get("feeder") ?? FLEET;
+const link = () => new URLSearchParams(location.hash.slice(1));
+const chosenFeeder = () => link().get("feeder") ?? FLEET;
 const sentence = (text) =>
   `${text[0].toUpperCase()}${text.slice(1)}${/[.?]$/.test(text) ? "" : "."}`;
 
+function saveSpan(name) {
+  const parts = link();
+  parts.set(name, CHARTS[name][0].spanText);
+  history.replaceState(null, "", `#${parts}`);
+  refreshNow("feeder");
+}
+
+// Another asset's figures must not stay under the new name while its own are on their way.
+function followLink() {
+  for (const [name, [chart, usual]] of Object.entries(CHARTS))
+    chart.readSpan(link().get(name), usual);
+  if (page.shown !== chosenFeeder()) showNothing("");
+  arrange();
+}
+
+function showNothing(why) {
+  page.shown = null;
+  showHeading(chosenFeeder(), null, why, "warning");
+  find("#board").classList.add("blank");
+}
+
+// The whole fleet's page opens on what is closest to its limit, if any limit is known.
+function arrange() {
+  find("#board").classList.toggle("overview", Boolean(page.hasRatings) && chosenFeeder() === FLEET);
+}
+
 async function loadStatus() {
   const status = await source.get("status");
+  // With head ends and no meters yet, there are assets but no window of the fleet.
+  status.newest_time_s ??=
+    (await source.get("feeders", { limit: 1, search: "" })).items[0]?.latest.time_s ?? null;
   const [before, hasData] = [page.status, status.newest_time_s !== null];
   page.status = status;
   clock.set(status.timezone, status.interval_s);
@@ -31,25 +71,29 @@ async function loadStatus() {
   fill(find("#clock"), newest && `Data to ${newest}`);
   if (!source.isLive) {
     showState("Report", "info", hasData ? "" : "No window closed, so there is nothing to chart.");
-  } else if (status.state === "stale") {
-    const age = hasData && duration(Math.max(0, status.now_ms - status.newest_written_ms) / 1000);
-    const since = age ? ` The newest window came ${age} ago.` : "";
-    showState("Stale", "critical", `Stale data: ${status.reason}.${since}`);
-  } else if (status.state === "live") {
-    showState("Live", "good");
   } else {
-    const label = { idle: "Idle", waiting: "Waiting", catching_up: "Catching up" }[status.state];
-    showState(label, status.state === "idle" ? "info" : "warning", `${label}: ${status.reason}.`);
+    showState(...stateOf(status));
   }
   if (source.isLive) showLogin(false);
   showPipeline(status, source.isLive ? throughput(status) : undefined);
-  find("#board").hidden = !hasData;
+  find("#board").hidden = find("#search").hidden = !hasData;
   // Events bring the news sooner. This covers the first load, and a proxy that holds events back.
   const changed = (name) => JSON.stringify(before?.[name]) !== JSON.stringify(status[name]);
-  if (!before?.newest_time_s && hasData) refresh("alerts", "bill");
-  if (changed("newest_time_s")) refresh("feeder", "feeders");
+  if (!before?.newest_time_s && hasData) refresh("alerts");
+  if (changed("newest_time_s") || status.state === "stale") refresh("feeder", "feeders", "network");
   if (changed("alerts_firing")) refresh("alerts");
-  if (changed("example_meter")) refresh("bill");
+}
+
+// The mark's label and tone, and the banner.
+function stateOf({ state, reason, feeder_file_problem: problem, ...status }) {
+  const file = problem ? ` The last good feeder file is still in force. ${sentence(problem)}` : "";
+  if (state === "stale") return ["Stale", "critical", `Stale data: ${reason}.${file}`];
+  if (state === "live") return ["Live", file ? "warning" : "good", file];
+  const isPast = status.now_ms / 1000 - status.newest_time_s > DAY_S;
+  const isComing = status.now_ms - status.newest_written_ms < 15000;
+  if (state === "catching_up" && isPast && isComing) return ["Replay of past data", "info", file];
+  const label = { idle: "Idle", waiting: "Waiting", catching_up: "Catching up" }[state];
+  return [label, state === "idle" ? "info" : "warning", `${label}: ${reason}.${file}`];
 }
 
 function throughput({ counted_ms: countedMs, now_ms: nowMs, readings }) {
@@ -67,29 +111,58 @@ async function loadFeeder() {
   const intervalS = status.interval_s;
   const feeder = await source.get("feeders/{id}", { id }).catch((error) => {
     if (error.code !== "unknown_feeder") throw error;
-    if (id !== FLEET) location.hash = "";
+    if (id === chosenFeeder())
+      showNothing(id === FLEET ? "No meter has reported yet." : sentence(error.message));
   });
   if (!feeder) return;
   const { latest } = feeder;
-  const [errors, demand, peaks, alerts] = await Promise.all([
+  const [errors, demand, forecast, peaks, alerts] = await Promise.all([
     source.get("feeders/{id}/series", { id, ...errorChart.query(feeder, status) }),
     source.get("feeders/{id}/series", { id, ...demandChart.query(feeder, status) }),
+    source.get("feeders/{id}/forecast", { id }),
     source.get("feeders/{id}/peaks", { id, start: latest.time_s - DAY_S }),
-    source.get("alerts", { feeder: id }),
+    source.get("alerts", { feeder: feeder.feeder }),
   ]);
   if (id !== chosenFeeder()) return;
   const flagged = alerts.items.filter((alert) => isTrouble(alert.kind));
-  const why = UNOBSERVED[latest.k ? "no_reference" : latest.observation];
+  const why = latest.total_meters
+    ? UNOBSERVED[latest.k ? "no_reference" : latest.observation]
+    : "there are no meters";
   const cover = hasValue(errors.max_error_kw) ? "" : `The error cannot be observed: ${why}.`;
+  page.shown = id;
+  find("#board").classList.remove("blank");
+  find("#board").classList.toggle("rated", feeder.rating_kw !== null);
   showFeeder(feeder, status, page.firing);
   errorChart.show(errors, errorLayers(errors, errorChart.span === Infinity), flagged, cover);
-  demandChart.show(demand, demandLayers(demand, feeder, intervalS));
-  showPeak(peaks.items);
+  // The forecast reaches no further ahead than the span reaches back, and a zoom has none.
+  const reachS = Array.isArray(demandChart.span) ? 0 : demandChart.span || DAY_S;
+  const load = withForecast(
+    demand,
+    forecast.items.filter((one) => one.time_s <= latest.time_s + reachS),
+  );
+  demandChart.show(load, demandLayers(load, feeder, intervalS));
+  showPeak(peaks);
 }
 
 async function loadFeeders() {
-  const query = { search: find("#feeders input").value.trim(), limit: page.feederLimit };
-  showFeeders(await source.get("feeders", query), chosenFeeder(), source.canOpen);
+  const { status } = page;
+  if (page.order === null) {
+    const [first] = (await source.get("feeders", { search: "", order: "loading", limit: 1 })).items;
+    page.hasRatings = source.isLive && Boolean(first?.rating_kw);
+    page.order = page.hasRatings ? "loading" : "alerts";
+    arrange();
+  }
+  const { order, feederLimit: limit } = page;
+  const found = await source.get("feeders", { search: find("#search").value.trim(), order, limit });
+  showFeeders(found, order, chosenFeeder(), status);
+}
+
+async function loadNetwork() {
+  const { status } = page;
+  const below = (parent) =>
+    source.get("feeders", { parent, search: "", order: "loading", limit: TREE_SIZE });
+  const pages = await Promise.all([...page.unfolded].map(async (id) => [id, await below(id)]));
+  showNetwork(new Map(pages), chosenFeeder(), status);
 }
 
 async function loadAlerts() {
@@ -99,23 +172,16 @@ async function loadAlerts() {
   );
   page.firing = firing.items;
   showAlerts(firing, resolved, status.alerts_firing, source.canOpen);
-  refresh("feeder", "feeders");
+  refresh("feeder", "feeders", "network");
 }
 
 async function loadBill() {
-  const input = find("#bill input");
-  if (page.meter === null && page.status.example_meter !== null) {
-    page.meter = page.status.example_meter;
-    if (document.activeElement !== input) input.value = page.meter;
-  }
-  if (!source.isLive || page.meter === null) return;
-  try {
-    const settled = page.status.bills_settled;
-    showBills((await source.get("meters/{id}/bills", { id: page.meter })).items, settled);
-  } catch (error) {
-    if (error.code !== "unknown_meter") throw error;
-    fill(find("#bill .body"), el("p", "note", sentence(error.message)));
-  }
+  const { meter, status } = page;
+  if (meter === null) return;
+  const reply = await source.get("meters/{id}/bills", { id: meter }).catch((error) => ({ error }));
+  if (meter !== page.meter) return;
+  if (reply.error) return fill(find("#bill .body"), el("p", "note", sentence(reply.error.message)));
+  showBills(reply.items, status.bills_settled);
 }
 
 // Each part's loader, and the least time between its loads.
@@ -123,6 +189,7 @@ const PARTS = {
   status: { load: loadStatus, restMs: 900 },
   feeder: { load: loadFeeder, restMs: 300 },
   feeders: { load: loadFeeders, restMs: 700 },
+  network: { load: loadNetwork, restMs: 3000 },
   alerts: { load: loadAlerts, restMs: 500 },
   bill: { load: loadBill, restMs: 900 },
 };
@@ -159,10 +226,11 @@ function refreshNow(...names) {
 function showFailure(error) {
   const hasData = !find("#board").hidden;
   page.status = null;
+  // Only a refusal says anything about the token.
+  if (source.isLive) showLogin(error.code === "unauthorized");
   if (error.code === "unauthorized") {
-    find("#board").hidden = true;
+    find("#board").hidden = find("#search").hidden = true;
     showState("Locked", "");
-    showLogin(true);
   } else if (hasData) {
     showState("Stale", "critical", sentence(`Stale data: ${error.message}`));
   } else {
@@ -175,18 +243,39 @@ function onEvent(kind, data) {
   if (kind === "reset") refresh(...Object.keys(PARTS));
   if (kind === "alert" || kind === "alerts") refresh("alerts", "status");
   if (kind !== "windows") return;
-  refresh("feeders", "status");
+  refresh("feeders", "network", "status");
   if (data.feeders?.includes(chosenFeeder()) ?? true) refresh("feeder");
 }
 
 find("#board").addEventListener("click", ({ target }) => {
-  const id = target.closest("#to-fleet") ? FLEET : target.closest("[data-feeder]")?.dataset.feeder;
-  if (id === undefined) return;
-  location.hash = id === FLEET ? "" : new URLSearchParams({ feeder: id });
-  scrollTo({ top: 0 });
+  const { feeder, fold } = target.closest("button")?.dataset ?? {};
+  if (fold !== undefined) {
+    if (!page.unfolded.delete(fold)) page.unfolded.add(fold);
+    refreshNow("network");
+  } else if (feeder !== undefined) {
+    const parts = link();
+    if (feeder === FLEET) parts.delete("feeder");
+    else parts.set("feeder", feeder);
+    location.hash = parts;
+    scrollTo({ top: 0 });
+  }
 });
-addEventListener("hashchange", () => refreshNow("feeder", "feeders"));
-find("#feeders input").addEventListener("input", () => refreshNow("feeders"));
+addEventListener("hashchange", () => {
+  followLink();
+  refreshNow("feeder", "feeders", "network");
+});
+find("#feeders .spans").addEventListener("click", ({ target }) => {
+  page.order = target.value || page.order;
+  refreshNow("feeders");
+});
+find("#search").addEventListener("input", () => {
+  find("#feeders").scrollIntoView({ block: "nearest" });
+  refreshNow("feeders");
+});
+find("#search").addEventListener("keydown", ({ key }) => {
+  if (key === "ArrowDown" || key === "Enter")
+    setTimeout(() => find("#feeders tbody button")?.focus());
+});
 for (const [name, limit] of [
   ["feeders", "feederLimit"],
   ["alerts", "alertLimit"],
@@ -199,6 +288,7 @@ for (const [name, limit] of [
 find("#bill form").addEventListener("submit", (event) => {
   event.preventDefault();
   page.meter = find("#bill input").value;
+  fill(find("#bill .body"), el("p", "note", "Looking it up."));
   refreshNow("bill");
 });
 
@@ -210,4 +300,5 @@ if (source.isLive) {
     refresh("status", "bill");
   }, HEARTBEAT_MS);
 }
+followLink();
 refresh("status");

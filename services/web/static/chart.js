@@ -60,16 +60,28 @@ class Chart {
     this.onSpan();
   }
 
+  // The span as a link holds it, and back. Text that is no span gives `fallback`.
+  get spanText() {
+    return [this.span].flat().join("-");
+  }
+
+  readSpan(text, fallback) {
+    const parts = (text ?? "").split("-").map((part) => (part ? Number(part) : NaN));
+    this.span = parts.some(Number.isNaN)
+      ? fallback
+      : parts.length > 1
+        ? parts.slice(0, 2)
+        : parts[0];
+  }
+
   // The parameters of the series to fetch.
   query(feeder, status) {
     const shortestS = FEWEST_WINDOWS * status.interval_s;
     const choices = SPANS.filter(([, seconds]) => seconds === PERIOD || seconds >= shortestS);
     this.span ??= choices[0][1];
-    const buttons = choices.map(([label, seconds]) => {
-      const button = Object.assign(el("button", "", label), { value: seconds });
-      button.setAttribute("aria-pressed", seconds === this.span);
-      return button;
-    });
+    const buttons = choices.map(([label, seconds]) =>
+      choice(label, seconds, seconds === this.span),
+    );
     fill(find(".spans", this.card), ...buttons);
     const points = Math.round(Math.min(Math.max(this.box.clientWidth, 300), 1500));
     const fromS = this.span === PERIOD ? status.period_start_s : feeder.latest.time_s - this.span;
@@ -126,7 +138,7 @@ class Chart {
     for (const layer of this.layers) {
       const line = {
         stroke: color(layer.color, layer.width ? 1 : 0),
-        width: ((layer.width ?? 1) * px) / 14,
+        width: ((layer.width || 1) * px) / 14,
         dash: layer.dashed ? [0.5, 0.35].map((part) => part * px * devicePixelRatio) : undefined,
         pxAlign: 0,
         spanGaps: layer.joined,
@@ -247,7 +259,8 @@ class Chart {
       el("b", "", clock.show(this.series.time_s[row]), windows > 1 && `, ${windows} windows`),
       ...lines.map((layer) => {
         const [low, high = low] = (layer.values ?? layer.columns).map((column) => column[row]);
-        const text = low === null ? "unknown" : low === high ? power(low) : powerRange(low, high);
+        if (low === null) return null;
+        const text = low === high ? power(low) : powerRange(low, high);
         return el("p", "", swatch(layer), layer.label, el("b", "", text));
       }),
     );

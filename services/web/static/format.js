@@ -26,8 +26,32 @@ function fill(parent, ...children) {
   present.slice(wanted.length).forEach((node) => node.remove());
 }
 
+// As `fill`, for a list whose order changes. The focus stays with its asset, not with its place.
+function keepingFocus(parent, ...children) {
+  const held =
+    parent.contains(document.activeElement) && JSON.stringify(document.activeElement.dataset);
+  fill(parent, ...children);
+  const again =
+    held && [...parent.querySelectorAll("button")].find((b) => JSON.stringify(b.dataset) === held);
+  if (again && again !== document.activeElement) again.focus({ preventScroll: true });
+}
+
+// One of a row of buttons, of which one is pressed.
+function choice(label, value, isPressed) {
+  const button = Object.assign(el("button", "", label), { value });
+  button.setAttribute("aria-pressed", isPressed);
+  return button;
+}
+
 function patch(old, node) {
-  if (node instanceof Element && old.cloneNode().isEqualNode(node.cloneNode())) {
+  if (node instanceof Element && old.nodeName === node.nodeName) {
+    for (const { name } of [...old.attributes])
+      if (!node.hasAttribute(name)) old.removeAttribute(name);
+    for (const { name, value } of node.attributes) {
+      // The page's policy allows a style only through this property.
+      if (name === "style") old.style.cssText = value;
+      else old.setAttribute(name, value);
+    }
     fill(old, ...node.childNodes);
   } else {
     old.replaceWith(node);
@@ -81,12 +105,23 @@ const clock = {
     return uPlot.tzDate(new Date(timeS * 1000), this.zone);
   },
 
+  brief(timeS) {
+    return uPlot.fmtDate("{WWW} {HH}:{mm}")(this.local(timeS));
+  },
+
   show(timeS) {
     return uPlot.fmtDate(`{D} {MMM} {YYYY}, {HH}:{mm}${this.withSeconds ? ":{ss}" : ""}`)(
       this.local(timeS),
     );
   },
 };
+
+// How old a window is, if it is well behind the fleet's newest or the whole feed has stopped.
+function lagText(timeS, { newest_time_s: newestS, interval_s: intervalS, state, now_ms: nowMs }) {
+  const stopped = source.isLive && state === "stale";
+  if (timeS === null || (newestS - timeS <= 2 * intervalS && !stopped)) return "";
+  return `${duration(Math.max((stopped ? nowMs / 1000 : newestS) - timeS, 0))} old`;
+}
 
 const dateText = (iso, pattern) => uPlot.fmtDate(pattern)(new Date(`${iso}T12:00`));
 const feederName = (id) => (id === FLEET ? "Whole fleet" : id);
@@ -100,6 +135,10 @@ const ALERT_TITLES = {
   coverage_low: "Meters are silent",
   feed_stalled: "Feed has stalled",
   error_unobserved: "Error cannot be observed",
+  blackout: "Blackout",
+  head_end_doubted: "Head end is not believed",
+  loading_high: "Close to the rating",
+  noisy_meter: "A meter drowns the rest",
 };
 const alertTitle = (kind) => ALERT_TITLES[kind] ?? kind;
 const isTrouble = (kind) => kind !== "bound_exceeded";

@@ -61,28 +61,79 @@ function errorLayers(series, sinceStart) {
   ].filter(Boolean);
 }
 
+// `series` with more rows, for the forecast's points.
+function withForecast(series, points) {
+  const blank = (column) => column.map(() => null);
+  const longer = ([name, column]) => [
+    name,
+    Array.isArray(column) ? [...column, ...blank(points)] : column,
+  ];
+  const ahead = (name) => [...blank(series.time_s), ...points.map((point) => point[name])];
+  return {
+    ...Object.fromEntries(Object.entries(series).map(longer)),
+    time_s: [...series.time_s, ...points.map((point) => point.time_s)],
+    ...Object.fromEntries(
+      ["kw", "low_kw", "high_kw"].map((n) => [`ahead_${n}`, ahead(`load_${n}`)]),
+    ),
+  };
+}
+
 function demandLayers(series, feeder, intervalS) {
-  const raw =
-    series.bucket_s > intervalS
-      ? { fill: 0.55, columns: [series.demand_min_kw, series.demand_max_kw] }
-      : { width: 1, columns: [series.demand_max_kw] };
-  const band = [series.total_low_kw, series.total_high_kw];
+  const isThinned = series.bucket_s > intervalS;
+  const extremes = (name, fill) =>
+    isThinned
+      ? { fill, columns: [series[`${name}_min_kw`], series[`${name}_max_kw`]] }
+      : { columns: [series[`${name}_max_kw`]] };
+  const hasMeters = series.meters_min.some(Boolean);
+  const ofMeters = (column) => column.map((kw, row) => (series.meters_min[row] ? kw : null));
+  const raw = extremes("demand", 0.55);
+  const rating = (sign) => ({
+    color: "critical",
+    dashed: true,
+    width: 1.5,
+    joined: true,
+    columns: [series.time_s.map(() => sign * feeder.rating_kw)],
+  });
+  const isRated = feeder.rating_kw !== null;
+  const forecast = { color: "bound", joined: true };
   return [
-    { label: "Noisy sum of the meters that reported", color: "noise", ...raw },
-    { label: "95% band", color: "accent", fill: 0.2, columns: band },
-    hasValue(series.reference_kw) && {
-      label: "Measured total (reference)",
+    hasMeters && {
+      label: "Noisy sum of the meters that reported",
+      color: "noise",
+      width: isThinned ? 0 : 1,
+      ...raw,
+      columns: raw.columns.map(ofMeters),
+    },
+    hasMeters && {
+      label: "Demand's 95% band",
+      color: "accent",
+      fill: 0.2,
+      columns: [series.total_low_kw, series.total_high_kw].map(ofMeters),
+    },
+    hasMeters && {
+      label: "Homes' demand, by the meters",
+      color: "accent",
+      width: 1.5,
+      columns: [ofMeters(series.total_kw)],
+    },
+    isRated && { label: "Rating", ...rating(1) },
+    isRated && series.load_min_kw.some((kw) => kw < -feeder.rating_kw / 2) && rating(-1),
+    ...(hasValue(series.ahead_kw)
+      ? [
+          {
+            label: "Forecast's 95% band",
+            ...forecast,
+            fill: 0.15,
+            columns: [series.ahead_low_kw, series.ahead_high_kw],
+          },
+          { label: "Forecast", ...forecast, dashed: true, width: 2, columns: [series.ahead_kw] },
+        ]
+      : []),
+    {
+      label: "Load, with losses",
       color: "reference",
-      width: 1.5,
-      columns: [series.reference_kw],
+      width: isThinned ? 1.2 : 2.2,
+      ...extremes("load", 0.5),
     },
-    feeder.rating_kw !== null && {
-      label: "Rating",
-      color: "critical",
-      dashed: true,
-      width: 1.5,
-      columns: [series.time_s.map(() => feeder.rating_kw)],
-    },
-    { label: "Estimate for all meters", color: "accent", width: 2.2, columns: [series.total_kw] },
   ].filter(Boolean);
 }

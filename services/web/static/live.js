@@ -97,9 +97,18 @@ find("#login").addEventListener("submit", (event) => {
   refreshNow("status");
 });
 
-find("#logout").addEventListener("click", () => {
+// Each tab has its own copy of the token, so all are told.
+const logouts = new BroadcastChannel("hushmeter-logout");
+
+function logOut() {
   tokenStore.save(null);
   location.reload();
+}
+
+logouts.addEventListener("message", logOut);
+find("#logout").addEventListener("click", () => {
+  logouts.postMessage(null);
+  logOut();
 });
 
 function showLogin(needed) {

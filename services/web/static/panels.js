@@ -5,6 +5,7 @@ const MOST_ITEMS = 1000;
 const UNOBSERVED = {
   no_reference: "a feeder's measured total (reference) has not arrived",
   other_meters: "too few of the meters that the measured total covers have reported",
+  reference_doubted: "the head end is not believed",
 };
 
 const hasMore = (page) => page.next && page.items.length < MOST_ITEMS;
@@ -25,81 +26,115 @@ function showTile(name, [figure, unit], note, tone = "") {
   fill(find(".note", tile), note);
 }
 
-function verdict({ feeder, latest, firing, severity, drift_kw: driftKw }, status, alertsFiring) {
+function verdict({ feeder, latest, firing, severity }, status, alertsFiring) {
+  const trouble = firing.filter(isTrouble);
+  const own = alertsFiring.find((alert) => alert.feeder === feeder && isTrouble(alert.kind));
+  const titles = trouble.map((kind) => `${alertTitle(kind)}.`).join(" ");
   // The fleet's figures can be current while one feeder's are not.
   if (status.newest_time_s - latest.time_s > 2 * status.interval_s) {
-    return [
-      `Stale data: this feeder has sent nothing since ${clock.show(latest.time_s)}.`,
-      "critical",
-    ];
+    return [`${titles} Nothing has come from here since ${clock.show(latest.time_s)}.`, "critical"];
   }
-  const trouble = firing.filter(isTrouble);
-  const causes = "look for theft, unmetered load or a bad meter";
-  const drift = driftKw === null ? "" : ` of about ${power(driftKw)}: ${causes}`;
-  const titles = trouble.map((kind) => alertTitle(kind) + (kind === "error_drift" ? drift : ""));
-  if (titles.length) return [`${titles.join(". ")}.`, severity];
-  const where = new Set(alertsFiring.filter((a) => isTrouble(a.kind)).map((a) => a.feeder));
-  where.delete(FLEET);
-  if (feeder === FLEET && where.size) {
-    const which = where.size === 1 ? [...where][0] : "several feeders";
-    return [`There are alerts on ${which}.`, "warning"];
+  if (trouble.length) return [trouble.length === 1 && own ? own.message : titles, severity];
+  const others = alertsFiring.filter((alert) => isTrouble(alert.kind));
+  if (feeder === FLEET && others.length) {
+    const more = new Set(others.map((alert) => alert.feeder)).size - 1;
+    const rest = more ? `, and alerts on ${counted(more, "other asset")}` : "";
+    return [`${alertTitle(others[0].kind)} on ${others[0].feeder}${rest}.`, others[0].severity];
   }
+  if (!source.isLive && status.worstAlert && [FLEET, status.worstAlert.feeder].includes(feeder)) {
+    const { kind, feeder: where, time } = status.worstAlert;
+    const when = clock.show(Date.parse(time) / 1000);
+    return [`${alertTitle(kind)} on ${feederName(where)}, from ${when}.`, "warning"];
+  }
+  if (!latest.total_meters) return ["This asset has a head end and no smart meters.", ""];
   if (latest.k === 0)
     return [`The error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   if (latest.observation !== "observed") {
     return [`The newest error cannot be observed: ${UNOBSERVED[latest.observation]}.`, ""];
   }
-  if (latest.period_max_abs_error_kw > latest.threshold_kw) {
-    const worst = power(latest.period_max_abs_error_kw);
-    return [`Recent errors are within privacy noise, but one this period reached ${worst}.`, ""];
+  const worstKw = source.isLive ? latest.period_max_abs_error_kw : latest.max_abs_error_kw;
+  if (worstKw > latest.threshold_kw) {
+    const when = source.isLive ? "this period" : "in this run";
+    return [
+      `Recent errors are within privacy noise, but one ${when} reached ${power(worstKw)}.`,
+      "",
+    ];
   }
-  const reasons = latest.error_kind === "exact" ? "noise explains" : "noise and missing meters explain";
+  const reasons =
+    latest.error_kind === "exact" ? "noise explains" : "noise and missing meters explain";
   return [`Recent errors are no more than privacy ${reasons}.`, "good"];
+}
+
+function showHeading(id, parent, text = "", tone = "") {
+  fill(find("#title"), feederName(id));
+  const up = [...new Set([parent, FLEET])].filter((one) => one && id !== FLEET);
+  fill(find("#up"), ...up.map((one) => feederButton(one, source.canOpen)));
+  find("#verdict").className = tone;
+  fill(find("#verdict"), text);
 }
 
 function showFeeder(feeder, status, alertsFiring) {
   const { latest } = feeder;
-  fill(find("#title"), feederName(feeder.feeder));
-  find("#to-fleet").hidden = feeder.feeder === FLEET;
-  const [text, tone] = verdict(feeder, status, alertsFiring);
-  find("#verdict").className = tone;
-  fill(find("#verdict"), text);
-  if (latest.period_k === 0) {
-    showTile(
-      "error",
-      ["Unknown"],
-      `noise is within ±${power(latest.noise_band_kw)} 95% of the time`,
-    );
-  } else {
-    const bounds = powerRange(latest.period_bound_lower_kw, latest.period_bound_upper_kw);
-    const note = `bounds ${bounds} after K\u00a0=\u00a0${counted(latest.period_k, "window")}`;
-    const ever = latest.k > latest.period_k ? `; ${power(latest.max_error_kw)} since the start` : "";
-    showTile("error", powerParts(latest.period_max_error_kw), note + ever);
+  showHeading(feeder.feeder, feeder.parent, ...verdict(feeder, status, alertsFiring));
+  const dated = (note, timeS) => [lagText(timeS, status), note].filter(Boolean).join("; ");
+  showErrorTile(latest, (note) => dated(note, latest.time_s));
+  showLoadTile(feeder, (note) => dated(note, feeder.load_time_s));
+  const homes = latest.total_meters + latest.unpowered_meters;
+  const dark =
+    latest.unpowered_meters && `${counted(latest.unpowered_meters, "home")} without power`;
+  const noise = latest.meters && `their noise sums to ±${power(latest.noise_band_kw)} (95%)`;
+  const isLow = dark || feeder.firing.includes("coverage_low");
+  const counts = [number(latest.meters), `of ${number(homes)}`];
+  showTile("meters", counts, dated(dark || noise || "", latest.time_s), isLow ? "warning" : "");
+  find(".tiles").classList.toggle("old", Boolean(lagText(latest.time_s, status)));
+}
+
+// A report is of a whole run, and the live page of the current billing period.
+function showErrorTile(latest, dated) {
+  const of = (name) => latest[source.isLive ? `period_${name}` : name];
+  if (of("k") === 0) {
+    const noise = `noise is within ±${power(latest.noise_band_kw)} 95% of the time`;
+    return showTile("error", ["Unknown"], dated(latest.meters ? noise : "no meter has reported"));
   }
-  const band = powerRange(latest.total_low_kw, latest.total_high_kw);
-  showTile("demand", powerParts(latest.total_kw), `estimated; 95% band ${band}`);
+  const side = of("max_error_kw") > of("bound_upper_kw") ? "above" : "within";
+  const bound = `${side} the bound of ${power(of("bound_upper_kw"))}`;
+  const ever = latest.k > of("k") ? `; ${power(latest.max_error_kw)} since the start` : "";
+  const note = `${bound} after K\u00a0=\u00a0${counted(of("k"), "window")}${ever}`;
+  showTile("error", powerParts(of("max_error_kw")), dated(note));
+}
+
+function showLoadTile({ latest, loading, load_kw: loadKw, ...feeder }, dated) {
+  if (loadKw === null) return showTile("demand", ["Unknown"], "");
+  const [figure, unit] = powerParts(loadKw);
+  const share = loading === null ? "" : `, ${percent(loading)} of ${power(feeder.rating_kw)}`;
+  const isMeasured = feeder.load_source === "reference" || latest.load_kw === null;
+  const how = isMeasured
+    ? "measured"
+    : `estimated; 95% band ${powerRange(latest.load_low_kw, latest.load_high_kw)}`;
   showTile(
-    "meters",
-    [number(latest.meters), `of ${number(latest.total_meters)}`],
-    `their noise sums to ±${power(latest.noise_band_kw)} (95%)`,
-    feeder.firing.includes("coverage_low") ? "warning" : "",
+    "demand",
+    [figure, unit + share],
+    dated(how),
+    loading === null ? "" : loadingTone(loading),
   );
 }
 
-function showPeak(peaks) {
-  const peak = peaks.findLast((day) => day.windows >= day.expected_windows) ?? peaks.at(-1);
-  if (!peak) return fill(find("#peak"));
-  const which = peak.windows < peak.expected_windows ? "Peak so far" : "Peak";
-  const band = powerRange(peak.peak_low_kw, peak.peak_high_kw);
-  const day = dateText(peak.day, "{D} {MMM}");
-  fill(find("#peak"), `${which} on ${day}: ${power(peak.peak_kw)} (95% interval ${band}).`);
-}
-
-function feederButton(id, canOpen) {
-  if (!canOpen(id)) return el("bdi", "", feederName(id));
-  const button = el("button", "link", el("bdi", "", feederName(id)));
-  button.dataset.feeder = id;
-  return button;
+// Of the last two days; or in a report, of the highest.
+function showPeak({ items, hours_above_rating: hours }) {
+  const texts = items.slice(-2).map((day, index, days) => {
+    const isOver = index < days.length - 1 || day.windows >= day.expected_windows || !source.isLive;
+    const gaps = isOver && day.expected_windows - day.windows;
+    const notes = [
+      day.source === "meters" && `95% interval ${powerRange(day.peak_low_kw, day.peak_high_kw)}`,
+      gaps > 0 && `${counted(gaps, "window")} missing`,
+      day.export_peak_kw !== null && `export ${power(day.export_peak_kw)}`,
+    ].filter(Boolean);
+    const when = `${isOver ? "" : " so far"} on ${dateText(day.day, "{D} {MMM}")}`;
+    return `Peak${when}: ${power(day.peak_kw)}${notes.length ? ` (${notes.join("; ")})` : ""}.`;
+  });
+  const span = source.isLive ? "on these days" : "in all";
+  const above = hours > 0 && `Above the rating for ${number(hours, 1)} h ${span}.`;
+  fill(find("#peak"), [...texts, above].filter(Boolean).join(" "));
 }
 
 function showAlerts(firing, resolved, countsByKind, canOpen) {
@@ -118,7 +153,7 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
   };
   const serious = alerts.filter((alert) => isTrouble(alert.kind));
   const folded = alerts.filter((alert) => !isTrouble(alert.kind));
-  fill(find("#alerts ol"), ...serious.map(item));
+  keepingFocus(find("#alerts ol"), ...serious.map(item));
   fill(find("#alerts details ol"), ...folded.map(item));
   fill(find("#alerts summary"), counted(folded.length, "notice"));
   find("#alerts details").hidden = !folded.length;
@@ -134,34 +169,6 @@ function showAlerts(firing, resolved, countsByKind, canOpen) {
   const tone = !count ? "good" : alerts[0]?.severity === "critical" ? "critical" : "warning";
   fill(find("#alerts .count"), `${number(count)} firing`);
   showTile("alerts", [number(count), "in the whole fleet"], note, tone);
-}
-
-function gauge({ period_max_abs_error_kw: worst, threshold_kw: threshold }) {
-  if (worst === null || !threshold) return el("span", "note", "cannot be observed");
-  const share = worst / threshold;
-  const level = el("i");
-  level.style.width = `${Math.min(100, Math.round(100 * share))}%`;
-  const text = el("span", "", `${number(100 * share)}%`);
-  return el("div", share > 1 ? "gauge warning" : "gauge", el("span", "", level), text);
-}
-
-function showFeeders(page, chosen, canOpen) {
-  const rows = page.items.map(({ feeder, latest, firing, severity }) => {
-    const trouble = firing.filter(isTrouble).map(alertTitle).join(", ");
-    return el(
-      "tr",
-      feeder === chosen ? "chosen" : "",
-      el("td", "", feederButton(feeder, canOpen), trouble && el("small", severity, trouble)),
-      el("td", "number", `${number(latest.meters)}/${number(latest.total_meters)}`),
-      el("td", "number", power(latest.total_kw)),
-      el("td", "", gauge(latest)),
-    );
-  });
-  fill(find("#feeders tbody"), ...rows);
-  const rest = page.total > rows.length && `${number(rows.length)} of ${number(page.total)} shown`;
-  const note = rows.length ? rest : "No feeder matches.";
-  Object.assign(find("#feeders .empty"), { textContent: note, hidden: !note });
-  find("#feeders .more").hidden = !hasMore(page);
 }
 
 const BILL_FLAGS = {
@@ -193,7 +200,7 @@ function showBills(bills, upToDate) {
     return el(
       "article",
       "",
-      el("p", "note", facts.join(" · ")),
+      el("p", "note", el("b", "", el("bdi", "", bill.meter)), ` · ${facts.join(" · ")}`),
       energy && amount(`${energy} kWh`, low, high),
       cost && amount(cost, bill.cost_low, bill.cost_high),
       missing > 0 && gap,
@@ -217,7 +224,7 @@ function showPipeline(status, rate) {
       .filter(([, count]) => count)
       .map(([name, count]) => `${name} ${number(count)}`)
       .join(", ");
-  const { lag_records: lag, rejected, alerts_undelivered: undelivered } = status;
+  const { lag_records: lag, rejected, alerts_undelivered: undelivered, run } = status;
   const facts = [
     ["Readings", status.readings, `from ${counted(status.meters, "meter")}`],
     rate !== undefined && ["Throughput", rate, "readings a second"],
@@ -226,9 +233,13 @@ function showPipeline(status, rate) {
     ["Late", status.late, "revised a closed window"],
     ["Rejected", sum(rejected), parts(rejected) || "could not be used", sum(rejected) && "warning"],
     undelivered && ["Undelivered", undelivered, "alert messages", "warning"],
+    status.alerts_refused && ["Refused", status.alerts_refused, "alert messages, lost", "critical"],
+    run && ["Energy", run.energy_kwh, `kWh billed, for a true ${number(run.true_energy_kwh)}`],
+    run && ["Privacy", `ε = ${number(run.epsilon, 2)}`, `for a change of ${run.adjacency_kw} kW`],
   ];
   const cells = facts.filter(Boolean).map(([name, count, note, tone]) => {
-    const value = el("dd", tone, count === null ? "–" : number(count), el("small", "", note));
+    const figure = typeof count === "number" ? number(count) : (count ?? "–");
+    const value = el("dd", tone, figure, el("small", "", note));
     return el("div", "", el("dt", "", name), value);
   });
   fill(find("#pipeline dl"), ...cells);

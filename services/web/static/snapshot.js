@@ -22,17 +22,24 @@ function savedSeries({ id, start = -Infinity, end = Infinity }) {
   return Object.fromEntries(Object.entries(series).map(cut));
 }
 
+const told = [...snapshot.alerts.firing.items, ...snapshot.alerts.resolved.items];
+const worstAlert = ["critical", "warning"].flatMap((level) =>
+  told.filter((a) => a.severity === level),
+)[0];
+
 const SAVED = {
-  status: () => snapshot.status,
+  status: () => ({ ...snapshot.status, run: snapshot.run, worstAlert }),
   alerts({ feeder, state, limit }) {
     if (feeder) return savedFeeder(feeder).alerts;
     return pageOf(snapshot.alerts[state].items, snapshot.alerts[state].total, limit);
   },
-  feeders({ search, limit }) {
+  feeders({ search, parent, limit }) {
     const { items, total } = snapshot.feeders;
-    const found = items.filter(({ feeder }) => feeder.toLowerCase().includes(search.toLowerCase()));
-    return pageOf(found, search ? found.length : total, limit);
+    const named = items.filter(({ feeder }) => feeder.toLowerCase().includes(search.toLowerCase()));
+    const found = named.filter((one) => parent === undefined || one.parent === parent);
+    return pageOf(found, search || parent ? found.length : total, limit);
   },
+  "feeders/{id}/forecast": () => ({ items: [] }),
   "feeders/{id}": ({ id }) => savedFeeder(id).feeder,
   "feeders/{id}/series": savedSeries,
   "feeders/{id}/peaks": ({ id }) => savedFeeder(id).peaks,
@@ -46,6 +53,8 @@ const source = {
 
 document.body.classList.add("report");
 find("#bill").hidden = true;
+fill(find("#tile-error h2"), "Running maximum error, whole run");
+fill(find("#tile-demand h2"), "Load in the last window, with losses");
 fill(
   find("#footer"),
   snapshot.feeders.total > charted.size &&

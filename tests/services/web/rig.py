@@ -9,6 +9,8 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from email.message import Message
 from http.client import HTTPConnection
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import msgspec
 import numpy as np
@@ -51,7 +53,7 @@ MARKUP = "<img src=x onerror=alert(1)>"
 class Grid:
     """Feeders of 100 meters each, whose windows go straight to a monitor's session."""
 
-    def __init__(self, connection, feeders=("north", "south"), **deployment):
+    def __init__(self, connection, feeders=("north", "south"), feeder_file=None, **deployment):
         self.connection, self.feeders, self.steps = connection, list(feeders), 0
         self.deployment = Deployment(**deployment)
         self._random = np.random.default_rng(1)
@@ -60,11 +62,15 @@ class Grid:
         self._store = RedisWriter(connection)
         assert self._store.lead()
         source = KafkaSource(connection.namespace, self.deployment, 0, held)
-        self._session = Session(self._store, source, MonitorSettings(), time.time)
+        self._file = NamedTemporaryFile("w", suffix=".toml", buffering=1)  # noqa: SIM115
+        print(feeder_file or "", file=self._file)
+        settings = MonitorSettings(feeder_file=Path(self._file.name))
+        self._session = Session(self._store, source, settings, time.time)
         self._send()
 
     def close(self):
         self._store.close()
+        self._file.close()
 
     def advance(self, steps, *, extra_kw=0, reference=True):
         """Add windows. `extra_kw` is an error beyond noise, on the first feeder."""

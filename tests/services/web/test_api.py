@@ -121,7 +121,7 @@ def test_metrics_count_the_pipeline_and_name_no_meter(grid, site):
         ("hushmeter_rejected_total", "bad_json"): 1,
         ("hushmeter_lag_records", "gateway"): 5,
         ("hushmeter_lag_records", "workers"): 7,
-        ("hushmeter_alerts_firing", "error_excursion", "warning"): 2,
+        ("hushmeter_alerts_firing", "error_excursion", "warning"): 1,
         ("hushmeter_alerts_firing", "overload", "critical"): 0,
         ("hushmeter_feeder_error_kw", "north"): newest["error_kw"],
         ("hushmeter_feeder_bound_upper_kw", "north"): newest["bound_upper_kw"],

@@ -1,3 +1,4 @@
+import re
 from contextlib import closing
 
 from playwright.sync_api import expect
@@ -31,7 +32,11 @@ def test_the_chart_advances_an_alert_appears_and_markup_stays_text(make_grid, si
     page.add_init_script("window.setInterval = () => {}")
     page.goto(site.url)
     wait_for_windows(page, 100)
-    expect(page.locator("#state")).to_have_text("Live")
+    expect(page.locator("#state")).to_have_text("Replay of past data")
+    expect(page.locator("#bill .body")).to_be_empty()
+    page.fill("#bill input", " <b>A17</b>")
+    page.press("#bill input", "Enter")
+    expect(page.locator("#bill .body")).to_contain_text("<b>A17</b>")
     expect(page.locator("#bill")).to_contain_text("1.0 kWh")
     expect(page.locator("#bill")).to_contain_text("88 readings on the way or missing")
     expect(page.locator("#alerts li.warning")).to_have_count(0)
@@ -130,3 +135,71 @@ def test_the_report_opens_with_no_server_and_stays_small(make_grid, page, tmp_pa
     page.mouse.up()
     wait_for_windows(page, 10)
     assert requests == [path.as_uri()]
+
+
+RATED = "[defaults]\nrating_kw = 100\n[feeders]\nnorth.parent = 'sub'\nsouth = {rating_kw = 50}"
+
+
+def test_it_opens_on_loading_and_the_tree_and_the_keyboard_keeps_its_place(make_grid, site, page):
+    grid = make_grid(feeder_file=RATED)
+    grid.advance(300)
+    page.goto(site.url)
+    expect(page.locator("#board")).to_have_class(re.compile("overview"))
+    expect(page.locator("#feeders tbody tr").first).to_contain_text("south")
+    page.get_by_label("What is below sub").click()
+    expect(page.locator("#network li li")).to_contain_text("north")
+
+    page.reload()
+    expect(page.locator("#feeders tbody tr")).to_have_count(4)
+    page.keyboard.press("Tab")
+    expect(page.locator("#search")).to_be_focused()
+    page.keyboard.press("ArrowDown")
+    south = page.locator("#feeders [data-feeder=south]")
+    expect(south).to_be_focused()
+    grid.advance(3, extra_kw=500, reference=False)
+    expect(page.locator("#feeders tbody tr").first).to_contain_text("north")
+    expect(south).to_be_focused()
+    page.keyboard.press("Enter")
+    expect(page.locator("#demand-chart .legend")).to_contain_text("Forecast")
+    expect(page.locator("#tile-error")).to_contain_text("the bound of")
+
+
+def test_a_link_keeps_its_span_and_a_wrong_one_traps_nobody(grid, site, page):
+    page.goto(f"{site.url}#feeder=north")
+    page.locator("#error-chart").get_by_role("button", name="Week").click()
+    page.reload()
+    expect(page.locator("#error-chart [aria-pressed=true]")).to_have_text("Week")
+    page.goto(f"{site.url}#feeder=nowhere")
+    expect(page.locator("#verdict")).to_contain_text("nowhere")
+    expect(page.locator("#tile-meters .figure")).to_be_hidden()
+    page.go_back()
+    expect(page.locator("h1#title")).to_have_text("north")
+
+
+def test_a_silent_feeder_shows_its_age_and_a_failed_look_up_no_other_bill(grid, site, page):
+    grid.feeders.remove("south")
+    grid.advance(36)
+    page.goto(site.url)
+    expect(page.locator("#feeders tr", has_text="south")).to_contain_text("3 h old")
+    for meter, shown in ("A17", "1.0 kWh"), ("B18", "cannot be reached"):
+        page.fill("#bill input", meter)
+        page.press("#bill input", "Enter")
+        expect(page.locator("#bill .body")).to_contain_text(shown)
+        page.route("**/bills?*", lambda route: route.abort())
+    expect(page.locator("#bill .body")).not_to_contain_text("kWh")
+
+
+def test_logging_out_closes_every_tab_and_a_lost_connection_asks_for_nothing(grid, browser):
+    with serving(grid.connection, token=TOKEN) as site, browser.new_context() as context:
+        tabs = context.new_page(), context.new_page()
+        for tab in tabs:
+            tab.goto(site.url)
+            tab.fill("#token", TOKEN)
+            context.set_offline(True)
+            tab.press("#token", "Enter")
+            expect(tab.locator("#banner")).to_contain_text("cannot be reached")
+            expect(tab.locator("#login")).to_be_hidden()
+            context.set_offline(False)
+            expect(tab.locator("#board")).to_be_visible()
+        tabs[1].click("#logout")
+        expect(tabs[0].locator("#token")).to_be_visible()

@@ -8,6 +8,7 @@ from services.web.pipeline import pipeline_of
 
 NOW_MS = 10**9
 LONG_AGO_MS = NOW_MS - 60_000
+HOURS_AGO_S = NOW_MS // 1000 - 7 * 3600
 MONITOR = MonitorProgress(
     heartbeat_ms=NOW_MS,
     offsets={},
@@ -32,10 +33,11 @@ STREAMS = Status(1, NOW_MS, 0, 0, 0, 0, [ShardStatus(0, read_to_ms=NOW_MS)])
         ({}, {"sent_ms": LONG_AGO_MS}, {}, "stale", "workers have stopped"),
         ({}, {"shards": [ShardStatus(0)]}, {}, "catching_up", "1 of 1 partitions"),
         ({"fleet_applied_ms": None}, {}, {}, "waiting", "no window"),
-        ({"fleet_time_s": 0, "fleet_applied_ms": NOW_MS}, {}, {}, "live", ""),
+        ({"fleet_time_s": 0, "fleet_applied_ms": NOW_MS}, {}, {}, "catching_up", "old, and more"),
+        ({"fleet_time_s": HOURS_AGO_S, "fleet_applied_ms": LONG_AGO_MS}, {}, {}, "stale", "7h old"),
         ({"fleet_time_s": 0}, {}, {}, "idle", "past readings"),
         ({}, {}, {"feed_stalled": 1}, "stale", "no new readings"),
-        ({"fleet_applied_ms": NOW_MS - 1_000_000}, {}, {}, "stale", "no new readings"),
+        ({"fleet_time_s": NOW_MS // 1000 - 1300}, {}, {}, "stale", "no new readings"),
     ],
 )
 def test_the_state_names_the_stage_that_stopped(monitor, streams, firing, state, words):

@@ -1,0 +1,51 @@
+"""Write a running stack's results as the CSV files that `run --out` writes.
+
+Bills are of every billing period that the span touches.
+"""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+from hushmeter.errors import InputError
+from hushmeter.units import parse_time_s
+from hushmeter_cli.flags.servers import add_server_flags
+from hushmeter_cli.results import make_folder, open_view, warn_if_behind
+from services.billing.bills import compute_bills
+from services.export import write_results
+from services.web.pipeline import fleet_clock_s
+
+EXAMPLE = "hushmeter export --data-dir grid --out results --start 2024-05-01 --end 2024-06-01"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    add("--start", metavar="TIME", help="from this time on; the deployment's zone if it has none")
+    add("--end", metavar="TIME", help="before this time")
+    add("--feeder", action="append", metavar="ID", help="only this asset; may be repeated")
+    add_server_flags(parser, kafka=True, redis=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    view, deployment = open_view(args)
+    with closing(view):
+        start_s, end_s = (
+            t and parse_time_s(t, deployment.timezone) for t in (args.start, args.end)
+        )
+        if start_s and end_s and end_s <= start_s:
+            raise InputError("--end must be after --start")
+        assets = args.feeder or view.feeder_names()
+        if unknown := [name for name in args.feeder or () if view.feeder(name) is None]:
+            raise InputError(f"there is no asset called {unknown[0]!r}")
+        warn_if_behind(view, deployment, "results")
+        bounds_s = {period: deployment.period_bounds_s(period) for period in view.periods()}
+        periods = [p for p, (s, e) in bounds_s.items() if e > (start_s or 0) and s < (end_s or e)]
+        pages = (page for period in periods for page in view.energy_pages(period))
+        bills = compute_bills(pages, deployment, fleet_clock_s(view.health()))
+        make_folder(args.out)
+        write_results(view, args.out, bills, assets, (start_s, end_s))
+    print(
+        f"Wrote {len(assets):,} assets' windows and peaks, and {len(bills):,} bills, to {args.out}."
+    )
+    return 0
