@@ -1,8 +1,13 @@
-"""The monitor alone: windows written straight to Kafka, timed until they show in the view."""
+"""The monitor alone, at two sizes of network: windows go straight to Kafka, and show in the API.
+
+Each step's references follow its windows. Every feeder also has three old windows revised at each
+step, and its last four hours at every 48th.
+"""
 
 import argparse
 import secrets
 import time
+import urllib.request
 from contextlib import closing
 
 import numpy as np
@@ -16,121 +21,132 @@ from hushmeter.units import DAY_S
 from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import UNKNOWN, References
 from hushmeter_cli.stack.local import LocalStack
+from hushmeter_cli.stack.ports import free_port
 from services.view.layout import redis_client
 from services.view.reader import View
 
-_START_S, _INTERVAL_S, _METERS, _SCALE_W = 1_501_545_600, 300, 300, 1443
+_INTERVAL_S, _METERS, _SCALE_W = 300, 300, 1443
 _NOISE = np.random.default_rng(1).standard_normal(1_000_003)
+_ROUTES = {
+    "a feeder": "api/v1/feeders/feeder-7",
+    "a page": "api/v1/feeders?limit=50",
+    "metrics": "metrics",
+}
 
 
-def window_records(
-    names: np.ndarray, feeders: np.ndarray, steps: np.ndarray, revision: int, meters: int
-) -> list[tuple[str, bytes]]:
-    """Windows of these feeders at these steps, with the same noise at every revision."""
-    one = np.ones_like(steps)
-    noise = _NOISE[(feeders * 100_003 + steps) % len(_NOISE)]
-    watts = (meters * home_w(steps) + _SCALE_W * (2 * meters) ** 0.5 * noise).astype(np.int64)
-    sums = meters * one, watts, meters * _SCALE_W**2 * one, _SCALE_W * one, one
-    windows = Windows(
-        names[feeders].tolist(), _START_S + _INTERVAL_S * steps, revision * one, *sums
-    )
-    return [(topics.AGGREGATES, value) for value in windows.encode()]
+class Network:
+    """The records of `feeders` feeders, for `steps` steps that end at the present."""
+
+    def __init__(self, feeders: int, steps: int) -> None:
+        self._names = np.array([f"feeder-{number}" for number in range(feeders)], object)
+        self._everyone = np.arange(feeders)
+        self.first_step = int(time.time()) // _INTERVAL_S - steps
+
+    def windows(self, now: int) -> list[bytes]:
+        """A step's new windows, and the revisions that its late readings bring."""
+        new = self._windows(self._everyone, np.full(len(self._names), now), 1, 260)
+        sums = (new.meters, new.watts, new.scale_squares_w2)
+        one = np.ones(1, np.int64)
+        fleet = Windows(
+            [FLEET], new.time_s[:1], one, *(c.sum() * one for c in sums), _SCALE_W * one, one
+        )
+        late = np.repeat(self._everyone, 3 * (now > 0))
+        ago = np.random.default_rng(now).integers(0, max(now, 1), len(late))
+        revised = [self._windows(late, ago, 2 * now + 2, 291)]
+        if now % 48 == 47:
+            steps = np.arange(now - 47, now).repeat(len(self._names))
+            revised.append(self._windows(np.tile(self._everyone, 47), steps, 2 * now + 3, 291))
+        return [value for table in (fleet, new, *revised) for value in table.encode()]
+
+    def references(self, now: int) -> list[bytes]:
+        one = np.ones(len(self._names), np.int64)
+        time_s = (self.first_step + now) * _INTERVAL_S * one
+        true_w = (_METERS * _home_w(time_s) + self._everyone % 7).astype(np.int64)
+        return References(
+            self._names.tolist(), time_s, true_w, _METERS * one, UNKNOWN * one
+        ).encode()
+
+    def _windows(
+        self, feeders: np.ndarray, steps: np.ndarray, revision: int, meters: int
+    ) -> Windows:
+        one, time_s = np.ones_like(steps), (self.first_step + steps) * _INTERVAL_S
+        noise = _NOISE[(feeders * 100_003 + steps) % len(_NOISE)]
+        watts = (meters * _home_w(time_s) + _SCALE_W * (2 * meters) ** 0.5 * noise).astype(np.int64)
+        sums = meters * one, watts, meters * _SCALE_W**2 * one, _SCALE_W * one, one
+        return Windows(self._names[feeders].tolist(), time_s, revision * one, *sums)
 
 
-def home_w(steps: np.ndarray) -> np.ndarray:
-    return 600 + 300 * np.sin(steps * _INTERVAL_S * 2 * np.pi / DAY_S)
+def _home_w(time_s: np.ndarray) -> np.ndarray:
+    return 600 + 300 * np.sin(time_s * 2 * np.pi / DAY_S)
 
 
-def records(names: np.ndarray, steps: range, *, field: bool) -> list[tuple[str, bytes]]:
-    """References and windows for these steps, and the revisions that a `field` feed brings."""
-    everyone = np.arange(len(names))
-
-    def grid(steps: range) -> tuple[np.ndarray, np.ndarray]:
-        return np.tile(everyone, len(steps)), np.repeat(np.array(steps, np.int64), len(names))
-
-    feeders, step = grid(steps)
-    true_w, one = (_METERS * home_w(step)).astype(np.int64), np.ones_like(step)
-    time_s = _START_S + _INTERVAL_S * step
-    references = References(names[feeders].tolist(), time_s, true_w, _METERS * one, UNKNOWN * one)
-    sent = [(topics.REFERENCE, value) for value in references.encode()]
-    sent += window_records(names, feeders, step, 1, 260 if field else _METERS)
-    for now in steps if field else ():
-        # Each feeder's 3 late readings; then the uploads of every 4 hours, and of midnight.
-        late = np.repeat(everyone, 3)
-        delays = np.random.default_rng(now).integers(1, 30 * DAY_S // _INTERVAL_S, len(late))
-        sent += window_records(names, late, now - delays % (now + 1), 3 * now + 2, 291)
-        for revision, every, meters in (3 * now + 3, 48, 275), (3 * now + 4, 288, 290):
-            if (now + 1) % every == 0:
-                sent += window_records(names, *grid(range(now + 1 - every, now)), revision, meters)
-    return sent
-
-
-def measure(stack: LocalStack, view: View, args: argparse.Namespace) -> None:
-    connection = stack.connection
+def measure(stack: LocalStack, view: View, feeders: int, steps: int) -> dict[str, float]:
+    connection, port = stack.connection, free_port()
     stack.start_role("monitor", environment={"HUSHMETER_STALL_AFTER": "never"})
-    producer = Producer(connection.confluent_options() | {"linger.ms": 0})
-    names = np.array([FLEET, *(f"feeder-{number}" for number in range(args.feeders))], object)
+    stack.start_role("serve", environment={"HUSHMETER_PORT": str(port)})
+    producer, network = (
+        Producer(connection.confluent_options() | {"linger.ms": 0}),
+        Network(feeders, steps),
+    )
+    monitor, redis = psutil.Process(stack.pids()["monitor"][0]), redis_client(connection)
 
-    def send(steps: range, *, field: bool) -> None:
-        for name, value in records(names, steps, field=field):
-            producer.produce(connection.topic(name), value)
-        producer.flush()
-
-    def steps_seen() -> int:
-        stack.check()
-        time.sleep(0.003)
-        return progress.windows // len(names) if (progress := view.progress()) else -1
-
-    for start in range(0, args.history_steps, 32):
-        send(range(start, min(start + 32, args.history_steps)), field=False)
-    while steps_seen() < args.history_steps:
-        pass
-    monitor = psutil.Process(stack.pids()["monitor"][0])
-    started_cpu_s = sum(monitor.cpu_times()[:2])
-
-    sent_s, seen_s, started_s = [], [], time.time()
-    while len(seen_s) < args.steps:
-        if len(sent_s) < args.steps and time.time() >= started_s + len(sent_s) / args.steps_per_s:
-            first = args.history_steps + len(sent_s)
-            count = min(args.steps_per_record, args.steps - len(sent_s))
-            send(range(first, first + count), field=args.feed == "field")
-            sent_s += [time.time()] * count
-        seen_s += [time.time()] * (steps_seen() - args.history_steps - len(seen_s))
-
-    cpu_s, count = sum(monitor.cpu_times()[:2]) - started_cpu_s, args.steps * len(names)
-    latency_ms = 1000 * (np.array(seen_s) - sent_s)
-    print(f"{count:,} new windows in {seen_s[-1] - started_s:.1f} s, with {cpu_s:.1f} s of CPU")
-    print("latency: p50 {:.0f} ms, p99 {:.0f} ms".format(*np.percentile(latency_ms, [50, 99])))
-    with redis_client(connection) as redis:
+    def cpu_s() -> float:
         used = redis.info()
-    print(f"Redis: {used['used_cpu_user'] + used['used_cpu_sys']:.1f} s of CPU, history included")
-    print(f"monitor: {monitor.memory_info().rss >> 20} MB; Redis: {used['used_memory'] >> 20} MB")
-    for what, read in (
-        ("100 worst feeders", view.feeders),
-        ("all of a feeder's windows", lambda: view.windows(FLEET)),
-    ):
-        started_cpu_s = time.process_time()
-        read()
-        print(f"reading {what}: {1000 * (time.process_time() - started_cpu_s):.0f} ms of CPU")
+        return sum(monitor.cpu_times()[:2]) + used["used_cpu_user"] + used["used_cpu_sys"]
+
+    def send(topic: str, values: list[bytes], is_applied) -> None:
+        for value in values:
+            producer.produce(connection.topic(topic), value)
+        producer.flush()
+        while not ((last := view.feeder(f"feeder-{feeders - 1}")) and is_applied(last)):
+            stack.check()
+            time.sleep(0.01)
+
+    while view.progress() is None:
+        time.sleep(0.1)
+    started_s, peak_kb = cpu_s(), 0
+    for now in range(steps):
+        send(topics.AGGREGATES, network.windows(now), lambda f, n=now: f.windows > n)
+        send(
+            topics.REFERENCE,
+            network.references(now),
+            lambda f: f.latest.observation != "no_reference",
+        )
+        peak_kb = max(peak_kb, monitor.memory_info().rss / 1000)
+    found = {
+        "µs of CPU a window": 1e6 * (cpu_s() - started_s) / (feeders * steps),
+        "monitor's MB": peak_kb / 1000,
+        "KB a feeder": peak_kb / feeders,
+        "Redis's MB": redis.info()["used_memory"] / 1e6,
+    }
+    # So that its rounds do not compete with the routes.
+    monitor.suspend()
+    for name, path in _ROUTES.items():
+        times_s = []
+        for _ in range(3 if name == "metrics" else 100):
+            started_s = time.perf_counter()
+            urllib.request.urlopen(f"http://127.0.0.1:{port}/{path}").read()
+            times_s.append(time.perf_counter() - started_s)
+        found[f"ms for {name}"] = 1000 * float(np.median(times_s))
+    monitor.resume()
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--feeders", type=int, default=3300)
-    parser.add_argument("--feed", choices=["field", "tidy"], default="field")
-    parser.add_argument("--history-steps", type=int, default=0, help="steps sent before the timing")
-    parser.add_argument("--steps", type=int, default=300)
-    parser.add_argument("--steps-per-s", type=float, default=5)
-    parser.add_argument("--steps-per-record", type=int, default=1)
-    parser.add_argument("--kafka", default="", help="brokers to use instead of starting one")
-    parser.add_argument("--broker", default="apache")
+    parser.add_argument("--feeders", type=int, nargs=2, default=[3000, 30_000])
+    parser.add_argument("--steps", type=int, default=100)
     args = parser.parse_args()
-    wanted = Connection(args.kafka, namespace=f"bench-{secrets.token_hex(4)}")
-    with LocalStack(wanted, args.broker) as stack, closing(View(stack.connection)) as view:
-        try:
-            measure(stack, view, args)
-        finally:
-            topics.delete_deployment(stack.connection)
+    results = []
+    for feeders in args.feeders:
+        wanted = Connection(namespace=f"bench-{secrets.token_hex(4)}")
+        with LocalStack(wanted) as stack, closing(View(stack.connection)) as view:
+            results.append(measure(stack, view, feeders, args.steps))
+    print("| Feeders | {:,} | {:,} | Ratio |\n|---|---|---|---|".format(*args.feeders))
+    for name, small in results[0].items():
+        print(
+            f"| {name} | {small:,.1f} | {results[1][name]:,.1f} | {results[1][name] / small:.2f} |"
+        )
 
 
 if __name__ == "__main__":

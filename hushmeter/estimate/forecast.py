@@ -45,7 +45,9 @@ class Forecaster:
         self._interval_s, self._timezone = interval_s, timezone
         self._shape = DailyShape(interval_s)
         sums = [("sums", "<i8", 5), ("last_sums", "<i8", 5), ("faded_sums", "<f8", 5)]
-        self.state = np.dtype([("steps", "<i8"), *sums, *self._shape.fields])
+        self.state = np.dtype(
+            [("steps", "<i8"), ("steps_before_today", "<i8"), *sums, *self._shape.fields]
+        )
 
     def learn(
         self,
@@ -64,10 +66,11 @@ class Forecaster:
                 some = states[turning]
                 some["faded_sums"] = _BAND_MEMORY * some["faded_sums"] + some["sums"]
                 some["last_sums"], some["sums"] = some["sums"], 0
+                some["steps_before_today"] = some["steps"]
                 self._shape.start_day(some, day)
                 states[turning] = some
             # Until a whole day has been learnt there is no shape to depart from.
-            counted = known[rows] & self._has_shape(states)
+            counted = known[rows] & (states["steps_before_today"] * self._interval_s >= 0.8 * DAY_S)
             departure = (best.watts[rows] - self._shape_w(states, clock_s)) / _UNIT_W
             square = departure**2 + _OWN_DOUBT * (best.sd_w[rows] / _UNIT_W) ** 2
             size, noise = np.abs(best.watts[rows]) / _UNIT_W, sample.sd_w[rows] / _UNIT_W
@@ -78,8 +81,13 @@ class Forecaster:
             self._shape.learn(states, clock_s, sample_w, known[rows].astype(np.int64))
             states["steps"] += known[rows].sum(axis=0)
 
+    def is_ready(self, states: States) -> NDArray[np.bool_]:
+        """Which assets have about a day to go by."""
+        ready: NDArray[np.bool_] = states["steps"] * self._interval_s >= 0.9 * DAY_S
+        return ready
+
     def predict(self, states: States, time_s: Int64s) -> tuple[Floats, Floats]:
-        """The load at these times and its standard deviation; NaN with under a day to go by."""
+        """The load at these times and its standard deviation, as [time, asset]."""
         load_w = np.empty((len(time_s), len(states)))
         for day, rows, clock_s in by_local_day(time_s, self._timezone):
             ahead = states.copy()
@@ -98,13 +106,7 @@ class Forecaster:
         misses_w2 += first_steps * (_FIRST_MISS * size_w) ** 2
         sd_w = np.sqrt(misses_w2 / (seen[:, _STEPS] + first_steps))
         sd_w = sd_w * (_EVEN_MISS + (1 - _EVEN_MISS) * np.abs(load_w) / size_w)
-        return np.where(states["steps"] >= 0.9 * steps_a_day, load_w, np.nan), sd_w
-
-    def _has_shape(self, states: States) -> NDArray[np.bool_]:
-        learnt: NDArray[np.bool_] = (
-            states["past"][:, :, 1].sum(axis=(1, 2)) * self._interval_s >= 0.8 * DAY_S
-        )
-        return learnt
+        return load_w, sd_w
 
     def _shape_w(self, states: States, clock_s: Int64s) -> Floats:
         shapes_w = self._shape.predict_w(states, clock_s)

@@ -143,7 +143,7 @@ SUMMARY = np.dtype(
     [("standing", STANDING), ("rating_w", "<f8"), ("peak_w", "<i8"), ("peak_time_s", "<i8")]
 )
 
-# An asset's load from `start_s` on, and half the width of its 95% band. NaN is not known.
+# An asset's load from `start_s` on, and half the width of its 95% band.
 FORECAST_SPACING_S, FORECAST_POINTS = 900, 26 * 4 + 1
 FORECAST = np.dtype(
     [
@@ -179,9 +179,10 @@ class Keys:
         self.events = prefix + "events"
         # The numbers of the chunks that any asset has.
         self.chunks = prefix + "chunks"
-        # Hashes by asset: its `SUMMARY`, `FORECAST` and `Place`, and what is firing on it.
-        self.forecasts = prefix + "forecasts"
+        # Every asset's `SUMMARY`, in the order of `names`.
         self.summaries = prefix + "summaries"
+        # Hashes by asset: its `FORECAST`, its `Place`, and what is firing on it.
+        self.forecasts = prefix + "forecasts"
         self.places = prefix + "places"
         self.firing_on = prefix + "firing-on"
         # Hashes: id → alert; "kind severity" → count; reason → count.
@@ -218,9 +219,10 @@ def opaque(rows: Rows) -> Rows:
     return rows.view(f"V{rows.dtype.itemsize}")
 
 
-def copied(rows: Rows, index: Any = slice(None)) -> Rows:
-    """A copy of `rows[index]`."""
-    return np.array(opaque(rows)[index]).view(rows.dtype)
+def copied(rows: Rows, index: NDArray[Any]) -> Rows:
+    """`rows[index]`, but quickly."""
+    chosen: Rows = opaque(rows)[index]
+    return chosen.view(rows.dtype)
 
 
 def redis_client(connection: Connection) -> Any:

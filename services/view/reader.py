@@ -18,7 +18,7 @@ from hushmeter.ids import digest_of, encode_ids, hash_ids, partition_of
 from hushmeter.kafka.connection import Connection
 from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import DAY_S
-from hushmeter.wire.alert import Alert, AlertKind, AlertState, Severity
+from hushmeter.wire.alert import Alert, AlertState
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Status
 from services.view.chunks import decode_chunks
@@ -31,6 +31,7 @@ from services.view.layout import (
     SUMMARY,
     Keys,
     Rows,
+    copied,
     opaque,
     redis_client,
     redis_errors,
@@ -47,7 +48,7 @@ from services.view.results import (
     ViewEvent,
     WindowColumns,
 )
-from services.view.rows import forecast_of, peaks_of, revise, summaries_of, window_columns
+from services.view.rows import Firing, forecast_of, peaks_of, revise, summaries_of, window_columns
 
 T = TypeVar("T")
 
@@ -96,7 +97,7 @@ class View:
 
     def feeder_names(self) -> list[str]:
         """Every asset that has a window or a head end's reading, sorted."""
-        return sorted(name.decode() for name in self._call("hkeys", self._keys.summaries))
+        return sorted(self.summary_rows()[0])
 
     def feeders(
         self,
@@ -130,8 +131,10 @@ class View:
 
     def summary_rows(self) -> tuple[list[str], Rows]:
         """All assets' ids and `SUMMARY` rows, which is far quicker than an object for each."""
-        rows = self._call("hgetall", self._keys.summaries)
-        return [name.decode() for name in rows], np.frombuffer(b"".join(rows.values()), SUMMARY)
+        text, data = self._call("mget", self._keys.names, self._keys.summaries)
+        rows = np.frombuffer(data or b"", SUMMARY)
+        shown = rows["standing"]["step"] > 0
+        return list(compress((text or b"").decode().split("\n"), shown)), copied(rows, shown)
 
     def windows(
         self,
@@ -146,10 +149,9 @@ class View:
         deployment = self.deployment() or Deployment()
         first = -(-max(start_s or 0, 0) // deployment.interval_s)
         end = -(-(MAX_TIME_S if end_s is None else end_s) // deployment.interval_s)
-        standing = np.frombuffer(
-            self._call("hget", self._keys.summaries, feeder) or bytes(SUMMARY.itemsize), SUMMARY
-        )["standing"][0]
-        first = max(first, int(standing["first_step"]) or end)
+        summary = self.feeder(feeder)
+        first = max(first, summary.first_time_s // deployment.interval_s if summary else end)
+        newest_step = summary.latest.time_s // deployment.interval_s if summary else 0
         listed = np.frombuffer(self._call("get", self._keys.chunks) or b"", "<i4").tolist()
         chunks = [c for c in listed if first // CHUNK_STEPS <= c <= (end - 1) // CHUNK_STEPS]
         found, count = {-1: (np.empty(0, np.int64), opaque(np.empty(0, RESULT)))}, 0
@@ -157,7 +159,7 @@ class View:
             steps = np.arange(chunk * CHUNK_STEPS, (chunk + 1) * CHUNK_STEPS)
             wanted = rows["shown"] & (steps >= first) & (steps < end)
             # Until a feeder's first window came, its head end's readings stood in for windows.
-            wanted &= (rows["meters"] > 0) | (steps <= standing["step"])
+            wanted &= (rows["meters"] > 0) | (steps <= newest_step)
             found[chunk] = steps[wanted], opaque(rows)[wanted]
             count += int(wanted.sum())
             if limit is not None and count >= limit:
@@ -266,20 +268,26 @@ class View:
     def _summaries(self, names: list[str]) -> list[FeederSummary]:
         if not names:
             return []
-        keys = self._keys
+        keys, size = self._keys, SUMMARY.itemsize
         with redis_errors(self._connection):
             reads = self._redis.pipeline().get(keys.deployment)
-            for key in (keys.summaries, keys.places, keys.firing_on):
-                reads.hmget(key, names)
-            deployment, rows, places, firing = reads.execute()
-        found = [index for index, row in enumerate(rows) if row]
-        return summaries_of(
-            [names[index] for index in found],
-            np.frombuffer(b"".join(filter(None, rows)), SUMMARY),
-            [msgspec.json.decode(places[index], type=Place) for index in found],
-            [_decode(firing[index], list[tuple[AlertKind, Severity]]) or [] for index in found],
+            deployment, *found = (
+                reads.hmget(keys.places, names).hmget(keys.firing_on, names).execute()
+            )
+            known = [
+                (name, msgspec.json.decode(place, type=Place), _decode(firing, Firing) or [])
+                for name, place, firing in zip(names, *found, strict=True)
+                if place
+            ]
+            for _, place, _ in known:
+                reads.getrange(keys.summaries, place.number * size, (place.number + 1) * size - 1)
+            data = b"".join(row.ljust(size, b"\0") for row in reads.execute())
+        rows = np.frombuffer(data, SUMMARY)
+        shown, interval_s = (
+            rows["standing"]["step"] > 0,
             (_decode(deployment, Deployment) or Deployment()).interval_s,
         )
+        return summaries_of(list(compress(known, shown)), copied(rows, shown), interval_s)
 
     def _read_chunks(self, feeder: str, chunks: list[int]) -> Iterator[tuple[int, Rows]]:
         for start in range(0, len(chunks), _KEYS_AT_ONCE):

@@ -146,6 +146,7 @@ class WindowColumns:
 class Place(msgspec.Struct, frozen=True, array_like=True):
     """Where an asset is in the network. Only the whole fleet has no parent."""
 
+    number: int
     parent: str | None
     children: int
 

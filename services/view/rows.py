@@ -24,6 +24,8 @@ from services.view.results import (
 )
 
 _FINEST_FORECAST_S = 60
+# The kind and severity of each alert that is firing on an asset.
+Firing = list[tuple[AlertKind, Severity]]
 
 
 def revise(results: Rows, inputs: Rows) -> None:
@@ -85,25 +87,21 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
 
 
 def summaries_of(
-    names: list[str],
-    rows: Rows,
-    places: list[Place],
-    firing: list[list[tuple[AlertKind, Severity]]],
-    interval_s: int,
+    assets: list[tuple[str, Place, Firing]], rows: Rows, interval_s: int
 ) -> list[FeederSummary]:
-    """A summary for each `SUMMARY` row."""
+    """A summary for each `SUMMARY` row, whose asset has this id and place."""
     standing = rows["standing"]
     windows = window_columns(standing["step"] * interval_s, standing["latest"]).rows()
     summaries = []
-    for index, row in enumerate(standing):
-        kinds = [kind for kind in SEVERITIES if kind in dict(firing[index])]
+    for index, ((name, place, firing), row) in enumerate(zip(assets, standing, strict=True)):
+        kinds = [kind for kind in SEVERITIES if kind in dict(firing)]
         rating_w, source = float(rows["rating_w"][index]), LOAD_SOURCES[row["witness"]]
         is_rated, load_w = math.isfinite(rating_w), int(row["load_w"])
         peak_w, peak_s = int(rows["peak_w"][index]), int(rows["peak_time_s"][index])
         summary = FeederSummary(
-            feeder=names[index],
-            parent=places[index].parent,
-            children=places[index].children,
+            feeder=name,
+            parent=place.parent,
+            children=place.children,
             latest=windows[index],
             first_time_s=int(row["first_step"]) * interval_s,
             windows=int(row["windows"]),
@@ -118,7 +116,7 @@ def summaries_of(
             forecast_peak_loading=round(abs(peak_w) / rating_w, 4) if peak_s and is_rated else None,
             drift_kw=round(float(row["drift_w"])) / 1000 if "error_drift" in kinds else None,
             firing=kinds,
-            severity=max((s for _, s in firing[index]), key=SEVERITY_ORDER.index, default=None),
+            severity=max((s for _, s in firing), key=SEVERITY_ORDER.index, default=None),
         )
         summaries.append(summary)
     return summaries
@@ -132,8 +130,6 @@ def forecast_of(row: np.void, after_s: int, interval_s: int) -> list[ForecastPoi
     load_kw, band_kw = (
         np.interp(times_s, known_s, row[name]) / 1000 for name in ("load_w", "band_w")
     )
-    if np.isnan(load_kw).any():
-        return []
     loads_kw = np.stack([load_kw, load_kw - band_kw, load_kw + band_kw])
     columns = np.concatenate([loads_kw / (1 + row["loss_factor"]), loads_kw]).round(3)
     names = ForecastPoint.__struct_fields__
@@ -164,9 +160,7 @@ def peaks_of(
         band_kw = day.load_high_kw - day.load_kw
         peak, export = (peak_with_interval(sign * day.load_kw, band_kw) for sign in (1, -1))
         exports = export.low > 0
-        hours = (
-            np.count_nonzero(np.abs(day.load_kw) > (rating_kw or 0)) * deployment.interval_s / 3600
-        )
+        hours = int((np.abs(day.load_kw) > (rating_kw or 0)).sum()) * deployment.interval_s / 3600
         peaks.append(
             DailyPeak(
                 day=date.isoformat(),

@@ -52,7 +52,8 @@ class Accounting:
         ids = layout.meter.cells if layout.meter else [""] * len(self._readings)
         self._meters = np.unique(ids, return_inverse=True)[1][self._rows]
 
-        self._check_meters()
+        if not options.head_ends:
+            self._check_meters()
         self._check_directions()
         roles = layout.roles()
         self._columns: dict[str, list[Column]] = defaultdict(list)

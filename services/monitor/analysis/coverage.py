@@ -270,9 +270,11 @@ class CoverageTracker:
         return usual, variance, scatters, short
 
 
-def ends_shortfall(states: Rows, age_steps: Int64s, meters: Int64s) -> Bools:
-    """Whether revisions, this many steps before each state, make good a window that it lacked."""
-    ends: Bools = (age_steps < states["lacking"]) & (meters >= _POOR * states["expected"])
+def ends_shortfall(states: Rows, assets: Int64s, age_steps: Int64s, meters: Int64s) -> Bools:
+    """Whether revisions, this many steps before their states, make good a lacking window."""
+    ends: Bools = (age_steps < states["lacking"][assets]) & (
+        meters >= _POOR * states["expected"][assets]
+    )
     return ends
 
 

@@ -43,7 +43,9 @@ def latch(start: Bools, on: Bools, off: Bools) -> Bools:
 
 def total_since(start: Int64s, reset: Bools, terms: NDArray[Any]) -> Int64s:
     """The sum of the whole numbers `terms` after the latest `reset`. Updates `start` in place."""
-    totals = start + np.cumsum(terms, axis=0, dtype=np.int64)
+    totals = start + (
+        np.cumsum(terms, axis=0, dtype=np.int64) if len(terms) > 1 else terms.astype(np.int64)
+    )
     since: Int64s = totals - hold(np.zeros_like(start), reset, totals)
     start[:] = since[-1]
     return since

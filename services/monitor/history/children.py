@@ -62,6 +62,8 @@ def _add(rows: Rows, sums: Rows, children: Rows, places: Int64s) -> None:
 
     has_homes = (children["total_meters"] > 0) | (children["unpowered_meters"] > 0)
     referenced = children["referenced"] & has_homes
+    # A parent's count is of all its homes, as a head end's is, with power or without.
+    powered = children["covered_meters"] * (children["total_meters"] > 0)
     terms = {
         "total_meters": children["total_meters"],
         "unpowered_meters": children["unpowered_meters"],
@@ -69,7 +71,7 @@ def _add(rows: Rows, sums: Rows, children: Rows, places: Int64s) -> None:
         "referenced": referenced,
         "unreferenced": has_homes & ~referenced,
         "uncounted": referenced & ~children["counted"],
-        "covered_meters": children["covered_meters"] * referenced,
+        "covered_meters": (powered + children["unpowered_meters"]) * referenced,
         "reference_w": children["reference_w"] * referenced,
         "sensor_w": children["sensor_w"] * referenced,
         "load_w": children["load_w"],

@@ -98,8 +98,8 @@ class Replay:
         # Nearly all revisions add a late reading or two, and can wait.
         urgent = rows["revision"] <= 1
         revised = np.flatnonzero(~urgent & (age >= 0) & (age < _URGENT_STEPS))
-        shortfalls = self._states.recent["coverage"][assets[revised]]
-        urgent[revised] = ends_shortfall(shortfalls, age[revised], rows["meters"][revised])
+        coverage, meters = self._states.recent["coverage"], rows["meters"][revised]
+        urgent[revised] = ends_shortfall(coverage, assets[revised], age[revised], meters)
         at_once = (age < 0) | (urgent & (age < _URGENT_STEPS))
         np.minimum.at(self._now, assets[at_once], steps[at_once])
         np.minimum.at(self._later, assets[~at_once], steps[~at_once])

@@ -29,6 +29,7 @@ _SEVERITY_SCORE, _SCORE_DIGITS = 1e6, 3
 # An asset with no rating comes after all that have one.
 _UNRATED_SCORE = 1.0
 _HOUR_S = 3600
+_MOST_SKIPPED = 8
 
 
 class Summaries:
@@ -40,8 +41,8 @@ class Summaries:
         self._redis, self._network = redis, network
         self._forecaster, self._interval_s = forecaster, interval_s
         self.rows: Rows = np.zeros(len(network), SUMMARY)
-        for name, data in redis.read("hgetall", redis.keys.summaries).items():
-            self.rows[network.number(name.decode())] = np.frombuffer(data, SUMMARY)[0]
+        stored = np.frombuffer(redis.read("get", redis.keys.summaries) or b"", SUMMARY)
+        opaque(self.rows)[: len(stored)] = opaque(stored)
         self._scores: Floats = np.full((len(network), len(ORDERS)), np.nan)
         self._severities: Int64s = np.zeros(len(network), np.int64)
         self._updated: list[Int64s] = []
@@ -53,6 +54,7 @@ class Summaries:
         hours = states["standing"]["load_step"] * self._interval_s // _HOUR_S
         before = self.rows["standing"]["load_step"][assets] * self._interval_s // _HOUR_S
         is_due = (hours != before) | (steps * self._interval_s > _HOUR_S)
+        is_due &= self._forecaster.is_ready(states["forecast"])
         for hour in np.unique(hours[is_due & (hours > 0)]).tolist():
             some = np.flatnonzero(is_due & (hours == hour))
             self._forecast(assets[some], copied(states["forecast"], some), hour * _HOUR_S)
@@ -78,7 +80,13 @@ class Summaries:
         assets = np.unique(np.concatenate([np.empty(0, np.int64), *self._updated]))
         assets, self._updated = assets[self.rows["standing"]["step"][assets] > 0], []
         rows, keys = copied(self.rows, assets), self._redis.keys
-        names = self._write_rows(keys.summaries, assets, rows)
+        names = list(map(self._network.names.__getitem__, assets.tolist()))
+        # Neighbours are written together, which on a live feed is nearly all of them.
+        for run in (
+            np.split(assets, np.flatnonzero(np.diff(assets) > _MOST_SKIPPED) + 1) if names else ()
+        ):
+            data = self.rows[run[0] : run[-1] + 1].tobytes()
+            self._redis.write("SETRANGE", keys.summaries, str(run[0] * SUMMARY.itemsize), data)
         scores = self._scores_of(rows, self._severities[assets])
         for order, new, old in zip(ORDERS, scores.T, self._scores[assets].T, strict=True):
             moved = np.flatnonzero(new != old).tolist()
@@ -94,20 +102,15 @@ class Summaries:
         rows = np.zeros(len(assets), FORECAST)
         rows["start_s"], rows["loss_factor"] = start_s, self._network.facts["loss_factor"][assets]
         rows["load_w"], rows["band_w"] = load_w.T, BAND_SDS * sd_w.T
-        self._write_rows(self._redis.keys.forecasts, assets, rows)
+        names = list(map(self._network.names.__getitem__, assets.tolist()))
+        ends = (FORECAST.itemsize * np.arange(1, len(assets) + 1)).tolist()
+        self._redis.write_pieces("HSET", names, rows.tobytes(), ends, self._redis.keys.forecasts)
         coming = np.flatnonzero(
             (times_s >= start_s + _HOUR_S) & (times_s < start_s + _HOUR_S + DAY_S)
         )
-        peaks = coming[np.abs(np.nan_to_num(load_w[coming])).argmax(axis=0)]
-        peak_w = load_w[peaks, np.arange(len(assets))]
-        self.rows["peak_w"][assets] = np.nan_to_num(peak_w)
-        self.rows["peak_time_s"][assets] = times_s[peaks] * ~np.isnan(peak_w)
-
-    def _write_rows(self, key: str, assets: Int64s, rows: Rows) -> list[str]:
-        names = [self._network.names[asset] for asset in assets.tolist()]
-        ends = rows.dtype.itemsize * np.arange(1, len(assets) + 1)
-        self._redis.write_pieces("HSET", names, rows.tobytes(), ends.tolist(), key)
-        return names
+        peaks = coming[np.abs(load_w[coming]).argmax(axis=0)]
+        self.rows["peak_w"][assets] = load_w[peaks, np.arange(len(assets))]
+        self.rows["peak_time_s"][assets] = times_s[peaks]
 
     def _scores_of(self, rows: Rows, severities: Int64s) -> Floats:
         """A column for each of `ORDERS`. The lowest comes first, and equal ones go by id."""
@@ -126,7 +129,7 @@ class Summaries:
         words: list[str] = []
         for asset in np.union1d(new, network.parents[new]).tolist():
             parent = None if asset == ROOT else network.names[network.parents[asset]]
-            place = Place(parent, len(network.children.get(asset, ())))
+            place = Place(asset, parent, len(network.children.get(asset, ())))
             words += network.names[asset], msgspec.json.encode(place).decode()
         self._redis.write_many(["HSET", self._redis.keys.places], words)
 

@@ -49,7 +49,7 @@ function showFeeders(page, order, chosen, status) {
   const byError = order === "alerts";
   const rows = page.items.map((asset) => {
     const { feeder, latest, firing, severity, load_kw: loadKw } = asset;
-    const trouble = firing.filter(isTrouble).map(alertTitle).join(", ");
+    const trouble = troubleTitles(firing).join(", ");
     const name = feederButton(feeder, source.canOpen);
     return el(
       "tr",
@@ -93,7 +93,7 @@ function showNetwork(children, chosen, status) {
       fold.setAttribute("aria-expanded", isOpen);
       fold.setAttribute("aria-label", `What is below ${feeder}`);
     }
-    const trouble = asset.firing.filter(isTrouble).map(alertTitle).join(", ");
+    const trouble = troubleTitles(asset.firing).join(", ");
     const age = lagText(asset.load_time_s, status);
     const line = el(
       "div",

@@ -141,4 +141,7 @@ const ALERT_TITLES = {
   noisy_meter: "A meter drowns the rest",
 };
 const alertTitle = (kind) => ALERT_TITLES[kind] ?? kind;
+// An overload says all that a warning of high loading does.
+const troubleTitles = (kinds) =>
+  kinds.filter((kind) => isTrouble(kind) && !(kind === "loading_high" && kinds.includes("overload"))).map(alertTitle);
 const isTrouble = (kind) => kind !== "bound_exceeded";

@@ -29,7 +29,7 @@ function showTile(name, [figure, unit], note, tone = "") {
 function verdict({ feeder, latest, firing, severity }, status, alertsFiring) {
   const trouble = firing.filter(isTrouble);
   const own = alertsFiring.find((alert) => alert.feeder === feeder && isTrouble(alert.kind));
-  const titles = trouble.map((kind) => `${alertTitle(kind)}.`).join(" ");
+  const titles = troubleTitles(firing).map((title) => `${title}.`).join(" ");
   // The fleet's figures can be current while one feeder's are not.
   if (status.newest_time_s - latest.time_s > 2 * status.interval_s) {
     return [`${titles} Nothing has come from here since ${clock.show(latest.time_s)}.`, "critical"];
@@ -37,8 +37,8 @@ function verdict({ feeder, latest, firing, severity }, status, alertsFiring) {
   if (trouble.length) return [trouble.length === 1 && own ? own.message : titles, severity];
   const others = alertsFiring.filter((alert) => isTrouble(alert.kind));
   if (feeder === FLEET && others.length) {
-    const more = new Set(others.map((alert) => alert.feeder)).size - 1;
-    const rest = more ? `, and alerts on ${counted(more, "other asset")}` : "";
+    const isAlone = others.every((alert) => alert.feeder === others[0].feeder);
+    const rest = isAlone ? "" : ", and alerts elsewhere too";
     return [`${alertTitle(others[0].kind)} on ${others[0].feeder}${rest}.`, others[0].severity];
   }
   if (!source.isLive && status.worstAlert && [FLEET, status.worstAlert.feeder].includes(feeder)) {

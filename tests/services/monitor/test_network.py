@@ -93,6 +93,7 @@ def test_a_substations_blackout_is_one_alert(new_rig):
         ("sub", "blackout", ("a", "b"))
     ]
     assert rig.view.windows(FLEET).total_meters[[29, 30, 40]].tolist() == [900, 300, 900]
+    assert rig.view.windows(FLEET).unpowered_meters[[29, 30, 40]].tolist() == [0, 600, 0]
 
 
 def test_an_asset_with_only_a_head_end_is_watched_and_is_no_theft_on_its_parent(new_rig):

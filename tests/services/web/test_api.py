@@ -192,3 +192,31 @@ def test_an_empty_or_lost_redis_gives_503_until_it_is_back(redis_stack, make_gri
         redis_stack.redis.wait_ready()
     make_grid()
     assert site.get("/readyz").status == 200
+
+
+def test_loading_peaks_forecast_and_filters_of_a_rated_network(make_grid, site):
+    grid = make_grid(feeder_file="[feeders.north]\nrating_kw = 85\n[feeders.south]\nrating_kw = 70")
+    grid.advance(600)
+    ranked = site.get("/api/v1/feeders?order=loading").json["items"]
+    assert [one["feeder"] for one in ranked] == ["south", "north", "*"]
+    assert ranked[0]["loading"] == pytest.approx(ranked[0]["latest"]["reference_kw"] / 70, abs=1e-3)
+    assert ranked[0]["forecast_peak_loading"] == pytest.approx(90 / 70, abs=0.03)
+
+    peaks = site.get("/api/v1/feeders/south%20/peaks?end=2024-05-02").json
+    # The load is 60 + 30 sin, which is above 70 for 39% of a day.
+    assert peaks["hours_above_rating"] == pytest.approx(24 * 0.392, abs=0.1)
+    assert (peaks["items"][0]["peak_kw"], peaks["items"][0]["source"]) == (90, "reference")
+
+    ahead = site.get("/api/v1/feeders/north/forecast").json["items"]
+    times_s = np.array([one["time_s"] for one in ahead])
+    assert times_s.tolist() == [START_S + 300 * step for step in range(600, 888)]
+    true_kw = 60 + 30 * np.sin(times_s / 13_751)
+    assert [one["total_kw"] for one in ahead] == pytest.approx(true_kw, abs=1)
+
+    def times(query):
+        return [a["time"][:10] for a in site.get(f"/api/v1/alerts?{query}").json["items"]]
+
+    every = times("kind=overload&severity=critical&feeder=north")
+    assert times("kind=overload&feeder=north&start=2024-05-02&end=2024-05-03") == ["2024-05-02"]
+    assert (len(every) > 1, times("kind=blackout")) == (True, [])
+    assert 'hushmeter_feeder_rating_kw{feeder="south"} 70.0' in site.get("/metrics").text
