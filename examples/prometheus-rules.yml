@@ -35,3 +35,8 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The webhook or Alertmanager is not taking alerts.
+      - alert: HushmeterAlertsRefused
+        expr: increase(hushmeter_alerts_refused_total[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The webhook or Alertmanager has refused an alert, which nobody will get.

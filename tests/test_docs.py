@@ -4,6 +4,7 @@ A page's `sh` and `python` blocks run in order in one empty folder, and blocks w
 written there. `console` blocks need servers or minutes, so their commands are only parsed.
 """
 
+import json
 import os
 import re
 import shlex
@@ -81,6 +82,17 @@ def test_the_prometheus_rules_are_valid_and_use_documented_metrics():
     subprocess.run(["promtool", "check", "rules", rules], check=True)
     used = set(re.findall(r"hushmeter_(\w+)", rules.read_text()))
     assert used and [name for name in used if name not in (ROOT / "docs/api.md").read_text()] == []
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool")
+def test_the_grafana_boards_queries_are_valid_and_use_documented_metrics(tmp_path):
+    panels = json.loads((ROOT / "examples/grafana-board.json").read_text())["panels"]
+    queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    rules = [{"record": f"query{number}", "expr": query} for number, query in enumerate(queries)]
+    (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "board", "rules": rules}]}))
+    subprocess.run(["promtool", "check", "rules", tmp_path / "rules.yml"], check=True)
+    used, documented = re.findall(r"hushmeter_(\w+)", str(queries)), ROOT / "docs/api.md"
+    assert used and [name for name in used if f"`{name}`" not in documented.read_text()] == []
 
 
 @pytest.mark.skipif(not shutil.which("kcat"), reason="needs kcat")

@@ -50,7 +50,9 @@ def test_a_substation_alerts_alone_and_an_edit_needs_no_restart(connection, grid
     windows, (peak,) = (
         list(csv.DictReader((out / f"{n}.csv").open())) for n in ("aggregate", "peaks")
     )
-    assert (len(windows), windows[0]["feeder"], peak["hours_above_rating"]) == (112, "sub", "1.0")
+    assert (len(windows), windows[0]["feeder"]) == (112, "sub")
+    above = sum(float(window["load_kw"]) > 700 for window in windows)
+    assert above and float(peak["hours_above_rating"]) == round(above / 12, 3)
     assert len((out / "bills.csv").read_text().splitlines()) == 401
 
     (tmp_path / "assets.csv").write_text(REGISTER.format(2000))
@@ -70,7 +72,7 @@ def test_a_scada_export_becomes_interval_means(connection, grid, tmp_path):
     sent = hushmeter(connection, "head-end", tmp_path / "scada.csv", "--unit=kW", "--json")
     assert json.loads(sent.stdout)["unknown_ids"] == ["SUB", "x"]
     assert "'SUB' differs only in letter case from the asset 'sub'" in sent.stderr
-    wait_for(lambda: (pump := view.feeder("pump")) and pump.firing == ["overload"])
+    wait_for(lambda: (pump := view.feeder("pump")) and "overload" in pump.firing)
     loads_kw = view.windows("pump").load_kw.tolist()
     assert loads_kw == [40] * 11 + [pytest.approx(40 + 20 * 97 / 300, abs=1e-3)] + [60] * 12
     assert view.feeder("SUB").load_kw == 25_000

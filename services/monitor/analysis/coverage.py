@@ -160,7 +160,7 @@ class CoverageTracker:
         # How near the count is to the usual one, as a share, by the most favourable measure.
         near = np.maximum(closing + np.sqrt(variance) - (1 - _GOOD) * usual, closing)
         near = np.maximum(near / np.maximum(usual, 1), meters / np.maximum(staying, 1))
-        near = np.where(accepted, near, np.inf) * ~short
+        near = np.where(short, 0, np.where(accepted, near, np.inf))
         low = self._low_spells(
             states, counted, short_run >= SPELL_WINDOWS, near, usual, counts.left
         )

@@ -143,5 +143,7 @@ const ALERT_TITLES = {
 const alertTitle = (kind) => ALERT_TITLES[kind] ?? kind;
 // An overload says all that a warning of high loading does.
 const troubleTitles = (kinds) =>
-  kinds.filter((kind) => isTrouble(kind) && !(kind === "loading_high" && kinds.includes("overload"))).map(alertTitle);
+  kinds
+    .filter((kind) => isTrouble(kind) && !(kind === "loading_high" && kinds.includes("overload")))
+    .map(alertTitle);
 const isTrouble = (kind) => kind !== "bound_exceeded";

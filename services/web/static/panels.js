@@ -29,7 +29,9 @@ function showTile(name, [figure, unit], note, tone = "") {
 function verdict({ feeder, latest, firing, severity }, status, alertsFiring) {
   const trouble = firing.filter(isTrouble);
   const own = alertsFiring.find((alert) => alert.feeder === feeder && isTrouble(alert.kind));
-  const titles = troubleTitles(firing).map((title) => `${title}.`).join(" ");
+  const titles = troubleTitles(firing)
+    .map((title) => `${title}.`)
+    .join(" ");
   // The fleet's figures can be current while one feeder's are not.
   if (status.newest_time_s - latest.time_s > 2 * status.interval_s) {
     return [`${titles} Nothing has come from here since ${clock.show(latest.time_s)}.`, "critical"];

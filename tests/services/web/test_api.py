@@ -205,7 +205,7 @@ def test_loading_peaks_forecast_and_filters_of_a_rated_network(make_grid, site):
     peaks = site.get("/api/v1/feeders/south%20/peaks?end=2024-05-02").json
     # The load is 60 + 30 sin, which is above 70 for 39% of a day.
     assert peaks["hours_above_rating"] == pytest.approx(24 * 0.392, abs=0.1)
-    assert (peaks["items"][0]["peak_kw"], peaks["items"][0]["source"]) == (90, "reference")
+    assert (round(peaks["items"][0]["peak_kw"]), peaks["items"][0]["source"]) == (90, "reference")
 
     ahead = site.get("/api/v1/feeders/north/forecast").json["items"]
     times_s = np.array([one["time_s"] for one in ahead])

@@ -1,4 +1,4 @@
-"""A data folder that release 1 wrote opens with today's code, and carries on exactly."""
+"""A data folder that an earlier release wrote opens with today's code, and carries on exactly."""
 
 import csv
 import json
@@ -24,7 +24,7 @@ from tests.support.waiting import wait_for
 INTERVAL_S, PARTITIONS, METERS, STEPS, SCALE_W = 1800, 2, 40, 8 * 48, 100
 # The feed starts on 2017-08-28, so its fifth day is the first of September.
 FIRST_STEP, SEPTEMBER_ROW = 1_503_878_400 // INTERVAL_S, 4 * 48
-# Release 1 counts the rows before the first of these, and leaves those up to the second unread.
+# The old release counts the rows before the first of these, and leaves those up to the second unread.
 COUNTED_ROWS, UNREAD_ROWS = 5 * 48, 6 * 48
 THEFT_ROWS, THEFT_W = slice(100, 160), 20_000
 NIGHT_PRICE, DAY_PRICE = "0.09", "0.25"
@@ -119,7 +119,7 @@ def thefts_at(url):
     return {alert["id"] for alert in alerts if alert["kind"] == "error_excursion"}
 
 
-def test_a_data_folder_of_release_1_carries_on(release1, tmp_path, monkeypatch):
+def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feed = UpgradeFeed()
     Path("tariff.toml").write_text(TARIFF)
@@ -131,9 +131,9 @@ def test_a_data_folder_of_release_1_carries_on(release1, tmp_path, monkeypatch):
         subprocess.run(words, env=os.environ | release1, check=True)
 
     flags = f"--interval 30m --partitions {PARTITIONS} --quiet 1s --tariff tariff.toml".split()
-    with lasting_stack(tmp_path, *flags, environment=release1) as (up, old):
+    with lasting_stack(tmp_path, *flags, environment=release) as (up, old):
         worker = role_process(up, "worker")
-        assert worker.environ()["PYTHONPATH"] == release1["PYTHONPATH"]
+        assert worker.environ()["PYTHONPATH"] == release["PYTHONPATH"]
         send(0, old["kafka"])
         wait_for_bills(old["http"], feed.bills(0))
         thefts = wait_for(lambda: thefts_at(old["http"]))
