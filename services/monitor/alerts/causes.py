@@ -33,7 +33,7 @@ _FOLLOWS = {
     S.DARK: (S.SILENCE, *_ERRORS),
     S.HEAD_END: _ERRORS,
     S.SILENCE: _ERRORS,
-    S.OFFSET: (S.EXCURSION, S.LIKELY_OFFSET),
+    S.OFFSET: (S.EXCURSION, S.OFFSET, S.LIKELY_OFFSET, S.NOISE),
     S.NOISE: (S.EXCURSION,),
     S.OVER: (S.HIGH,),
     S.NOISY_METER: (S.HIGH, S.OVER),
@@ -49,6 +49,8 @@ _RISES = {
 }
 # The steps that a cause takes to show, and that its effects can outlast it by.
 _LEAD_STEPS, _TAIL_STEPS = 4, 200
+# Batches of uploads move a window's count by about this share.
+_BATCH_SHARE = 0.1
 # A silence that this share of a parent's children begin together is one event, on the parent. The
 # fleet is no piece of the grid, so it takes over only from a flood of alerts.
 _TOGETHER, _LEAST_CHILDREN, _LEAST_FEEDERS = 0.9, 2, 25
@@ -134,7 +136,7 @@ def _unexplained_from(event: Event, causes: list[Episode], now: int) -> int | No
     start = max(cause.end for cause in causes)
     if start != OPEN:
         # Silence and loading show as they are. The tests of the error take long to forget.
-        start += _TAIL_STEPS if event.episode.statistic in _ERRORS else _LEAD_STEPS
+        start += _TAIL_STEPS if event.episode.statistic in _ERRORS else 2 * _LEAD_STEPS
     # A likely offset is only ever the fringe of a sure one.
     is_told = start < min(event.end, now) and event.episode.statistic != S.LIKELY_OFFSET
     return start if is_told else None
@@ -144,10 +146,19 @@ def _own_causes(episode: Episode, own: Sequence[Episode]) -> Iterator[Episode]:
     for cause in own:
         if episode.statistic not in _FOLLOWS.get(cause.statistic, ()):
             continue
-        if episode.statistic == S.LIKELY_OFFSET and cause.statistic == S.OFFSET:
-            if _overlap(cause, episode):
-                yield cause
-        elif _begins_during(episode, cause) and not _outlives_doubt(episode, cause):
+        match cause.statistic, episode.statistic:
+            case S.OFFSET, S.LIKELY_OFFSET:
+                follows = _overlap(cause, episode)
+            case S.OFFSET, S.OFFSET:
+                # The evidence for an offset that has ended takes a while to drain.
+                is_alike = _size(cause) * _size(episode) > 0
+                follows = is_alike and 0 <= episode.start - cause.end <= _TAIL_STEPS // 2
+            case S.OFFSET, S.NOISE:
+                # Unmetered load that varies looks like more noise, and never like less.
+                follows = _begins_during(episode, cause) and episode.opening.value > 1
+            case _:
+                follows = _begins_during(episode, cause) and not _outlives_doubt(episode, cause)
+        if follows:
             yield cause
 
 
@@ -164,10 +175,21 @@ def _moves_behind(episode: Episode, moves: list[Episode]) -> Iterator[Episode]:
         if (
             episode.statistic in (S.SILENCE, S.DARK)
             and abs(episode.start - move.start) <= _LEAD_STEPS
-        ):
+        ) or _is_same_shortfall(episode, move):
             yield episode
         elif episode.statistic in _ERRORS and 0 <= episode.start - _onset(move) <= _TAIL_STEPS:
             yield Episode(move.statistic, move.start, move.start, move.opening, move.latest)
+
+
+def _is_same_shortfall(episode: Episode, move: Episode) -> bool:
+    """Whether a silence only finds again, while the usual count fades, the meters that moved."""
+    return (
+        episode.statistic == move.statistic == S.SILENCE
+        and 0 <= episode.start - move.end <= _TAIL_STEPS
+        and episode.opening.value >= (1 - _BATCH_SHARE) * move.opening.value
+        and episode.opening.limit <= (1 + _BATCH_SHARE) * move.opening.limit
+        and move.latest.value <= (1 + _BATCH_SHARE) * move.opening.value
+    )
 
 
 def _causes_below(episode: Episode, below: list[_Found]) -> list[Episode]:
@@ -233,9 +255,10 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         near = [
             (f, n) for f, n in near if f.episode.statistic != S.JOINED or f.episode.end > lasts_to
         ]
+        most = 1.5 * lost + (episode.statistic == S.SILENCE) * _BATCH_SHARE * opening.limit
         # They went to one asset, or were shared among several.
         for group in [*([one] for one in near), near]:
-            if 0.6 * lost <= sum(gained for _, gained in group) <= 1.5 * lost:
+            if 0.5 * lost <= sum(gained for _, gained in group) <= most:
                 moves[asset].append(episode)
                 for gainer, _ in group:
                     moves[gainer.asset].append(gainer.episode)
