@@ -86,7 +86,7 @@ class Deployment(msgspec.Struct, frozen=True, kw_only=True):
             recorded = getattr(self, name)
             if name == "grace_s":
                 recorded = self.grace_steps * self.interval_s if recorded is None else recorded
-            if value == recorded or (name == "tariff" and _has_only_grown(recorded, value)):
+            if value == recorded or (name == "tariff" and has_only_grown(recorded, value)):
                 continue
             if name == "tariff":
                 raise InputError(
@@ -110,7 +110,7 @@ def check_tariff_size(tariff: Tariff) -> None:
         )
 
 
-def _has_only_grown(recorded: Tariff | None, now: Tariff | None) -> bool:
+def has_only_grown(recorded: Tariff | None, now: Tariff | None) -> bool:
     """Whether a tariff file is the recorded one, but for the dates that only one of them has.
 
     A restart with the same flags must work after the schedule or the price file has grown.

@@ -1,5 +1,6 @@
 """One home's meter: a true reading in, the JSON reading that may leave the home out."""
 
+import functools
 import os
 import threading
 from datetime import datetime
@@ -31,7 +32,8 @@ class Meter:
     the two readings were equal, which no ε covers. So send only the first.
 
     With `settle`, which is "exact" or an ε, it also sums the readings for `settlements`, over the
-    utility's billing periods, and by band if it has the `tariff`.
+    utility's billing periods, and by band if it has the `tariff`. No exact sum covers fewer than
+    `settle_least` readings: by default two hours' worth, and at least six.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Meter:
         timezone: str = "UTC",
         billing_day: int = 1,
         tariff: Tariff | None = None,
+        settle_least: int | None = None,
     ) -> None:
         if not isinstance(meter_id, str) or not isinstance(feeder, str | None):
             raise InputError("a meter id and a feeder id are text")
@@ -61,8 +64,10 @@ class Meter:
         privacy = privacy or Privacy()
         self._scale_w = privacy.scale_w
         self._sums_scale_w = 0 if settle is None else Settle.parse(settle).scale_w(privacy)
-        self._sums_settings = (ids, interval_s, parse_zone(timezone).key, billing_day, tariff)
-        self._sums = None if settle is None else SettlementSums(*self._sums_settings)
+        least = Settle(least_readings=settle_least).least(privacy, interval_s)
+        calendar = (interval_s, parse_zone(timezone).key, billing_day, tariff)
+        self._new_sums = functools.partial(SettlementSums, ids, *calendar, least=least)
+        self._sums = None if settle is None else self._new_sums()
         self._key = load_key(Path(key_file).expanduser())
         self._mechanism = Mechanism(self._key, ids, self._scale_w, interval_s)
         # Neither the mechanism's cipher nor the sums can be used by two threads at once.
@@ -103,7 +108,7 @@ class Meter:
         """
         until_s = self._interval_start_s(until)
         with self._lock:
-            released = self._open_sums().release(
+            released = self._own_sums().release(
                 self._key, self._sums_scale_w, until_s, partial=partial
             )
         return [msgspec.to_builtins(one) for period in released for one in period.messages()]
@@ -111,15 +116,16 @@ class Meter:
     def save_sums(self) -> bytes:
         """The unsettled sums, for `restore_sums`. They are true values: keep them in the home."""
         with self._lock:
-            return self._open_sums().save()
+            return self._own_sums().save()
 
     def restore_sums(self, saved: bytes) -> None:
         """Carry on from what `save_sums` returned, as after a restart."""
         with self._lock:
-            self._open_sums()
-            self._sums = SettlementSums(*self._sums_settings, saved=saved)
+            self._own_sums()
+            self._sums = self._new_sums(saved=saved)
 
-    def _open_sums(self) -> SettlementSums:
+    def _own_sums(self) -> SettlementSums:
+        """The live meter also uses this, to tell the sums what only it knows."""
         if self._sums is None:
             raise InputError('this Meter does not settle; make it with settle="exact" or an ε')
         return self._sums

@@ -14,7 +14,7 @@ from importlib.metadata import version
 from types import ModuleType
 
 from hushmeter.errors import HushmeterError, InputError
-from hushmeter_cli.settings import parse_settings, setting_keys
+from hushmeter_cli.settings import Flags, parse_settings, setting_keys
 
 # Only the chosen command's module is imported, so that each starts quickly.
 COMMANDS = {
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = _top_parser().parse_args(argv[:1]).command
     try:
         command, parser = load_command(name)
-        args = parse_settings(parser, argv[1:], _all_keys)
+        args = parse_settings(parser, argv[1:], _all_flags)
         _start_logging(args.verbose)
         return int(command.run(args))
     except HushmeterError as error:
@@ -110,13 +110,13 @@ def _list_first(parser: argparse.ArgumentParser, flags: Sequence[str]) -> None:
     parser._action_groups.insert(1, parser._action_groups.pop())
 
 
-def _all_keys() -> set[str]:
-    keys: set[str] = set()
+def _all_flags() -> dict[str, Flags]:
+    flags: dict[str, Flags] = {name: {} for name in COMMANDS}
     for name in COMMANDS:
         # A home's install has only some of the commands.
         with suppress(ModuleNotFoundError):
-            keys.update(setting_keys(load_command(name)[1]))
-    return keys
+            flags[name] = setting_keys(load_command(name)[1])
+    return flags
 
 
 def _top_parser() -> argparse.ArgumentParser:

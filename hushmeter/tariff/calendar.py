@@ -7,6 +7,7 @@ under, and needs nothing but the page.
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import msgspec
 import numpy as np
@@ -36,8 +37,10 @@ class RateCalendar(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     currency_decimals: int
     # One for each local day.
     standing_charges: tuple[Decimal, ...]
-    # Tiers need a whole period, so these are of its first tariff.
+    # Those of its first tariff; then each step from which others hold, with those. All count the
+    # energy from the period's start.
     tiers: tuple[Tier, ...]
+    tier_changes: tuple[tuple[int, tuple[Tier, ...]], ...] = ()
 
     @classmethod
     def of(
@@ -46,11 +49,12 @@ class RateCalendar(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         """The calendar of `period`. The `known` rates keep their rows."""
         steps, zone = deployment.period_steps(period), deployment.timezone
         times_s = np.arange(steps.start, steps.stop, dtype=np.int64) * deployment.interval_s
-        rates, index, units = history.rates_at(times_s, zone, known)
+        rates, index, units = history.rates_at(times_s, zone, known, deployment.interval_s)
         changes = np.flatnonzero(np.diff(index, prepend=-1))
         units = units[units != NO_PRICE]
         start_s, end_s = deployment.period_bounds_s(period)
-        first = next((tariff for _, tariff in history.spans(start_s, end_s)), None)
+        spans = history.spans(start_s, end_s)
+        first = spans[0][1] if spans else None
         daily = map(history.at, day_starts_s(period, zone, deployment.billing_day))
         return cls(
             serial=max((t.serial for t in history.terms if t.from_s < end_s), default=0),
@@ -63,6 +67,11 @@ class RateCalendar(msgspec.Struct, frozen=True, kw_only=True, dict=True):
             currency_decimals=first.currency_decimals if first else 2,
             standing_charges=tuple(t.standing_charge_per_day if t else Decimal(0) for t in daily),
             tiers=first.tiers if first else (),
+            tier_changes=tuple(
+                (-(-seconds.start // deployment.interval_s), later.tiers)
+                for (_, earlier), (seconds, later) in pairwise(spans)
+                if later.tiers != earlier.tiers
+            ),
         )
 
     @cached_property

@@ -18,6 +18,7 @@ from hushmeter.units import parse_zone
 _MAX_FILE_BYTES = 32 << 20
 _DATE = re.compile(r"(\d{4}|\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[T\s]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?)(:\d\d[\d:.]*)\s*([AP]M)?\s*(Z|UTC|GMT|[-+][\d:]+)?", re.IGNORECASE)
+_END_HEADER = re.compile(r"(?<![a-z])(end(e|ing|time)?|to|until|bis|fin)(?![a-z])", re.IGNORECASE)
 
 
 class Span(NamedTuple):
@@ -34,6 +35,8 @@ class DatedRow(NamedTuple):
     line: int
     times: list[str]
     value: int
+    # Its header says that a lone time is where the value ends.
+    is_end: bool
 
 
 class ValueColumn(ABC):
@@ -95,7 +98,7 @@ def unix_s(moment: datetime, zone: str | None) -> int:
 
 
 def read_spans(path: Path, column: ValueColumn, zone: str | None) -> list[Span]:
-    """The spans in a CSV file. Columns are told by what they hold, so any header will do."""
+    """The spans in a CSV file. Columns are told by what they hold, so it needs no header."""
     # A wrong guess at a code page can change only names, and a changed band name is refused.
     rows = _rows(read_text(path, "cp1252"), column)
     if all(re.match(r"\d{4}", time) for row in rows for time in row.times):
@@ -119,17 +122,19 @@ def _rows(text: str, column: ValueColumn) -> list[DatedRow]:
     if len(dates) > 2 or len(values) > 1 or clocks not in ([], [at + 1 for at in dates]):
         raise InputError(ambiguous)
     rows: list[DatedRow] = []
+    header = ""
     for line, cells in table:
         cells = cells + [""] * len(sample)
         times = [f"{cells[at]} {cells[at + 1]}" if clocks else cells[at] for at in dates]
         if not (rows or re.match(r"\d+[-/.]", times[0]) or column.matches(cells[values[0]])):
+            header = " ".join(cells[at] for at in dates + clocks)
             continue
         try:
             # A decimal comma, in a file that is split on commas, spills into the next cell.
             if column.matches(cells[values[0] + 1]):
                 raise InputError(ambiguous)
             if (value := column.parse(cells[values[0]])) is not None:
-                rows.append(DatedRow(line, times, value))
+                rows.append(DatedRow(line, times, value, bool(_END_HEADER.search(header))))
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
     return rows
@@ -183,7 +188,14 @@ def _spans(
                 f"use start,end,{column.name}"
             )
         ends_s = column.ends_s(rows, [moment for (moment,) in moments], columns[0], zone)
-        columns.append([ends_s[start_s] for start_s in columns[0]])
+        if rows[0].is_end:
+            # The time before says how long a row is that ends here.
+            stamps_s = sorted(ends_s)
+            earlier_s = dict(zip(stamps_s, [stamps_s[0], *stamps_s], strict=False))
+            lengths_s = {end_s: ends_s[at_s] - at_s for end_s, at_s in earlier_s.items()}
+            columns.insert(0, [end_s - lengths_s[end_s] for end_s in columns[0]])
+        else:
+            columns.append([ends_s[start_s] for start_s in columns[0]])
     spans = []
     for row, start_s, end_s in zip(rows, *columns, strict=True):
         if end_s <= start_s:

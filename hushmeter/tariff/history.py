@@ -92,11 +92,12 @@ class TariffHistory:
         return next((tariff for _, tariff in self.spans(time_s, time_s + 1)), None)
 
     def rates_at(
-        self, times_s: NDArray[np.int64], zone: str, known: Sequence[Rate] = ()
+        self, times_s: NDArray[np.int64], zone: str, known: Sequence[Rate] = (), interval_s: int = 0
     ) -> RatedTimes:
         """The rate at each of some sorted times. The `known` rates keep their places.
 
         Every band of a tariff gets a place, used or not, so with one tariff the places are its own.
+        Interval prices are the means of the `interval_s` that starts at each time.
         """
         places = {rate: place for place, rate in enumerate(known)}
         index, units = np.full(len(times_s), -1), np.full(len(times_s), NO_PRICE)
@@ -104,7 +105,7 @@ class TariffHistory:
         for seconds, tariff in spans:
             rows = slice(*np.searchsorted(times_s, [seconds.start, seconds.stop]))
             own = np.array([places.setdefault(rate, len(places)) for rate in rates_of(tariff)])
-            units[rows] = tariff.price_units_at(times_s[rows])
+            units[rows] = tariff.price_units_at(times_s[rows], interval_s)
             bands = tariff.band_of(times_s[rows], zone)
             index[rows] = own[np.where(units[rows] == NO_PRICE, bands, -1)]
         if (index < 0).any():

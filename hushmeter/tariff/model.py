@@ -67,6 +67,27 @@ class IntervalPrices(msgspec.Struct, frozen=True, dict=True):
         """The price at each time, or `NO_PRICE`."""
         return self._padded.take((time_s - self.first_s) // self.step_s + 1, mode="clip")
 
+    def mean_from(self, time_s: NDArray[np.int64], length_s: int) -> NDArray[np.int64]:
+        """The mean price of `length_s` from each time, or `NO_PRICE` if it starts with none."""
+        first = self.at(time_s)
+        if not length_s:
+            return first
+        total, priced_s = self._running(time_s + length_s) - self._running(time_s)
+        return np.where(first == NO_PRICE, first, (total + priced_s // 2) // priced_s.clip(min=1))
+
+    @cached_property
+    def _sums(self) -> NDArray[np.int64]:
+        """For each entry of `_padded`: its price and 1 if it has one, then those sums before it."""
+        own = np.stack([self._padded, np.ones_like(self._padded)]) * (self._padded != NO_PRICE)
+        return np.stack([own, own.cumsum(axis=1) - own])
+
+    def _running(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Up to each time: the integral of the price over seconds, and the seconds with a price."""
+        place, into_s = np.divmod(time_s - self.first_s, self.step_s)
+        own, before = self._sums.take(place + 1, axis=2, mode="clip")
+        running: NDArray[np.int64] = before * self.step_s + own * into_s
+        return running
+
     def since(self, time_s: int) -> "IntervalPrices":
         """The same without the prices that end by `time_s`."""
         past = max((time_s - self.first_s) // self.step_s, 0)
@@ -169,10 +190,11 @@ class Tariff(msgspec.Struct, frozen=True, kw_only=True, dict=True):
             in_week_s += months % 12 * WEEK_S
         return np.where(dated == WEEKLY, self._weekly.at(in_week_s), dated)
 
-    def price_units_at(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The interval price at each time, or `NO_PRICE` where the band's applies."""
-        prices = self.interval_prices
-        return np.full(len(time_s), NO_PRICE) if prices is None else prices.at(time_s)
+    def price_units_at(self, time_s: NDArray[np.int64], length_s: int = 0) -> NDArray[np.int64]:
+        """The mean interval price of `length_s` from each time; `NO_PRICE` for the band's."""
+        if (prices := self.interval_prices) is None:
+            return np.full(len(time_s), NO_PRICE)
+        return prices.mean_from(time_s, length_s)
 
     def dated_bands_at(self, time_s: NDArray[np.int64]) -> NDArray[np.int64]:
         """The dated band of each time, or `WEEKLY` where there is none."""

@@ -13,6 +13,7 @@ from hushmeter.tariff.model import MAX_PRICE_UNITS, IntervalPrices, price_decima
 from hushmeter.units import DAY_S, format_time
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d{1,20}([.,]\d{0,30})?|[.,]\d{1,30})(e[-+]?\d\d?)?", re.I)
+_LIKE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 # Over fifty years of quarter-hours.
 _MOST_PRICES = 2_000_000
 
@@ -20,7 +21,9 @@ _MOST_PRICES = 2_000_000
 def read_prices(path: Path, factor: Decimal, decimals: int, zone: str | None) -> IntervalPrices:
     """The prices in a CSV file of `time,price` or `start,end,price`, each times `factor`."""
     try:
-        return _on_a_grid(read_spans(path, _PriceColumn(factor, decimals), zone))
+        spans = read_spans(path, column := _PriceColumn(factor, decimals), zone)
+        column.check_marks()
+        return _on_a_grid(spans)
     except InputError as error:
         raise InputError(f"price file {path}: {error}") from None
 
@@ -52,6 +55,7 @@ class _PriceColumn(ValueColumn):
     def __init__(self, factor: Decimal, decimals: int) -> None:
         self._factor, self._decimals = factor, price_decimals(decimals)
         self._marks: set[str] = set()
+        self._cells: set[str] = set()
 
     def matches(self, cell: str) -> bool:
         return bool(_NUMBER.fullmatch(cell))
@@ -61,6 +65,7 @@ class _PriceColumn(ValueColumn):
             return None
         if not self.matches(cell):
             raise InputError(f"{cell[:40]!r} is not {self.holds}")
+        self._cells.add(cell)
         self._marks.update(mark for mark in ".," if mark in cell)
         if len(self._marks) > 1:
             raise InputError("the prices have both points and commas; use one, for decimals only")
@@ -73,6 +78,20 @@ class _PriceColumn(ValueColumn):
                 "price_file_factor = 0.001, and for a currency of small units currency_decimals = 0"
             )
         return units
+
+    def check_marks(self) -> None:
+        """Refuse prices whose point or comma could be for thousands as well as for decimals."""
+        marked = {cell for cell in self._cells if "." in cell or "," in cell}
+        if not (marked and all(map(_LIKE_THOUSANDS.fullmatch, marked))):
+            return
+        has_hundreds = any(len(cell) >= 3 for cell in self._cells - marked)
+        # A MWh seldom costs under ten units of any currency.
+        are_tiny = self._factor < 1 and all(len(cell) <= 5 for cell in marked)
+        if has_hundreds or are_tiny:
+            raise InputError(
+                f"the mark in {min(marked)!r} could be for thousands or for decimals; "
+                "write the prices with no mark for thousands, and with two or four decimals"
+            )
 
     def ends_s(
         self, rows: list[DatedRow], moments: list[datetime], starts_s: list[int], zone: str | None

@@ -29,7 +29,10 @@ PRICE_SQUARE_SHIFT = 23
 
 # The rows of `EnergyPage.settled`, which are all 0 for a meter that has not settled. The span is in
 # steps. `SUMS` is how many bands the home released. `BY_BAND` is 0 if only the totals can be used.
-START_STEP, END_STEP, READINGS, SCALE_W, SUMS, BY_BAND = range(6)
+# `SPREAD` and `DOUBTED` count the readings that it guessed, and `CONTRADICTED` is 1 if it has sent
+# another settlement that differs. Pages from before release 3 lack those three.
+SETTLED_ROWS = 9
+START_STEP, END_STEP, READINGS, SCALE_W, SUMS, BY_BAND, SPREAD, DOUBTED, CONTRADICTED = range(9)
 
 _NOT_BY_METER = ("retired_feeders", "retired_times_s")
 

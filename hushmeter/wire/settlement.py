@@ -57,13 +57,17 @@ class Settlement(msgspec.Struct, omit_defaults=True, kw_only=True):
     sums: list[BandSums]
     # See `band_check`. Without it, the bands' names are taken on trust.
     band_check: _Check | None = None
+    # Of `readings`: those whose energy is right in all but was spread over a gap in the samples,
+    # and those whose energy is itself a guess.
+    readings_spread: _Whole = 0
+    readings_doubted: _Whole = 0
 
 
 class _Type(msgspec.Struct):
     type: Any = None
 
 
-class _SettlementColumns(msgspec.Struct, array_like=True):
+class _SettlementColumns(msgspec.Struct, array_like=True, omit_defaults=True):
     interval_s: int
     start_s: int
     end_s: int
@@ -73,6 +77,8 @@ class _SettlementColumns(msgspec.Struct, array_like=True):
     meters: bytes
     # Little-endian 64-bit rows: readings, scales, each band's import, then each band's export.
     numbers: bytes
+    # Two more such rows, if any reading was guessed.
+    guesses: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,8 @@ class Settlements:
     # Σ watts, with a row for each band and a column for each meter. Export counts as positive.
     import_watts: Int64s
     export_watts: Int64s
+    # A row of the readings that were spread, and one of those that are doubted.
+    guesses: Int64s | None = None
 
     def __len__(self) -> int:
         return len(self.meters)
@@ -103,7 +111,8 @@ class Settlements:
     def messages(self) -> list[Settlement]:
         """Each meter's message, for `msgspec.json.encode`."""
         start, end = format_time(self.start_s), format_time(self.end_s)
-        numbers = (self.readings, self.scale_w, self.import_watts.T, self.export_watts.T)
+        guesses = np.zeros((2, len(self)), np.int64) if self.guesses is None else self.guesses
+        numbers = (self.readings, self.scale_w, *guesses, self.import_watts.T, self.export_watts.T)
         return [
             Settlement(
                 type="settlement",
@@ -118,8 +127,10 @@ class Settlements:
                     for band, imported, exported in zip(self.bands, *sums, strict=True)
                 ],
                 band_check=self.band_check,
+                readings_spread=spread,
+                readings_doubted=doubted,
             )
-            for meter, readings, scale_w, *sums in zip(
+            for meter, readings, scale_w, spread, doubted, *sums in zip(
                 decode_ids(self.meters), *(column.tolist() for column in numbers), strict=True
             )
         ]
@@ -127,7 +138,7 @@ class Settlements:
     def records(self, partitions: int) -> Iterator[tuple[int, bytes]]:
         """Records for the `readings` topic, each after the partition that owns its meters."""
         owners = partition_of(hash_ids(self.meters), partitions)
-        size = _COLUMN_BYTES // (self.meters.itemsize + 16 * (1 + len(self.bands)))
+        size = _COLUMN_BYTES // (self.meters.itemsize + 16 * (2 + len(self.bands)))
         for partition in np.unique(owners).tolist():
             columns = np.flatnonzero(owners == partition)
             for start in range(0, len(columns), size):
@@ -139,8 +150,9 @@ class Settlements:
         try:
             record = msgspec.msgpack.decode(data[len(MAGIC) :], type=_SettlementColumns)
             meters = np.frombuffer(record.meters, f"S{record.id_bytes}")
-            shape = (2 + 2 * len(record.bands), len(meters))
-            numbers = np.frombuffer(record.numbers, "<i8").reshape(shape)
+            shape = (4 + 2 * len(record.bands), len(meters))
+            guesses = record.guesses or bytes(16 * len(meters))
+            numbers = np.frombuffer(record.numbers + guesses, "<i8").reshape(shape)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
             raise DecodeError("bad_record", f"the settlements cannot be read: {error}") from None
         if not len(meters):
@@ -155,8 +167,10 @@ class Settlements:
     @classmethod
     def _of(cls, span: tuple[Any, ...], meters: Ids, numbers: Int64s) -> "Settlements":
         interval_s, start_s, end_s, bands, check = span
-        sums = np.split(numbers[2:], 2)
-        return cls(interval_s, start_s, end_s, bands, check, meters, *numbers[:2], *sums)
+        readings, scale_w, (imports, exports) = numbers[0], numbers[1], np.split(numbers[2:-2], 2)
+        guesses = numbers[-2:] if numbers[-2:].any() else None
+        columns = (meters, readings, scale_w, imports, exports, guesses)
+        return cls(interval_s, start_s, end_s, bands, check, *columns)
 
     def _encode(self) -> bytes:
         numbers = np.vstack([self.readings, self.scale_w, self.import_watts, self.export_watts])
@@ -165,6 +179,7 @@ class Settlements:
             self.meters.itemsize,
             self.meters.tobytes(),
             numbers.astype("<i8").tobytes(),
+            None if self.guesses is None else self.guesses.astype("<i8").tobytes(),
         )
         return MAGIC + msgspec.msgpack.encode(record)
 
@@ -174,13 +189,15 @@ class Settlements:
         lowest = np.where(self.scale_w == 0, 0, -MAX_WATTS)
         impossible = np.asarray(((sums < lowest) | (sums > MAX_WATTS * steps)).any(axis=0))
         impossible |= (self.readings < 1) | (self.readings > steps)
+        if self.guesses is not None:
+            impossible |= ((self.guesses < 0) | (self.guesses > self.readings)).any(axis=0)
         return impossible | (self.scale_w < 0) | (self.scale_w > MAX_SCALE_W)
 
 
 _IMPOSSIBLE = DecodeError(
     "bad_field",
     "a settlement needs from one reading to one for each interval, a noise scale from 0 to "
-    f"{MAX_SCALE_W:,} W, and sums that its readings could have",
+    f"{MAX_SCALE_W:,} W, and sums and guesses that its readings could have",
 )
 
 
@@ -251,7 +268,8 @@ def _decode_message(value: bytes, interval_s: int) -> tuple[Settlement, tuple[An
 def _numbers(message: Settlement) -> list[int]:
     imports = (sums.import_watts for sums in message.sums)
     exports = (sums.export_watts for sums in message.sums)
-    return [message.readings, message.noise_scale_w, *imports, *exports]
+    guesses = (message.readings_spread, message.readings_doubted)
+    return [message.readings, message.noise_scale_w, *imports, *exports, *guesses]
 
 
 def _time_s(text: str) -> int:

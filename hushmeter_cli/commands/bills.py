@@ -1,7 +1,8 @@
 """Print each customer's bill from a running stack, found by --redis or --data-dir.
 
 A bill covers one billing period. It gives energy and cost with 95% intervals, whether they come
-from a settlement or from the readings, what is missing, and whether it can still change.
+from a settlement or from the readings, what is missing, and whether it can still change. Its
+quality is actual, estimated or incomplete, and its flags say why.
 """
 
 import argparse
@@ -11,7 +12,7 @@ from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from hushmeter.deployment import Deployment
+from hushmeter.deployment import Deployment, has_only_grown
 from hushmeter.errors import InputError
 from hushmeter.periods import period_bounds_s
 from hushmeter.tariff import load_tariff
@@ -19,7 +20,8 @@ from hushmeter_cli.flags.servers import add_server_flags
 from hushmeter_cli.flags.shared import checked
 from hushmeter_cli.results import open_view, warn_if_behind
 from services.billing.bills import Bills, compute_bills
-from services.billing.output import FORMATS, write_bills
+from services.billing.output import FORMATS, describe_qualities, write_bills
+from services.billing.quality import QUALITIES
 from services.view.reader import View
 from services.web.pipeline import fleet_clock_s
 
@@ -37,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--meter", metavar="ID", help="only this meter's bills")
     parser.add_argument(
+        "--quality",
+        choices=QUALITIES,
+        action="append",
+        help="only bills of this quality; may be repeated",
+    )
+    parser.add_argument(
         "--format", choices=FORMATS, default="table", help="how to print (default: %(default)s)"
     )
     parser.add_argument("--json", action="store_true", help="the same as --format json")
@@ -53,7 +61,10 @@ def run(args: argparse.Namespace) -> int:
     view, deployment = open_view(args)
     with closing(view):
         bills = _read_bills(view, deployment, args)
-    write_bills(bills, sys.stdout, "json" if args.json else args.format)
+    form = "json" if args.json else args.format
+    counts = write_bills(bills, sys.stdout, form, args.quality or QUALITIES)
+    sys.stdout.flush()
+    print(f"Bills: {describe_qualities(counts)}.", file=sys.stderr)
     return 0
 
 
@@ -64,6 +75,10 @@ def _period(text: str) -> str:
 
 def _read_bills(view: View, deployment: Deployment, args: argparse.Namespace) -> Bills:
     tariff = load_tariff(args.tariff) if args.tariff else None
+    # `up` takes the same setting, and the terms added since then still hold.
+    if "tariff" in args.shared_settings and has_only_grown(deployment.tariff, tariff):
+        log.info("that is the deployment's own first tariff, so nothing is repriced")
+        tariff = None
     health, periods = view.health(), view.periods()
     warn_if_behind(view, deployment, "bills")
     if args.meter is None:

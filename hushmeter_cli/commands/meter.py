@@ -22,7 +22,7 @@ from hushmeter.tariff import load_tariff
 from hushmeter.units import format_duration, parse_zone
 from hushmeter_cli.flags.mqtt import add_broker_flags, broker_from
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
-from hushmeter_cli.flags.shared import SHARED, add_shared, duration_s, reword
+from hushmeter_cli.flags.shared import SHARED, add_shared, duration_s, reword, settle_from
 from producers.live.home import Home, HomeSettings
 from producers.live.inputs.lines import LineParser, read_lines
 from producers.live.inputs.sensors import Sensor, SensorParser, read_messages
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--meter-id", required=True, metavar="ID", help="this home's meter")
     add("--feeder", metavar="ID", help="the feeder that it is on")
-    add_shared(parser, "epsilon", "adjacency-kw", "settle")
+    add_shared(parser, "epsilon", "adjacency-kw", "settle", "settle-least")
     add("--stdout", action="store_true", help="print the noisy readings instead of sending them")
     group = parser.add_argument_group("to the utility over MQTT")
     add_broker_flags(group, "mqtt", "the utility's broker", "the meter's id")
@@ -120,7 +120,7 @@ def run(args: argparse.Namespace) -> int:
         (args.key_file or folder / "meter.key").expanduser(),
         Privacy(args.epsilon, args.adjacency_kw),
         args.feeder,
-        args.settle,
+        settle_from(args),
         load_tariff(args.tariff) if args.settle and args.tariff else None,
         args.interval_s,
         args.timezone,

@@ -6,7 +6,13 @@ import time
 from hushmeter.limits import MIN_REFERENCE_METERS
 from hushmeter.privacy.mechanism import Privacy
 from hushmeter.units import parse_time_s
-from hushmeter_cli.flags.shared import add_shared, checked, positive_number, whole_number
+from hushmeter_cli.flags.shared import (
+    add_shared,
+    checked,
+    positive_number,
+    settle_from,
+    whole_number,
+)
 from producers.publish.feed import Feed
 from producers.publish.sending import Sending
 from producers.simulation import field
@@ -43,7 +49,7 @@ def add_fleet_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_sending_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags for noise, pace, faults and references."""
-    add_shared(parser, "epsilon", "adjacency-kw", "settle", "seed")
+    add_shared(parser, "epsilon", "adjacency-kw", "settle", "settle-least", "seed")
     parser.add_argument(
         "--speed",
         type=_speed,
@@ -106,6 +112,6 @@ def sending_from(args: argparse.Namespace, feed: Feed, key: bytes) -> Sending:
         faults=args.fault,
         traits=args.traits,
         seed=args.seed,
-        settle=args.settle,
+        settle=settle_from(args),
         min_reference_meters=None if args.no_references else args.min_reference_meters,
     )

@@ -3,6 +3,7 @@
 import argparse
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -56,6 +57,11 @@ def positive_number(text: str) -> float:
     if not (math.isfinite(number) and number > 0):
         raise argparse.ArgumentTypeError(f"must be a finite number above zero, not {text}")
     return number
+
+
+def settle_from(args: argparse.Namespace) -> "Settle | None":
+    """The choice in `--settle` and `--settle-least`."""
+    return replace(args.settle, least_readings=args.settle_least) if args.settle else None
 
 
 def _settle(text: str) -> "Settle | None":
@@ -116,6 +122,12 @@ SHARED: dict[str, dict[str, Any]] = {
         "metavar": "exact|EPSILON",
         "help": "also release each billing period's import and export once, exactly or at this ε, "
         "so that bills are accurate (default: off)",
+    },
+    "settle-least": {
+        "type": int,
+        "metavar": "READINGS",
+        "help": "the fewest readings in an exact sum; smaller bands are merged, and a smaller "
+        "total gets noise (default: two hours' worth, and at least 6)",
     },
     "accept-lost-input": {
         "action": "store_true",

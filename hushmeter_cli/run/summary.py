@@ -12,6 +12,7 @@ from hushmeter.units import format_duration
 from hushmeter.wire.alert import SEVERITY_ORDER, Alert
 from hushmeter_cli.run.disclosure import disclosures
 from hushmeter_cli.run.results import RunResults
+from services.billing.output import describe_qualities
 
 _ALERTS_SHOWN = 5
 
@@ -120,15 +121,18 @@ def _bills(results: RunResults) -> str:
         f"A typical bill of {typical_kwh:,.0f} kWh is off by {results.typical_bill_error_kwh:,.1f} "
         f"kWh, and the worst of {len(errors_kwh):,} by {errors_kwh.max():,.1f} kWh."
     )
-    if not errors_kwh.any():
+    qualities = Counter(one for batch in results.bills.batches() for one in batch["quality"])
+    if set(qualities) == {"actual"} and not errors_kwh.any():
         text = f"Every bill is exact. A typical one is of {typical_kwh:,.0f} kWh."
+    elif not errors_kwh.any():
+        text = f"Every bill has the right energy. A typical one is of {typical_kwh:,.0f} kWh."
     elif results.sending.traits:
         text += " That includes the energy of readings that never arrived."
     cost, true_cost = (results.bills.total_cost(true=true) for true in (False, True))
     if cost is not None and true_cost is not None:
         text += f" Together they come to {cost:,} {results.bills.currency}".rstrip()
         text += f", against a true {true_cost:,}."
-    return text
+    return f"{text} Quality: {describe_qualities(qualities)}."
 
 
 def _alerts(results: RunResults) -> str:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,15 @@ from producers.samples import integrate_power
 
 # The start of an interval, and its mean watts.
 Mean = tuple[int, float]
+
+
+class Guess(NamedTuple):
+    """A span whose energy was spread evenly for want of samples, or is not known at all."""
+
+    start_s: int
+    end_s: int
+    is_doubted: bool
+
 
 # A register that moves faster than this, or falls, has been misread, reset or replaced.
 MAX_REGISTER_WATTS = 250_000
@@ -78,13 +88,21 @@ class RegisterAverager:
     Energy is spread evenly between two samples of a register. An interval that the clock closes
     before the next sample gets what is known by then, and the rest goes to those that follow.
     `resume` is the `checkpoint` of an earlier run, from which the first samples may carry on.
+    Long gaps and resets are added to `guesses`.
     """
 
-    def __init__(self, interval_s: int, hold_s: int, resume: Sequence[Sample] = ()) -> None:
+    def __init__(
+        self,
+        interval_s: int,
+        hold_s: int,
+        resume: Sequence[Sample] = (),
+        guesses: list[Guess] | None = None,
+    ) -> None:
+        self._guesses = [] if guesses is None else guesses
         self._interval_s, self._hold_s, self._resume = interval_s, hold_s, resume
         self._registers: dict[int, _Register] = {}
         self._next_step = 0
-        self._latest_s = 0.0
+        self._latest_s = self._left_over_w = 0.0
 
     def add(self, sample: Sample) -> None:
         """Take a sample. One that falls or leaps is refused, but the next may carry on from it."""
@@ -94,7 +112,11 @@ class RegisterAverager:
             self._registers[sample.register] = _Register(sample)
         # Even a refused sample keeps readings going, or their gaps would follow the load.
         self._latest_s = max(self._latest_s, sample.time_s)
-        self._registers[sample.register].add(sample, self._next_step * self._interval_s)
+        span = self._registers[sample.register].add(sample, self._next_step * self._interval_s)
+        if span and (
+            span.is_doubted or span.end_s - span.start_s > self._hold_s + self._interval_s
+        ):
+            self._guesses.append(span)
 
     def close(self, until_s: float) -> list[Mean]:
         """The means of the intervals that end by `until_s`, each given once."""
@@ -104,7 +126,12 @@ class RegisterAverager:
         edges_s = np.arange(self._next_step, end_step + 1) * self._interval_s
         self._next_step = end_step
         used_wh = np.sum([one.take_wh(edges_s) for one in self._registers.values()], axis=0)
-        return _means(edges_s[:-1], used_wh * 3600 / self._interval_s)
+        # Readings are whole watts. What rounding leaves over is carried on, or a long gap's equal
+        # readings would all err the same way.
+        totals_w = self._left_over_w + np.cumsum(used_wh * 3600 / self._interval_s)
+        whole_w = totals_w.round(6).round()
+        self._left_over_w = float(totals_w[-1] - whole_w[-1])
+        return _means(edges_s[:-1], np.diff(whole_w, prepend=0))
 
     def end_s(self, latest_s: float) -> float:
         """Where the last interval ends, if no sample follows the one at `latest_s`."""
@@ -138,13 +165,13 @@ class _Register:
         # Times, each with the watt-hours counted by then. The first is where the means have got.
         self._counts = [(first.time_s, 0.0)]
 
-    def add(self, sample: Sample, closed_s: float) -> None:
-        """Count the energy since the last good sample, none of it before `closed_s`."""
+    def add(self, sample: Sample, closed_s: float) -> Guess | None:
+        """Count the energy since the last good sample, none before `closed_s`. Returns its span."""
         if sample.time_s < self._previous.time_s:
             raise InputError("its time is out of order")
         # Input that overlaps an earlier run's has been counted, and must not pass for a reset.
         if sample.time_s < closed_s and sample.value < self._previous.value:
-            return
+            return None
         previous, suspect, self._suspect = self._previous, self._suspect, None
         usual_w = max(_LEAP_WATTS, _LEAP_FACTOR * self._fastest_w)
         if not (_follows(sample, previous) and _follows(sample, previous, usual_w, _LEAP_SLACK_WH)):
@@ -158,9 +185,12 @@ class _Register:
         if sample.value > previous.value:
             rise_w = (sample.value - previous.value) / _hours(sample, previous)
             self._before_wh, self._fastest_w = previous.value, max(self._fastest_w, rise_w)
+        # What was used between the last good sample and a reset is lost.
+        span = Guess(int(self._previous.time_s), math.ceil(sample.time_s), previous is suspect)
         self._previous = sample
         counted_wh = self._counts[-1][1] + (sample.value - previous.value)
         self._counts.append((max(sample.time_s, closed_s), counted_wh))
+        return span
 
     def _undoes_last_rise(self, fallen: Sample) -> bool:
         """Whether that rise was a misreading, which is counted already. A reset falls further."""

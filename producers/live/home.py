@@ -16,7 +16,7 @@ from hushmeter.privacy.settlement import Settle
 from hushmeter.tariff.model import Tariff
 from hushmeter.units import format_duration, parse_time_s
 from hushmeter.wire.messages import decode_json
-from producers.live.averager import Mean
+from producers.live.averager import Guess, Mean
 from producers.live.spool import Spool
 from producers.live.uplink import Link
 
@@ -46,6 +46,7 @@ class Home:
     def __init__(self, settings: HomeSettings, spool: Spool, link: Link | None = None) -> None:
         self.readings = 0
         self._spool, self._settle = spool, settings.settle
+        self._forgotten, self._guesses = spool.forgotten(), list[Guess]()
         self._calendar = _calendar(settings, spool, link)
         self.interval_s = self._calendar.interval_s
         self._meter = Meter(
@@ -58,6 +59,7 @@ class Home:
             timezone=self._calendar.timezone,
             billing_day=self._calendar.billing_day,
             tariff=settings.tariff,
+            settle_least=settings.settle.least_readings if settings.settle else None,
         )
         if self._settle:
             self._restore_sums()
@@ -65,17 +67,24 @@ class Home:
         elif spool.drop_sums():
             _log.warning("without --settle, the sums for the next settlement have been erased")
 
-    def store(self, means: Sequence[Mean], checkpoint: bytes | None = None) -> None:
+    def store(
+        self, means: Sequence[Mean], checkpoint: bytes | None = None, guesses: Sequence[Guess] = ()
+    ) -> None:
         """Spool the noisy readings, the new sums and any settlement, all in one transaction.
 
         The input's `checkpoint` holds true values, so it is kept only where the sums are.
         """
+        self._guesses += guesses if self._settle else ()
+        for start_s, end_s in self._forgotten:
+            means = [mean for mean in means if not start_s - self.interval_s < mean[0] < end_s]
         if not means:
             return
         first_s, last_s = min(means)[0], max(means)[0]
         with self._spool.transaction():
             if self._settle:
                 self._restore_sums()
+            while self._guesses:
+                self._meter._own_sums().note_guess(*self._guesses.pop())
             for time_s, watts in means:
                 reading = json.dumps(self._meter.privatise(time_s, watts)).encode()
                 self._spool.add_reading(self.interval_s, time_s, reading)
@@ -126,6 +135,7 @@ class Home:
                 self._meter.restore_sums(saved)
             except InputError as error:
                 raise InputError(f"{error}; to change them, {_START_AFRESH}") from None
+        self._meter._own_sums().bar([*self._spool.settled_spans(), *self._forgotten])
 
     def _release(self, until_s: int, partial: bool) -> bool:
         """Spool the settlements that are due, and say whether there were any."""

@@ -28,14 +28,14 @@ def serve(
     before = signal.signal(signal.SIGTERM, lambda *_: stop.set())
     try:
         for items in batches:
-            home.store(means.take(items, time.time()), means.checkpoint())
+            home.store(means.take(items, time.time()), means.checkpoint(), means.take_guesses())
             send()
             if stop.is_set():
                 # The open interval is left for the next start, whose samples may complete it.
                 return False
     finally:
         signal.signal(signal.SIGTERM, before)
-    home.store(means.finish(), means.checkpoint())
+    home.store(means.finish(), means.checkpoint(), means.take_guesses())
     _log.info("%d lines gave %d readings; %d skipped", means.items, home.readings, means.skipped)
     if means.skipped and not home.readings:
         raise InputError(f"none of {means.items:,} lines could be used; each must be time,value")

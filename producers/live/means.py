@@ -9,7 +9,7 @@ import msgspec
 
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration
-from producers.live.averager import Mean, PowerAverager, RegisterAverager
+from producers.live.averager import Guess, Mean, PowerAverager, RegisterAverager
 from producers.live.inputs.values import Sample, UnusableInput
 from producers.live.timeline import REACH_S, Timeline
 
@@ -62,6 +62,7 @@ class IntervalMeans(Generic[Item]):
         self._checkpoint = msgspec.json.decode(saved or b"{}", type=dict[str, list[Sample]]).get(
             parser.source, []
         )
+        self._guesses: list[Guess] = []
         self._averager = self._new_averager()
         self._timeline = Timeline(interval_s, self._hold_s, self._add, self._skip, self._flush)
         self._latest_s: float | None = None
@@ -93,6 +94,12 @@ class IntervalMeans(Generic[Item]):
         self._timeline.finish()
         self._flush()
         return self._means
+
+    def take_guesses(self) -> list[Guess]:
+        """The spans that have had to be guessed since the last call."""
+        guesses = self._guesses.copy()
+        self._guesses.clear()
+        return guesses
 
     def checkpoint(self) -> bytes:
         """The registers' true counts at the end of the newest mean. Keep them in the home."""
@@ -135,7 +142,7 @@ class IntervalMeans(Generic[Item]):
 
     def _new_averager(self) -> PowerAverager | RegisterAverager:
         if self._register:
-            return RegisterAverager(self._interval_s, self._hold_s, self._checkpoint)
+            return RegisterAverager(self._interval_s, self._hold_s, self._checkpoint, self._guesses)
         return PowerAverager(self._interval_s, self._hold_s)
 
     def _skip(self, number: int, cause: str) -> None:

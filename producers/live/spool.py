@@ -9,12 +9,13 @@ import json
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
 from hushmeter.errors import HushmeterError, InputError
+from hushmeter.units import parse_time_s
 
 _VERSION = 2
 # Intervals that are remembered: nine years of five minutes, in about 150 MB.
@@ -44,6 +45,8 @@ class Spool:
 
     def __init__(self, path: Path, destination: str) -> None:
         self.path, self._destination = path, destination
+        # Called after each transaction, with the change on disk and before anything is sent.
+        self.on_commit: Callable[[], None] = lambda: None
         self._lock = threading.RLock()
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
@@ -60,6 +63,8 @@ class Spool:
                 raise InputError(f"the spool {path} has version {version}; upgrade hushmeter")
             for statement in _SCHEMA.split(";") if not version else []:
                 self._execute(statement)
+            # A spool of release 2 has the same version, and lacks only this table.
+            self._execute("CREATE TABLE IF NOT EXISTS forgotten (start_s, end_s)")
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -71,6 +76,7 @@ class Spool:
                 self._execute("COMMIT")
             finally:
                 self._database.rollback()
+            self.on_commit()
 
     def close(self) -> None:
         """Release the file."""
@@ -118,6 +124,26 @@ class Spool:
         """The start of the newest reading's interval."""
         query = "SELECT max(time_s) FROM readings WHERE interval_s = ?"
         return cast(int | None, self._value(query, interval_s))
+
+    def released_until_s(self) -> int:
+        """The end of the newest interval that has had a value, or may have."""
+        ends = "SELECT max(time_s) + interval_s FROM readings WHERE interval_s = ?"
+        lengths = self._execute("SELECT DISTINCT interval_s FROM destinations")
+        ends_s = [self._value(ends, interval_s) or 0 for (interval_s,) in lengths]
+        return int(max([0, *ends_s, *(end_s for _, end_s in self.forgotten())]))
+
+    def shut_out(self, start_s: int, end_s: int) -> None:
+        """Record that values may have been released in a span, which this spool does not have."""
+        self._execute("INSERT INTO forgotten VALUES (?, ?)", start_s, end_s)
+
+    def forgotten(self) -> list[tuple[int, int]]:
+        """The spans that have been shut out."""
+        return self._execute("SELECT start_s, end_s FROM forgotten")
+
+    def settled_spans(self) -> list[tuple[int, int]]:
+        """The start and the end of every settlement that has been released, under any settings."""
+        messages = (json.loads(row[0]) for row in self._execute("SELECT message FROM settlements"))
+        return [(parse_time_s(one["start"]), parse_time_s(one["end"])) for one in messages]
 
     def add_settlement(self, interval_s: int, end_s: int, settlement: bytes) -> None:
         """Queue the first settlement that was released for the period that ends at `end_s`."""

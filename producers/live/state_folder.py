@@ -9,6 +9,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from hushmeter.errors import HushmeterError, InputError
+from producers.live.release_mark import ReleaseMark
 from producers.live.spool import Spool
 
 _log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ def open_spool(folder: Path, key_file: Path, meter: str, destination: str) -> Sp
     link = key_file.with_name(f"{key_file.name}.{name}.link")
     own = folder / f"{name}.spool"
     path = link.resolve() if link.exists() and not own.exists() else own
+    is_lost = link.is_symlink() and not (path.exists() and path.stat().st_size)
     spool = Spool(path, destination)
     if not link.exists():
         # The key's folder may be read-only.
@@ -30,6 +32,10 @@ def open_spool(folder: Path, key_file: Path, meter: str, destination: str) -> Sp
             link.unlink(missing_ok=True)
             link.symlink_to(os.path.relpath(path.resolve(), link.parent.resolve()))
     _import_version_1(spool, folder, name)
+    beside = link if os.access(link.parent, os.W_OK) else path
+    mark = ReleaseMark(beside.with_suffix(".released"))
+    mark.check(spool, is_lost)
+    spool.on_commit = lambda: mark.advance(spool.released_until_s())
     return spool
 
 

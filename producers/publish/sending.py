@@ -141,6 +141,7 @@ class Sending:
             self.feed.meters,
             self.key,
             self._settlement_scale_w,
+            (self.settle or Settle()).least(self.privacy, deployment.interval_s),
             deployment,
             self.tariffs or TariffHistory(deployment.tariff),
             network,

@@ -4,7 +4,7 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import Ids
-from hushmeter.privacy.settlement import SettlementSums
+from hushmeter.privacy.settlement import Least, SettlementSums
 from hushmeter.tariff.history import TariffHistory
 from hushmeter.wire.settlement import Settlements
 from producers.recording import Block
@@ -23,6 +23,7 @@ class Settler:
         meters: Ids,
         key: bytes,
         scale_w: int,
+        least: Least,
         deployment: Deployment,
         tariffs: TariffHistory,
         network: FieldNetwork | None,
@@ -35,7 +36,12 @@ class Settler:
             to_the_end,
         )
         self._sums = SettlementSums(
-            meters, deployment.interval_s, deployment.timezone, deployment.billing_day, tariffs
+            meters,
+            deployment.interval_s,
+            deployment.timezone,
+            deployment.billing_day,
+            tariffs,
+            least=least,
         )
         self._until_s = 0
 

@@ -33,7 +33,7 @@ class TrueBills:
             page = self._pages[period]
             assert page.calendar is not None
             rates, index, units = self._history.rates_at(
-                times_s[start:stop], deployment.timezone, page.calendar.rates
+                times_s[start:stop], deployment.timezone, page.calendar.rates, deployment.interval_s
             )
             for rate in np.unique(index).tolist():
                 rows = start + np.flatnonzero(index == rate)

@@ -51,7 +51,8 @@ class BillCheck:
         """Take the next readings that count, and sum them under the terms that are known by now."""
         self.retirements.see_counted(readings)
         times_s = np.sort(readings["time_s"].unique().to_numpy())
-        rated = self.tariffs.rates_at(times_s, self._deployment.timezone, self._rates)
+        zone, interval_s = self._deployment.timezone, self._deployment.interval_s
+        rated = self.tariffs.rates_at(times_s, zone, self._rates, interval_s)
         self._rates = list(rated.rates)
         periods = list(map(self._deployment.period_of, times_s.tolist()))
         calendar = pl.DataFrame(

@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
@@ -26,22 +27,15 @@ from hushmeter.wire.energy_page import (
 from hushmeter.wire.messages import Int64s
 from services.billing.amounts import JOULES_PER_KWH, Prices, money
 from services.billing.merging import PeriodSums, merge_periods, newest_pages
+from services.billing.quality import Flag, Quality, grade
 from services.billing.repricing import repriced, warn_of_split_intervals
 from services.billing.settled import SettledMeters
 from services.billing.usage import RatePrices, Usage
 
 Basis = Literal["readings", "exact_settlement", "noisy_settlement"]
-Flag = Literal[
-    "disagrees", "partial_settlement", "export_unsettled", "late_terms", "read_after_retirement"
-]
 
 _ROWS_AT_ONCE = 16_384
 _BASES = np.array(get_args(Basis), object)
-# The flags for each number whose bits stand for them.
-_FLAG_SETS = [
-    tuple(flag for bit, flag in enumerate(get_args(Flag)) if number >> bit & 1)
-    for number in range(1 << len(get_args(Flag)))
-]
 
 
 class Bill(msgspec.Struct, gc=False):
@@ -61,6 +55,7 @@ class Bill(msgspec.Struct, gc=False):
     readings_unpriced: int
     final: bool
     basis: Basis
+    quality: Quality
     flags: tuple[Flag, ...]
     energy_kwh: float | None
     energy_low_kwh: float | None
@@ -90,7 +85,10 @@ class BillWithTruth(Bill, gc=False):
 class PeriodBills:
     """One period's bills, sorted by meter, worked out a batch at a time."""
 
-    def __init__(self, sums: PeriodSums, deployment: Deployment, clock_s: int | None) -> None:
+    def __init__(
+        self, sums: PeriodSums, deployment: Deployment, clock_s: int | None, is_repriced: bool
+    ) -> None:
+        self._is_repriced = is_repriced
         self.sums, self.meters, calendar = sums, sums.page.meters, sums.calendar
         interval_s, period = deployment.interval_s, sums.page.period
         self._kwh_per_watt = interval_s / JOULES_PER_KWH
@@ -126,6 +124,8 @@ class PeriodBills:
         spread = usage.energy_error.margin() * self._kwh_per_watt
         first = np.maximum(sums.service[FIRST_STEP], sums.steps.start)
         due_stop = np.minimum(self._due_stop, sums.service[RETIRED_STEP])
+        missing = (due_stop - first - usage.readings).clip(min=0)
+        qualities, flags = grade(self._flags(sums, usage, settled, missing))
         columns: dict[str, list[Any]] = dict.fromkeys(
             BillWithTruth.__struct_fields__, [None] * count
         ) | {
@@ -134,11 +134,12 @@ class PeriodBills:
             "readings": readings.tolist(),
             # A meter may be a little ahead of the fleet.
             "readings_expected": np.maximum(readings, due_stop - sums.steps.start).tolist(),
-            "readings_missing": (due_stop - first - usage.readings).clip(min=0).tolist(),
+            "readings_missing": missing.tolist(),
             "readings_unpriced": [0] * count,
             "final": sums.final.tolist(),
             "basis": _BASES[settled.is_used * (2 - settled.is_exact)].tolist(),
-            "flags": _flags(sums, settled),
+            "quality": qualities,
+            "flags": flags,
             "energy_kwh": _kwh_list(energy),
             "energy_low_kwh": _kwh_list(energy - spread),
             "energy_high_kwh": _kwh_list(energy + spread),
@@ -158,6 +159,28 @@ class PeriodBills:
             if sums.truth:
                 columns["true_cost"] = prices.costs(_true_usage(sums), days)
         return columns
+
+    def _flags(
+        self, sums: PeriodSums, usage: Usage, settled: SettledMeters, missing: Int64s
+    ) -> dict[Flag, NDArray[np.bool_]]:
+        has_export_price = [rate.export_price_per_kwh is not None for rate in sums.calendar.rates]
+        may_export = sums.page.readings[has_export_price].any(axis=0)
+        last = np.minimum(sums.service[LAST_STEP], sums.steps.stop - 1)
+        return {
+            "disagrees": settled.disagrees,
+            "partial_settlement": settled.is_partial,
+            "export_unsettled": ~settled.is_used & may_export,
+            "late_terms": sums.service[LATE_TERMS] > 0,
+            "read_after_retirement": last >= sums.service[RETIRED_STEP],
+            "missing_readings": (missing > 0) | (usage.readings == 0),
+            "unpriced_readings": (usage.readings_unpriced > 0) & (self._prices is not None),
+            "noisy_readings": ~settled.is_used & (usage.readings > 0),
+            "noisy_settlement": settled.is_used & ~settled.is_exact,
+            "split_estimated": usage.is_split_estimated,
+            "guessed_readings": settled.is_guessed,
+            "second_settlement": settled.is_contradicted,
+            "repriced": np.full(len(missing), self._is_repriced),
+        }
 
     def _days(self, sums: PeriodSums) -> Int64s:
         """Each meter's first day in the period, and the first that it is not charged for.
@@ -239,7 +262,7 @@ def compute_bills(
         if in_use and (tariff or not sums.calendar.serial):
             warn_of_split_intervals(in_use, deployment, name)
         currency = sums.calendar.currency if currency is None else currency
-        periods.append(PeriodBills(sums, deployment, clock_s))
+        periods.append(PeriodBills(sums, deployment, clock_s, tariff is not None))
     return Bills(periods, currency, truth is not None)
 
 
@@ -254,27 +277,16 @@ def _usage(sums: PeriodSums) -> tuple[Usage, SettledMeters]:
     prices, settled = RatePrices(sums.page, sums.calendar), SettledMeters(sums)
     usage = Usage.of_readings(sums.page, prices, settled.is_used)
     settled.apply(usage, prices)
+    usage.split_at_tier_changes(sums)
     return usage, settled
 
 
 def _true_usage(sums: PeriodSums) -> Usage:
     if sums.truth is None:
         raise HushmeterError("these bills were made without the truth")
-    return Usage.of_readings(sums.truth, RatePrices(sums.truth, sums.calendar))
-
-
-def _flags(sums: PeriodSums, settled: SettledMeters) -> list[tuple[Flag, ...]]:
-    has_export_price = [rate.export_price_per_kwh is not None for rate in sums.calendar.rates]
-    last = np.minimum(sums.service[LAST_STEP], sums.steps.stop - 1)
-    raised = (
-        settled.disagrees,
-        settled.is_partial,
-        ~settled.is_used & sums.page.readings[has_export_price].any(axis=0),
-        sums.service[LATE_TERMS] > 0,
-        last >= sums.service[RETIRED_STEP],
-    )
-    numbers = (1 << np.arange(len(raised))) @ np.stack(raised)
-    return list(map(_FLAG_SETS.__getitem__, numbers.tolist()))
+    usage = Usage.of_readings(sums.truth, RatePrices(sums.truth, sums.calendar))
+    usage.split_at_tier_changes(sums)
+    return usage
 
 
 def _kwh_list(kwh: Floats) -> list[float | None]:

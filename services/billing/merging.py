@@ -21,6 +21,7 @@ from hushmeter.wire.energy_page import (
     NOT_RETIRED,
     READINGS,
     RETIRED_STEP,
+    SETTLED_ROWS,
     START_STEP,
     EnergyPage,
 )
@@ -180,7 +181,7 @@ def _merge(
             elif name in _BY_BAND:
                 size, rows = len(bands), list(map(bands.index, theirs.bands))
             elif name == "settled":
-                size, rows = len(part), list(range(len(part)))
+                size, rows = SETTLED_ROWS, list(range(len(part)))
             else:
                 continue
             if name not in arrays:

@@ -1,14 +1,17 @@
 """Bills as a table for people, CSV for spreadsheets, or JSON for programs."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from itertools import compress
 from typing import Any, TextIO
 
 import msgspec
 from rich.cells import cell_len
 
 from hushmeter.errors import InputError
-from services.billing.bills import Bill, Bills
+from services.billing.bills import Bill, Bills, BillWithTruth
+from services.billing.quality import QUALITIES, Quality
 
 FORMATS = ("table", "csv", "json")
 
@@ -16,6 +19,9 @@ _LIKE_A_FORMULA = re.compile(r"['\t\r\n]|\s*[-=+@＝＋－＠]")
 # A spreadsheet may be set to split on semicolons or tabs.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
 _ENERGY = ["energy_kwh", "energy_low_kwh", "energy_high_kwh"]
+_Batches = Iterator[dict[str, list[Any]]]
+# The table says these in other words.
+_TOLD = ("missing_readings", "unpriced_readings")
 _COST = ["cost", "cost_low", "cost_high"]
 
 
@@ -27,11 +33,29 @@ def spreadsheet_text(text: str) -> str:
     return f"'{text}" if _LIKE_A_FORMULA.match(text) else text
 
 
-def write_bills(bills: Bills, out: TextIO, format: str = "csv") -> None:
-    """Write `bills` in one of `FORMATS`, a batch at a time."""
+def write_bills(
+    bills: Bills, out: TextIO, format: str = "csv", qualities: Collection[Quality] = QUALITIES
+) -> Counter[Quality]:
+    """Write the bills of these `qualities` in one of `FORMATS`, and count all bills by quality."""
     if format not in FORMATS:
         raise InputError(f"the format must be one of {', '.join(FORMATS)}, not {format!r}")
-    out.writelines({"table": _table, "csv": _csv, "json": _json}[format](bills))
+    counts = Counter[Quality]()
+
+    def batches() -> _Batches:
+        for batch in bills.batches():
+            counts.update(batch["quality"])
+            if all(wanted := [quality in qualities for quality in batch["quality"]]):
+                yield batch
+            elif any(wanted):
+                yield {name: list(compress(values, wanted)) for name, values in batch.items()}
+
+    out.writelines({"table": _table, "csv": _csv, "json": _json}[format](bills, batches()))
+    return counts
+
+
+def describe_qualities(counts: Counter[Quality]) -> str:
+    """How many bills have each quality, in words."""
+    return ", ".join(f"{counts[quality]:,} {quality}" for quality in QUALITIES)
 
 
 def bill_fields(bills: Bills) -> list[str]:
@@ -47,13 +71,14 @@ def bill_fields(bills: Bills) -> list[str]:
         *("basis", "noisy_energy_kwh", "import_kwh", "export_kwh"),
         *("readings_missing", "days", "flags"),
         *(["standing_charge"] if priced else []),
+        "quality",
     ]
 
 
-def _csv(bills: Bills) -> Iterator[str]:
+def _csv(bills: Bills, batches: _Batches) -> Iterator[str]:
     names = bill_fields(bills)
     yield ",".join(names) + "\n"
-    for batch in bills.batches():
+    for batch in batches:
         cells = [_csv_cells(name, batch[name]) for name in names]
         yield "\n".join(map(",".join, zip(*cells, strict=True))) + "\n"
 
@@ -76,12 +101,12 @@ def _csv_text(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _json(bills: Bills) -> Iterator[str]:
+def _json(bills: Bills, batches: _Batches) -> Iterator[str]:
     """An array with a bill on each line. Money is a decimal string."""
     names = bill_fields(bills)
     yield "["
     separator = "\n"
-    for batch in bills.batches():
+    for batch in batches:
         rows = zip(*(batch[name] for name in names), strict=True)
         lines = (msgspec.json.encode(dict(zip(names, row, strict=True))) for row in rows)
         yield separator + b",\n".join(lines).decode()
@@ -89,7 +114,7 @@ def _json(bills: Bills) -> Iterator[str]:
     yield "\n]\n"
 
 
-def _table(bills: Bills) -> Iterator[str]:
+def _table(bills: Bills, batches: _Batches) -> Iterator[str]:
     # Widths are fixed beforehand, so that a million rows need not be held to lay them out.
     width = max([5, *(period.meters.dtype.itemsize for period in bills.periods)])
     titles = ["Period", "Readings", "kWh", "95% interval"]
@@ -103,7 +128,7 @@ def _table(bills: Bills) -> Iterator[str]:
         return f"{meter}{' ' * (width - cell_len(meter))}  {columns}  {status}\n"
 
     yield line("Meter", titles, "Status")
-    for bill in bills:
+    for bill in (one for batch in batches for one in map(BillWithTruth, *batch.values())):
         cells = [bill.period, f"{bill.readings}/{bill.readings_expected}"]
         cells += _amount_cells(bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh, ".3f")
         if bills.currency is not None:
@@ -123,7 +148,7 @@ def _amount_cells(amount: object, low: object, high: object, style: str) -> list
 
 
 def _status(bill: Bill) -> str:
-    notes = ["final" if bill.final else "open"]
+    notes = [bill.quality, "final" if bill.final else "open"]
     if bill.basis != "readings":
         notes.append("settled")
     if bill.energy_kwh is None:
@@ -132,4 +157,6 @@ def _status(bill: Bill) -> str:
         notes.append(f"{bill.readings_missing} missing")
     if bill.readings_unpriced:
         notes.append(f"{bill.readings_unpriced} unpriced")
-    return ", ".join([*notes, *(flag.replace("_", " ") for flag in bill.flags)])
+    return ", ".join(
+        [*notes, *(flag.replace("_", " ") for flag in bill.flags if flag not in _TOLD)]
+    )

@@ -62,24 +62,19 @@ def repriced(
         currency_decimals=tariff.currency_decimals,
         standing_charges=(tariff.standing_charge_per_day,) * len(calendar.standing_charges),
         tiers=tariff.tiers,
+        tier_changes=(),
     )
 
 
 @lru_cache(maxsize=256)
 def warn_of_split_intervals(tariff: Tariff, deployment: Deployment, period: str) -> None:
-    """Say so, once, if the tariff's times are finer than the deployment's intervals."""
+    """Say so, once, if the tariff's bands are finer than the deployment's intervals."""
     starts_s, zone = _steps(deployment, period) * deployment.interval_s, deployment.timezone
     ends_s = starts_s + deployment.interval_s - 1
     if (tariff.band_of(starts_s, zone) != tariff.band_of(ends_s, zone)).any():
-        changes = "band"
-    elif (tariff.price_units_at(starts_s) != tariff.price_units_at(ends_s)).any():
-        changes = "price"
-    else:
-        return
-    log.warning(
-        "in %s the tariff changes %s within an interval, which is priced by its start",
-        *(period, changes),
-    )
+        log.warning(
+            "in %s the tariff changes band within an interval, which is priced by its start", period
+        )
 
 
 def _steps(deployment: Deployment, period: str) -> Int64s:

@@ -1,11 +1,4 @@
-"""Usage from settlements, and the check of a meter's readings against its settlement.
-
-A settlement gives the energy of a group of rates: those of one band, or all. Where the group has
-one price, that gives its cost. Otherwise the noisy readings say how the energy was spread over the
-prices, and what the settlement adds to their sum is charged at the mean price.
-"""
-
-from typing import Any
+"""Usage from settlements, and the check of a meter's readings against its settlement."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,26 +6,28 @@ from numpy.typing import NDArray
 from hushmeter.tails import Floats, noise_quantile
 from hushmeter.wire.energy_page import (
     BY_BAND,
+    CONTRADICTED,
+    DOUBTED,
     END_STEP,
     FIRST_STEP,
     LAST_STEP,
     READINGS,
     RETIRED_STEP,
     SCALE_W,
+    SETTLED_ROWS,
+    SPREAD,
     START_STEP,
     SUMS,
 )
 from hushmeter.wire.messages import Int64s
 from services.billing.merging import PeriodSums
+from services.billing.settled_cost import SettledSum, SumPricing, unknown_means2
 from services.billing.usage import RatePrices, Usage
 
 # The most often that noise alone makes a sound meter disagree with its settlement.
 FALSE_ALARM_RATE = 1e-4
 # That check allows m lost readings to hold 2m + 20√m of the home's mean reading.
 _LOST_MEANS, _LOST_BURST_MEANS = 2, 20
-# In a cost, a lost reading is taken to be the home's mean. Its standard deviation, in means, has
-# a part of its own and a part that it shares with the others of its rate.
-_LOST_OWN_SD, _LOST_SHARED_SD = 1.5, 0.5
 
 
 class SettledMeters:
@@ -42,7 +37,9 @@ class SettledMeters:
         self._sums, page = sums, sums.page
         nothing = np.zeros((len(sums.calendar.bands), len(page.meters)), np.int64)
         self._details = (
-            np.zeros((6, len(page.meters)), np.int64) if page.settled is None else page.settled
+            np.zeros((SETTLED_ROWS, len(page.meters)), np.int64)
+            if page.settled is None
+            else page.settled
         )
         self._imports = nothing if page.import_watts is None else page.import_watts
         self._exports = nothing if page.export_watts is None else page.export_watts
@@ -56,6 +53,9 @@ class SettledMeters:
         self.is_used = covers & (self._details[READINGS] > 0)
         self.is_partial = ~covers & (self._details[READINGS] > 0)
         self.disagrees = self.is_used & self._disagrees() if self.is_used.any() else self.is_used
+        self.is_contradicted = self._details[CONTRADICTED] > 0
+        # Whether the home's guesses bear on an amount. That depends on the prices: see `apply`.
+        self.is_guessed = np.zeros_like(self.is_used)
 
     def apply(self, usage: Usage, prices: RatePrices) -> None:
         """Replace the usage of the meters whose settlement is used."""
@@ -77,7 +77,10 @@ class SettledMeters:
                 steps, lost = self._steps_and_lost(meters)
                 for group in np.unique(group_of_rate).tolist():
                     rates = np.flatnonzero(group_of_rate == group)
-                    self._price(usage, prices, group, rates, meters, steps[rates], lost[rates])
+                    settled = self._sum(group, rates, meters, steps[rates], lost[rates])
+                    SumPricing(settled, prices, usage).apply()
+        if len(guessing := np.flatnonzero(used & details[[SPREAD, DOUBTED]].any(axis=0))):
+            self._allow_for_guesses(usage, prices, guessing)
 
     def _disagrees(self) -> NDArray[np.bool_]:
         """Whether the readings' sum is further from the settlement than noise and gaps explain."""
@@ -112,75 +115,46 @@ class SettledMeters:
         gaps = np.where(gaps.any(axis=0), gaps, steps)
         return steps, gaps / gaps.sum(axis=0) * (details[READINGS] - received.sum(axis=0))
 
-    def _price(
+    def _sum(
         self,
-        usage: Usage,
-        prices: RatePrices,
         group: int,
         rates: NDArray[np.intp],
         meters: NDArray[np.intp],
         steps: Int64s,
         lost: Floats,
-    ) -> None:
-        """Price one group of `rates` for `meters`. `steps` and `lost` have a row for each rate."""
-        page, cells = self._sums.page, np.ix_(rates, meters)
-        imported, exported = self._imports[group, meters], self._exports[group, meters]
-        received = page.readings[cells] * ~self.disagrees[meters]
-        is_priced = prices.is_priced[rates, None]
-        unpriced = np.ceil(((received + lost) * ~is_priced).sum(axis=0))
-        usage.readings_unpriced[meters] += unpriced.astype(np.int64)
-
-        occurs = is_priced & (steps + received > 0)
-        first = rates[occurs.argmax(axis=0)]
-        has_one_price = ~(occurs & (prices.kind[rates, None] != prices.kind[first])).any(axis=0)
-        has_one_price &= ~(occurs & prices.by_interval[rates, None]).any(axis=0)
-        has_export = (occurs & prices.has_export[rates, None]).any(axis=0)
-        usage.tiered_watts[meters] += exported * has_export
-
-        # Where there is one price, the readings have nothing to add.
-        keeps_readings = ~has_one_price & ~self.disagrees[meters]
-        usage.watts[cells] *= keeps_readings
-        if usage.interval_costs is not None:
-            usage.interval_costs[:, rates[:, None], meters] *= keeps_readings
-        exact = np.s_[first[has_one_price], meters[has_one_price]]
-        usage.watts[exact] = (imported - exported * ~has_export)[has_one_price]
-        usage.exported_watts[exact] = (exported * has_export)[has_one_price]
-
-        counts = (received + lost) * occurs
-        counts = np.where(counts.any(axis=0), counts, occurs)
-        shares = counts / counts.sum(axis=0).clip(min=1e-12)
-        price, variance = prices.mean[cells], prices.variance[cells]
-        mean_price = _mean(price, shares)
-        # What a kWh of export gets less than a kWh of import costs. When it flowed is not known.
-        own_price = prices.has_export[rates, None]
-        spread = (price - prices.export[rates, None]) * own_price
-        mean_spread = _mean(spread, shares)
-        terms = np.where(self._details[BY_BAND, meters], 1, self._details[SUMS, meters])
-        weights = np.stack([mean_price, mean_price - mean_spread])
-        scales = weights * self._details[SCALE_W, meters]
-        usage.cost_error.add_noise(terms * scales**2, terms, meters)
-
-        mixed = ~has_one_price
-        off_mean = (price - mean_price) * occurs * mixed
-        variance = variance * occurs * mixed
-        net, count = imported - exported, counts.sum(axis=0).clip(min=1)
-        usage.estimated_cost[meters] += mixed * (
-            mean_price * (net - usage.watts[cells].sum(axis=0))
-            + (lost * off_mean).sum(axis=0) * net / count
-            + mean_spread * exported
-        )
-        noise = page.scale_squares_w2[cells] * keeps_readings
-        usage.cost_error.add_noise((off_mean**2 + variance) * noise, received, meters)
-        lost_means2 = lost * _LOST_OWN_SD**2 + (lost * _LOST_SHARED_SD) ** 2
-        lost_variance = ((off_mean**2 + variance) * lost_means2).sum(axis=0)
-        spread_variance = _mean((spread - mean_spread) ** 2 + variance * own_price, shares) * mixed
-        gross = np.abs(imported) + np.abs(exported)
-        usage.cost_error.add_guess(
-            lost_variance * (gross / count) ** 2 + spread_variance * exported.astype(float) ** 2,
+    ) -> SettledSum:
+        page, cells, details = self._sums.page, np.ix_(rates, meters), self._details[:, meters]
+        is_believed = ~self.disagrees[meters]
+        return SettledSum(
+            rates,
             meters,
+            self._imports[group, meters],
+            self._exports[group, meters],
+            details[SCALE_W],
+            parts=np.where(details[BY_BAND], 1, details[SUMS]),
+            steps=steps,
+            received=page.readings[cells] * is_believed,
+            lost=lost,
+            scale_squares_w2=page.scale_squares_w2[cells] * is_believed,
         )
 
-
-def _mean(values: NDArray[Any], shares: Floats) -> Floats:
-    mean: Floats = (values * shares).sum(axis=0)
-    return mean
+    def _allow_for_guesses(
+        self, usage: Usage, prices: RatePrices, meters: NDArray[np.intp]
+    ) -> None:
+        """Widen the intervals for readings whose energy the home spread over a gap, or doubts."""
+        details, (steps, _) = self._details[:, meters], self._steps_and_lost(meters)
+        shares, price = steps / steps.sum(axis=0), prices.mean[:, meters]
+        mean_price = (shares * price).sum(axis=0)
+        # Spread energy may have flowed at another price, or have been netted against export.
+        price_squares = (price - mean_price) ** 2 + prices.variance[:, meters]
+        price_squares += ((price - prices.export[:, None]) * prices.has_export[:, None]) ** 2
+        guesses = shares * (details[SPREAD] + details[DOUBTED])
+        of_timing = (price_squares * unknown_means2(guesses)).sum(axis=0)
+        of_amount = unknown_means2(details[DOUBTED].astype(float))
+        gross = np.abs(self.import_watts[meters]) + np.abs(self.export_watts[meters])
+        mean_squares_w2 = (gross / details[READINGS]) ** 2
+        usage.energy_error.add_guess(of_amount * mean_squares_w2, meters)
+        variance = (of_timing + of_amount * mean_price**2) * mean_squares_w2
+        usage.cost_error.add_guess(variance, meters)
+        # Rounding leaves a trace where all prices are equal.
+        self.is_guessed[meters] = (of_amount > 0) | (of_timing > 1e-20)

@@ -1,15 +1,24 @@
 """What each meter is billed for, in a form that is ready to price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hushmeter.accuracy import noise_sd
 from hushmeter.tails import Floats
 from hushmeter.tariff.calendar import RateCalendar
 from hushmeter.tariff.model import price_decimals
-from hushmeter.wire.energy_page import PRICE_SQUARE_SHIFT, PRICE_SQUARES, PRICES, EnergyPage
+from hushmeter.wire.energy_page import (
+    FIRST_STEP,
+    LAST_STEP,
+    PRICE_SQUARE_SHIFT,
+    PRICE_SQUARES,
+    PRICES,
+    EnergyPage,
+)
 from hushmeter.wire.messages import Int64s
+from services.billing.merging import PeriodSums
 from services.billing.uncertainty import Uncertainty
 
 
@@ -60,8 +69,12 @@ class Usage:
     interval_costs: Int64s | None
     # The part of the cost that is an estimate, and so need not be exact.
     estimated_cost: Floats
+    # Whether a settled sum had to be split among several prices.
+    is_split_estimated: NDArray[np.bool_]
     energy_error: Uncertainty
     cost_error: Uncertainty
+    # For each change of the tiers: what they had counted by then, and how far that may be off.
+    tiered_before: list[tuple[Int64s, Int64s]] = field(default_factory=list)
 
     @classmethod
     def of_readings(
@@ -80,6 +93,7 @@ class Usage:
             exported_watts=exported.copy(),
             interval_costs=None if page.priced is None else page.priced[:PRICES] * by_interval,
             estimated_cost=np.zeros(meters),
+            is_split_estimated=np.zeros(meters, bool),
             energy_error=Uncertainty(meters),
             cost_error=Uncertainty(meters),
         )
@@ -87,3 +101,25 @@ class Usage:
         usage.energy_error.add_noise(noise, page.readings)
         usage.cost_error.add_noise((prices.mean**2 + prices.variance) * noise, page.readings)
         return usage
+
+    def split_at_tier_changes(self, sums: PeriodSums) -> None:
+        """Work out `tiered_before` from the energy at each rate, taking use within one as steady.
+
+        Use on one side of a change may differ from that on the other by as much as their mean.
+        """
+        before = sums.calendar.steps_before
+        first = sums.service[FIRST_STEP].clip(sums.steps.start, sums.steps.stop)
+        stop = (sums.service[LAST_STEP] + 1).clip(first, sums.steps.stop)
+        for change_step, _ in sums.calendar.tier_changes:
+            steps = before(stop) - before(first)
+            earlier = before(np.clip(change_step, first, stop)) - before(first)
+            # The last row is for the energy that is known by no rate.
+            watts = np.vstack([self.watts, self.tiered_watts - self.watts.sum(axis=0)])
+            earlier, steps = (np.vstack([rows, rows.sum(axis=0)]) for rows in (earlier, steps))
+            share = earlier / steps.clip(min=1)
+            margin = (np.abs(watts) * share * (1 - share)).sum(axis=0)
+            spans_it = (first < change_step) & (change_step < stop)
+            margin += spans_it * noise_sd(sums.page.scale_squares_w2.sum(axis=0))
+            counted = (watts * share).sum(axis=0)
+            self.tiered_before.append((counted.round().astype(int), np.ceil(margin).astype(int)))
+            self.is_split_estimated |= spans_it

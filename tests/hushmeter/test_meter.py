@@ -112,6 +112,7 @@ def test_importing_it_loads_no_server_library():
 
 def test_it_settles_each_period_once_and_carries_its_sums_over_a_restart(key_file):
     options = {"key_file": key_file, "settle": "exact", "timezone": "Europe/Paris"}
+    options["settle_least"] = 2
     meter, restarted = Meter("A", **options), Meter("A", **options)
     meter.privatise("2024-01-31T23:50+01:00", 700)
     assert meter.settlements("2024-01-31T23:55+01:00") == []

@@ -72,10 +72,15 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
 
         before = live("2024-05-05", "2024-07-01")
         stays = [before[month, "stays"] for month in ("04", "05", "06")]
-        assert [bill["cost"] for bill in stays] == ["48.00", "744.00", "1440.00"]
+        assert [bill["cost"] for bill in stays[1:]] == ["744.00", "1440.00"]
         assert [bill["final"] for bill in stays] == [True, True, False]
         assert [month for month, meter in before if meter == "moves-out"] == ["04", "05"]
         assert len(view.meter_pages("asks-erasure")) == 3
+        # April has too few readings to be settled exactly.
+        assert [bill["quality"] for bill in stays] == ["estimated", "actual", "actual"]
+        actual = hushmeter(connection, "bills", "--quality=actual", "--format=csv")
+        assert len(actual.stdout.splitlines()) == 1 + 11
+        assert "11 actual, 6 estimated, 0 incomplete" in actual.stderr
 
         erased = hushmeter(connection, "retire", "asks-erasure", "typo", "--erase", "--json")
         assert (json.loads(erased.stdout)["erased"], "'typo'" in erased.stderr) == (1, True)
@@ -90,3 +95,26 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
     kept = {record.key: record.value for record in read_topic(connection, topics.ENERGY)}
     ids = np.concatenate([EnergyPage.decode(value).meters for value in kept.values() if value])
     assert b"asks-erasure" not in ids
+
+
+def test_the_first_tariff_in_the_settings_file_reprices_nothing(connection, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, price in ("first", "0.10"), ("later", "0.30"):
+        (tmp_path / f"{name}.toml").write_text(f"price_per_kwh = {price}")
+    (tmp_path / "hushmeter.toml").write_text('tariff = "first.toml"')
+    hushmeter(connection, "setup", "--interval=1h", "--partitions=1")
+    with LocalStack(connection) as stack, closing(View(connection)) as view:
+        stack.start_role("worker")
+        stack.start_role("monitor", "--stall-after", "never")
+        hushmeter(connection, "tariff", "later.toml", "--from=2024-05-01")
+        reading = {"meter": "A", "time": "2024-05-02T00:00Z", "watts": 100_000, "noise_scale_w": 1}
+        with batch_sender(connection) as send:
+            send([(topics.READINGS_JSON, b"A", json.dumps(reading).encode())])
+        wait_for_workers(connection)
+        end_feed(connection, topics.find_deployment(connection))
+        settle(connection, view, stack.check)
+        for flags, cost in ((), "30.00"), (("--tariff=first.toml",), "10.00"):
+            done = hushmeter(connection, "bills", "--json", *flags)
+            (bill,) = json.loads(done.stdout)
+            assert (bill["cost"], "repriced" in bill["flags"]) == (cost, bool(flags))
+            assert ("tariff in hushmeter.toml" in done.stderr) != bool(flags)

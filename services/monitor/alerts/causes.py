@@ -33,7 +33,7 @@ _FOLLOWS = {
     S.DARK: (S.SILENCE, *_ERRORS),
     S.HEAD_END: _ERRORS,
     S.SILENCE: _ERRORS,
-    S.OFFSET: (S.EXCURSION, S.OFFSET, S.LIKELY_OFFSET, S.NOISE),
+    S.OFFSET: (S.EXCURSION, S.LIKELY_OFFSET, S.NOISE),
     S.NOISE: (S.EXCURSION,),
     S.OVER: (S.HIGH,),
     S.NOISY_METER: (S.HIGH, S.OVER),
@@ -80,6 +80,7 @@ def find_events(
     episodes: Mapping[int, Sequence[Episode]], network: Network, now: int
 ) -> dict[int, list[Event]]:
     """The events of each asset in `episodes`, which must hold all that have more than notices."""
+    episodes = {asset: _with_offsets_joined(some) for asset, some in episodes.items()}
     found = [_Found(asset, one) for asset, some in episodes.items() for one in some]
     moves = _declared_moves(found)
     partners = _switched_load(found, network)
@@ -117,6 +118,23 @@ def find_events(
     return events
 
 
+def _with_offsets_joined(episodes: Sequence[Episode]) -> list[Episode]:
+    """An offset near the edge of what can be seen comes and goes, and is still one event."""
+    joined: list[Episode] = []
+    for one in sorted((e for e in episodes if e.statistic == S.OFFSET), key=lambda e: e.start):
+        last = joined[-1] if joined else None
+        if last and one.start - last.end <= _TAIL_STEPS and _size(last) * _size(one) > 0:
+            latest = (
+                one.latest
+                if one.end - one.start > last.end - last.start or one.end == OPEN
+                else last.latest
+            )
+            joined[-1] = Episode(S.OFFSET, last.start, one.end, last.opening, latest)
+        else:
+            joined.append(one)
+    return [*(e for e in episodes if e.statistic != S.OFFSET), *joined]
+
+
 def _as_event(episode: Episode, own: Sequence[Episode], moves: list[Episode]) -> Event:
     end, told_by = episode.end, episode
     if episode.statistic == S.OVER:
@@ -149,10 +167,6 @@ def _own_causes(episode: Episode, own: Sequence[Episode]) -> Iterator[Episode]:
         match cause.statistic, episode.statistic:
             case S.OFFSET, S.LIKELY_OFFSET:
                 follows = _overlap(cause, episode)
-            case S.OFFSET, S.OFFSET:
-                # The evidence for an offset that has ended takes a while to drain.
-                is_alike = _size(cause) * _size(episode) > 0
-                follows = is_alike and 0 <= episode.start - cause.end <= _TAIL_STEPS // 2
             case S.OFFSET, S.NOISE:
                 # Unmetered load that varies looks like more noise, and never like less.
                 follows = _begins_during(episode, cause) and episode.opening.value > 1

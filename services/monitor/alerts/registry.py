@@ -99,6 +99,8 @@ class AlertRegistry:
         alert = replace(alert, id=name, revision=1)
         if (alert.resolved_time or _OPEN) <= format_time(time.quiet_until_s):
             self._send(alert, time)
+        elif alert.state == "resolved" and self._has_later(alert):
+            self._put(replace(alert, sent_time=format_time(time.now_s)))
         else:
             self.change(
                 self._send(replace(alert, state="firing", resolved_time=None), time), alert, time
@@ -134,6 +136,13 @@ class AlertRegistry:
             ).items():
                 write("HSET", keys.firing, name, str(count))
         return changed
+
+    def _has_later(self, alert: Alert) -> bool:
+        """Whether a person has been told of an offset since this one, which is then history."""
+        others = self._by_feeder[alert.feeder].values()
+        return alert.kind == "error_drift" and any(
+            one.kind == alert.kind and one.time > alert.time for one in others
+        )
 
     def _firing_on(self, feeder: str) -> list[Alert]:
         return [alert for alert in self._by_feeder[feeder].values() if alert.state == "firing"]

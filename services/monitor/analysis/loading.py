@@ -24,7 +24,7 @@ from services.view.results import Floats, Int64s
 # Steps under a level after which its episode is over.
 _CALM_STEPS = 6
 # The chance that noise alone takes a run of windows as far past the rating as a sure overload is.
-_SURE_TAIL = 1e-7
+_SURE_TAIL = 1e-8
 # The same for a warning from a short window, which is tested again and again as meters upload.
 _SHORT_TAIL = 1e-5
 # An estimate is clearly above a level by this many half-widths of its 95% band.
@@ -35,7 +35,8 @@ _CONTRARY_HOME_W = 5000
 
 STATE = np.dtype(
     [
-        *((name, "<i8") for name in ("excess_w", "excess_squares_kw2")),
+        # Each has a place for import, and one for export.
+        *((name, "<i8", 2) for name in ("excess_w", "excess_squares_kw2")),
         *((name, "<f8") for name in ("last_w", "last_noise_w")),
         *((f"{level}_calm", "<i8") for level in ("high", "over")),
         *((name, "?") for name in ("high", "over", "sure")),
@@ -139,17 +140,18 @@ def _sure_by_meters(
     contrary_w = np.maximum(homes - meters, 0) * np.maximum(
         np.abs(sums_w) / meters, _CONTRARY_HOME_W
     )
-    least_w = np.abs(_with_losses(facts, sums_w) + others_w) - contrary_w * (
-        1 + facts["loss_factor"]
-    )
-    excess_w = np.clip(least_w - 1000 * facts["rating_kw"], -1, 2**50) * metered
-    ends = metered & (excess_w <= 0)
-    run_w = total_since(states["excess_w"], ends, excess_w.astype(np.int64))
-    squares_kw2 = -(-rows["scale_squares_w2"] // 10**6) * metered
-    run_squares_w2 = 1e6 * total_since(states["excess_squares_kw2"], ends, squares_kw2)
+    losses, counted = 1 + facts["loss_factor"], metered[..., None]
+    # Noise that swings both ways must not add up, so import and export each have their own run.
+    signed_w = (_with_losses(facts, sums_w) + others_w)[..., None] * [1, -1]
+    excess_w = signed_w - (contrary_w * losses + 1000 * facts["rating_kw"])[..., None]
+    excess_w = np.clip(excess_w, -1, 2**50) * counted
+    ends = counted & (excess_w <= 0)
+    run_w = total_since(states["excess_w"], ends, excess_w.astype(np.int64)).max(axis=-1)
+    squares_kw2 = (-(-rows["scale_squares_w2"] // 10**6) * metered)[..., None].repeat(2, -1)
+    run_squares_w2 = 1e6 * total_since(states["excess_squares_kw2"], ends, squares_kw2).max(axis=-1)
     noise_w = noise_quantile(_SURE_TAIL, run_squares_w2, np.maximum(rows["max_scale_w"], 1))
     load_w = _with_losses(facts, completed_w(sums_w, meters, homes)) + others_w
-    return load_w, metered & (run_w > noise_w * (1 + facts["loss_factor"]))
+    return load_w, metered & (run_w > noise_w * losses)
 
 
 def _surest_demand(
@@ -164,7 +166,7 @@ def _surest_demand(
     # The noise of few meters has a heavier tail than a Gaussian.
     noise_w = noise_quantile(1 - confidence, squares_w2, np.maximum(rows["max_scale_w"], 1))
     noise_w *= np.where(
-        cover.short, ndtri(min(_SHORT_TAIL, 1 - confidence)) / ndtri(1 - confidence), 1
+        cover.newly_short, ndtri(min(_SHORT_TAIL, 1 - confidence)) / ndtri(1 - confidence), 1
     )
     sds = noise_w / np.sqrt(2.0 * squares_w2)
     missing_w = sds * np.sqrt(missing_variance_w2(meters, homes, cover.spread_w))

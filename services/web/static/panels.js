@@ -179,6 +179,11 @@ const BILL_FLAGS = {
   export_unsettled: "Until the meter settles, any export is credited at the import price.",
   late_terms: "Some readings came before new tariff terms, and keep their old price.",
   read_after_retirement: "The meter has reported since it was retired.",
+  noisy_readings: "The meter has not settled, so the amounts hold its privacy noise.",
+  noisy_settlement: "The settlement holds privacy noise.",
+  split_estimated: "How the energy fell among the prices is estimated.",
+  guessed_readings: "The meter had to guess some readings, as across a gap in its samples.",
+  second_settlement: "The meter has sent another settlement that differs. The first is used.",
 };
 
 function showBills(bills, upToDate) {
@@ -196,7 +201,7 @@ function showBills(bills, upToDate) {
     const facts = [
       dateText(`${bill.period}-01`, "{MMMM} {YYYY}"),
       `${number(bill.readings)} of ${counted(bill.readings_expected, "reading")}`,
-      `from ${bill.basis.replace("_", " ")}`,
+      `${bill.quality}, from ${bill.basis.replace("_", " ")}`,
       bill.final ? "final" : "can still change",
     ];
     return el(
@@ -206,7 +211,9 @@ function showBills(bills, upToDate) {
       energy && amount(`${energy} kWh`, low, high),
       cost && amount(cost, bill.cost_low, bill.cost_high),
       missing > 0 && gap,
-      ...bill.flags.map((flag) => el("p", "warning", BILL_FLAGS[flag] ?? flag)),
+      ...bill.flags
+        .filter((flag) => !["missing_readings", "unpriced_readings"].includes(flag))
+        .map((flag) => el("p", "warning", BILL_FLAGS[flag] ?? flag)),
       bill.readings_unpriced > 0 &&
         el(
           "p",

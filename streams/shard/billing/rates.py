@@ -89,7 +89,8 @@ class ShardRates:
         calendar, units = RateCalendar.of(self._history, deployment, name, known), None
         if any(rate.by_interval for rate in calendar.rates):
             times_s = np.arange(steps.start, steps.stop) * deployment.interval_s
-            units = self._history.rates_at(times_s, deployment.timezone).price_units
+            rated = self._history.rates_at(times_s, deployment.timezone, (), deployment.interval_s)
+            units = rated.price_units
         return OpenPeriod(name, steps, calendar, units)
 
     def _store(self) -> None:

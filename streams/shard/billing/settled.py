@@ -1,8 +1,9 @@
 """The settlements that a shard has counted: the first for each meter and period stands."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hushmeter.wire.energy_page import READINGS
+from hushmeter.wire.energy_page import BY_BAND, CONTRADICTED, READINGS, SETTLED_ROWS, SUMS
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import Arrays
 from hushmeter.wire.settlement import Settlements, band_check
@@ -10,7 +11,7 @@ from streams.shard.billing.rates import OpenPeriod
 from streams.state.blocks import Blocks, with_room
 
 _PREFIX = "settled/"
-_DETAILS = 6
+_SUMS = ("import_watts", "export_watts")
 
 
 class SettledSums:
@@ -20,23 +21,16 @@ class SettledSums:
         self._blocks = blocks
 
     def add(self, period: OpenPeriod, settlements: Settlements, slots: Int64s, meters: int) -> None:
-        """Keep those of the settlements that are the first of their slot."""
-        arrays = self._arrays(period, meters)
-        slots, columns = np.unique(slots, return_index=True)
-        is_new = arrays["settled"][READINGS, slots] == 0
-        slots, new = slots[is_new], settlements.take(columns[is_new])
-        if not len(new):
-            return
-        span = range(new.start_s // new.interval_s, new.end_s // new.interval_s)
-        rows = _rows_of_bands(period, new, span)
-        details = (span.start, span.stop, new.readings, new.scale_w, len(new.bands), bool(rows))
-        arrays["settled"][:, slots] = np.broadcast_arrays(*details)
-        for name in ("import_watts", "export_watts"):
-            if rows:
-                arrays[name][np.ix_(rows, slots)] = getattr(new, name)
-            else:
-                arrays[name][0, slots] = getattr(new, name).sum(axis=0)
-        self._blocks.put(_PREFIX + period.name, arrays)
+        """Keep the first settlement of each slot, and mark the slot if a later one differs."""
+        arrays, sent = self._arrays(period, meters), _as_columns(period, settlements)
+        _, firsts = np.unique(slots, return_index=True)
+        firsts = firsts[arrays["settled"][READINGS, slots[firsts]] == 0]
+        for name, array in arrays.items():
+            array[:, slots[firsts]] = sent[name][:, firsts]
+        differs = _differs(sent, {name: array[:, slots] for name, array in arrays.items()})
+        arrays["settled"][CONTRADICTED, slots[differs]] = 1
+        if len(firsts) or differs.any():
+            self._blocks.put(_PREFIX + period.name, arrays)
 
     def columns(self, period: OpenPeriod, meters: int) -> Arrays:
         """A copy of a period's arrays; empty if no meter has settled."""
@@ -59,12 +53,35 @@ class SettledSums:
     def _arrays(self, period: OpenPeriod, meters: int) -> Arrays:
         held, bands = self._blocks.get(_PREFIX + period.name) or {}, len(period.calendar.bands)
         arrays = {}
-        for name, rows in (("settled", _DETAILS), ("import_watts", bands), ("export_watts", bands)):
+        for name, rows in {"settled": SETTLED_ROWS, **dict.fromkeys(_SUMS, bands)}.items():
             array = with_room(held.get(name, np.zeros((rows, 0), np.int64)), meters)
             # Terms that came since may have brought more bands.
             short = rows - len(array)
             arrays[name] = np.pad(array, ((0, short), (0, 0))) if short else array
         return arrays
+
+
+def _as_columns(period: OpenPeriod, new: Settlements) -> Arrays:
+    """The settlements in the form in which they are kept."""
+    span = range(new.start_s // new.interval_s, new.end_s // new.interval_s)
+    rows = _rows_of_bands(period, new, span)
+    details = (span.start, span.stop, new.readings, new.scale_w, len(new.bands), bool(rows))
+    guesses = (0, 0) if new.guesses is None else new.guesses
+    columns = {"settled": np.stack(np.broadcast_arrays(*details, *guesses, 0))}
+    for name in _SUMS:
+        columns[name] = np.zeros((len(period.calendar.bands), len(new)), np.int64)
+        columns[name][rows or [0]] = getattr(new, name) if rows else getattr(new, name).sum(axis=0)
+    return columns
+
+
+def _differs(sent: Arrays, kept: Arrays) -> NDArray[np.bool_]:
+    """Which settlements are not the kept ones. New terms can change whether bands are usable."""
+    differs: NDArray[np.bool_] = (sent["settled"][:SUMS] != kept["settled"][:SUMS]).any(axis=0)
+    by_band = (sent["settled"][BY_BAND] & kept["settled"][BY_BAND]) == 1
+    for name in _SUMS:
+        change = sent[name] - kept[name]
+        differs |= (change.sum(axis=0) != 0) | (by_band & change.any(axis=0))
+    return differs
 
 
 def _rows_of_bands(period: OpenPeriod, settlements: Settlements, span: range) -> list[int]:

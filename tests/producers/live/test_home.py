@@ -18,6 +18,7 @@ from producers.live.state_folder import open_spool
 
 # The start of February 2024.
 T = 1_706_745_600
+EXACT = Settle(least_readings=1)
 
 
 @pytest.fixture
@@ -79,7 +80,7 @@ def test_the_spool_forgets_only_what_is_old_and_still_sends_it(start, meter, mon
 def test_sums_last_through_restarts_and_a_period_is_settled_once(start):
     means = [(T - 900, 500), (T - 600, -200), (T - 300, 40.4), (T, 9)]
     for mean in [means[0], (T - 900, 9999), *means[1:]]:
-        home, spool = start(settle=Settle())
+        home, spool = start(settle=EXACT)
         home.store([mean])
     (settlement,) = settlements(spool)
     assert settlement["sums"] == [{"import_watts": 540, "export_watts": 200}]
@@ -91,7 +92,7 @@ def test_sums_last_through_restarts_and_a_period_is_settled_once(start):
 
 
 def test_a_failure_while_storing_changes_neither_readings_nor_sums(start, monkeypatch):
-    home, spool = start(settle=Settle())
+    home, spool = start(settle=EXACT)
     home.store([(T - 600, 100)])
     with monkeypatch.context() as patch:
         patch.setattr(Spool, "set_sums", lambda *_: 1 / 0)
@@ -103,8 +104,8 @@ def test_a_failure_while_storing_changes_neither_readings_nor_sums(start, monkey
 
 
 def test_a_home_that_leaves_settles_early(start):
-    start(settle=Settle())[0].store([(T, 100), (T + 300, 50)])
-    home, spool = start(settle=Settle())
+    start(settle=EXACT)[0].store([(T, 100), (T + 300, 50)])
+    home, spool = start(settle=EXACT)
     home.settle_early()
     assert [(one["end"], one["readings"]) for one in settlements(spool)] == [
         ("2024-02-01T00:10:00Z", 2)
@@ -112,7 +113,7 @@ def test_a_home_that_leaves_settles_early(start):
 
 
 def test_running_without_settlement_erases_only_that_destinations_sums(start):
-    home, spool = start(settle=Settle())
+    home, spool = start(settle=EXACT)
     home.store([(T, 100)])
     start("two")
     assert spool.sums(300)
@@ -121,11 +122,11 @@ def test_running_without_settlement_erases_only_that_destinations_sums(start):
 
 
 def test_printing_takes_neither_the_sums_nor_the_settlement_from_the_utility(start):
-    home, spool = start(settle=Settle())
+    home, spool = start(settle=EXACT)
     home.store([(T - 900, 100)])
-    start("one" + ON_STDOUT, settle=Settle())[0].store([(T - 600, 20)])
+    start("one" + ON_STDOUT, settle=EXACT)[0].store([(T - 600, 20)])
     start("one" + ON_STDOUT)
-    printing, printed = start("one" + ON_STDOUT, settle=Settle())
+    printing, printed = start("one" + ON_STDOUT, settle=EXACT)
     printing.store([(T - 300, 3)])
     (settlement,) = settlements(spool)
     assert (settlement["sums"][0]["import_watts"], settlements(printed)) == (123, [settlement])
@@ -144,8 +145,8 @@ def run_register(home, samples, killed):
 @pytest.mark.parametrize("missed", [0, 1, 40, -3])
 def test_a_register_is_settled_in_full_through_a_restart(start, killed, missed):
     samples = [(T - 6000 + 60 * n, 50_000 + n * n) for n in range(101)]
-    run_register(start(settle=Settle())[0], samples[:33], killed)
-    home, spool = start(settle=Settle())
+    run_register(start(settle=EXACT)[0], samples[:33], killed)
+    home, spool = start(settle=EXACT)
     run_register(home, samples[33 + missed :], killed=False)
     (settlement,) = settlements(spool)
     # Each of the 20 readings is rounded to a watt.
@@ -155,20 +156,20 @@ def test_a_register_is_settled_in_full_through_a_restart(start, killed, missed):
 
 def test_a_registers_count_is_on_disk_only_while_the_home_settles(start):
     samples = [(T + 300 * n, 7_310_001) for n in range(3)]
-    for settle in (Settle(), None):
+    for settle in (EXACT, None):
         home, spool = start(settle=settle)
         run_register(home, samples, killed=False)
         assert (b"7310001" in spool.path.read_bytes()) == bool(settle)
 
 
 def test_other_billing_periods_are_refused_and_the_advice_works(start):
-    home, spool = start(settle=Settle())
+    home, spool = start(settle=EXACT)
     home.store([(T, 100)])
     london = Deployment(timezone="Europe/London", billing_day=15)
     with pytest.raises(InputError, match="without --settle"):
         home.check(london)
     start()
-    home, spool = start(settle=Settle())
+    home, spool = start(settle=EXACT)
     home.check(london)
     home.store([(T + 14 * 86_400 - 300, 5)])
     assert settlements(spool)[0]["end"] == "2024-02-15T00:00:00Z"

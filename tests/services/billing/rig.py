@@ -12,6 +12,7 @@ from hushmeter.wire.controls import Retire, encode_control
 from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.frames import Frame, Roster
 from hushmeter.wire.messages import Rejection
+from hushmeter.wire.settlement import decode_settlements
 from services.billing.bills import compute_bills
 from streams.shard.state import Shard
 
@@ -69,6 +70,17 @@ class Utility:
         for settlements in sums.release(simulation_key(seed), scale_w, until_s, partial=True):
             for record in settlements.records(d.partitions):
                 self.fold(*record)
+
+    def take_json(self, messages):
+        """Send one meter's JSON readings and settlements, as the gateway repacks them."""
+        interval_s = self.deployment.interval_s
+        for message in messages:
+            if "sums" in message:
+                (settlements,), _ = decode_settlements([msgspec.json.encode(message)], interval_s)
+                self.fold(*next(settlements.records(len(self.shards))))
+            else:
+                step, scale_w = self.step(message["time"]), message["noise_scale_w"]
+                self.report([message["meter"]], step, [[message["watts"]]], scale_w=scale_w)
 
     def add_terms(self, terms, partitions=None):
         for partition in partitions or range(len(self.shards)):

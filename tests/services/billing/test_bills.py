@@ -84,9 +84,10 @@ def test_a_silent_meter_is_a_gap_and_a_later_one_is_not_billed():
     gap = list(bills)[-1]
     assert (gap.energy_kwh, gap.energy_low_kwh, gap.cost, gap.cost_high) == (None,) * 4
     assert written(bills, "csv").endswith(
-        "old,2024-06,0,,,,,,,30,false,,0,readings,,,,30,0,,0.00\n"
+        "old,2024-06,0,,,,,,,30,false,,0,readings,,,,30,0,"
+        "missing_readings repriced,0.00,incomplete\n"
     )
-    assert written(bills, "table").endswith("open, no readings\n")
+    assert written(bills, "table").endswith("incomplete, open, no readings, repriced\n")
     later = compute_bills(pages, HOURLY, parse_time_s("2025-01-01"), period="2024-07")
     assert [(b.readings, b.final) for b in later] == [(0, True)] * 2
 
@@ -193,7 +194,8 @@ def test_csv_has_the_truth_and_its_totals_are_exact():
     assert ",".join(rows[0]) == (
         "meter,period,readings,energy_kwh,energy_low_kwh,energy_high_kwh,true_energy_kwh,"
         "cost,cost_low,cost_high,true_cost,readings_expected,final,currency,readings_unpriced,"
-        "basis,noisy_energy_kwh,import_kwh,export_kwh,readings_missing,days,flags,standing_charge"
+        "basis,noisy_energy_kwh,import_kwh,export_kwh,readings_missing,days,flags,standing_charge,"
+        "quality"
     )
     for name, watts in (("energy_kwh", 1), ("true_energy_kwh", 2)):
         total = sum(float(row[name]) for row in rows)

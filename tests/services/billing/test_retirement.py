@@ -91,7 +91,7 @@ def test_a_retired_meter_that_goes_on_reporting_is_refused_for_as_long(utility):
     report(utility, ["old", "x", "y"], "2024-05-03", "2024-07-20")
     (bill,) = (bill for bill in utility.bills() if bill.meter == "old")
     assert (bill.readings, bill.readings_expected, bill.energy_kwh) == (78, 78, 78)
-    assert bill.flags == ("read_after_retirement",)
+    assert bill.flags == ("read_after_retirement", "noisy_readings")
     assert {rejection.reason for rejection in utility.rejections} == {"retired"}
     sent = utility.step("2024-07-20") - utility.step("2024-05-01")
     assert sum(rejection.count for rejection in utility.rejections) == sent - 78

@@ -1,0 +1,130 @@
+"""What a home releases and what its bill then says, through real `meter` processes."""
+
+import json
+import subprocess
+import sys
+from decimal import Decimal
+from itertools import pairwise
+
+import pytest
+
+from hushmeter.units import parse_time_s
+from tests.services.billing.rig import Utility
+from tests.services.billing.test_settled import BANDS
+
+JUNE_S, HOURS = parse_time_s("2024-06-01"), 30 * 24
+REGISTER = ("--register", "--input-unit=kWh")
+
+
+@pytest.fixture
+def meter(tmp_path):
+    """Runs the meter on (hour of June, value) samples: its readings, settlements and log."""
+
+    def meter(samples, *flags):
+        command = [sys.executable, "-m", "hushmeter_cli", "meter", "--meter-id=A", "--stdout"]
+        done = subprocess.run(
+            [*command, "--interval=1h", "--hold=1h", "--state-dir", tmp_path / "state", *flags],
+            input="".join(f"{JUNE_S + 3600 * hour},{value}\n" for hour, value in samples),
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        sent = list(map(json.loads, done.stdout.splitlines()))
+        return [m for m in sent if "watts" in m], [m for m in sent if "sums" in m], done.stderr
+
+    return meter
+
+
+def bill_of(tariff, readings, settlements):
+    utility = Utility(tariff=tariff)
+    utility.take_json(readings + settlements)
+    utility.clock_s = JUNE_S + (HOURS - 1) * 3600
+    (bill,) = utility.bills(period="2024-06")
+    return bill
+
+
+def steady(hours):
+    return [(hour, 1000) for hour in hours]
+
+
+@pytest.mark.parametrize("terms", [BANDS, "price_per_kwh = 0.25"])
+def test_a_register_that_was_silent_for_a_week_guesses_only_the_bands(meter, load, tmp_path, terms):
+    tariff, counts = load(terms), [0]
+    for hour in range(HOURS):
+        counts.append(counts[-1] + (0.5 if hour % 24 < 7 else 1))
+    samples = [(hour, kwh) for hour, kwh in enumerate(counts) if not 240 < hour < 408]
+    (path := tmp_path / "home.toml").write_text(terms)
+    bill = bill_of(tariff, *meter(samples, *REGISTER, "--settle=exact", "--tariff", path)[:2])
+    assert bill.energy_kwh == pytest.approx(615, abs=0.1)
+    if terms == BANDS:
+        assert (bill.quality, bill.flags) == ("estimated", ("guessed_readings",))
+        assert bill.cost_low < Decimal("163.50") < bill.cost_high
+    else:
+        assert (bill.quality, bill.cost) == ("actual", Decimal("153.75"))
+
+
+def test_a_gap_across_the_end_of_a_period_makes_the_total_a_guess(meter, load):
+    samples = [(hour, hour) for hour in range(HOURS + 50) if abs(hour - HOURS) > 24]
+    bill = bill_of(load("price_per_kwh = 1"), *meter(samples, *REGISTER, "--settle=exact")[:2])
+    assert (bill.quality, bill.energy_low_kwh < 720 < bill.energy_high_kwh) == ("estimated", True)
+
+
+@pytest.mark.parametrize("silent", [range(240, 408), range(552, HOURS)])
+def test_a_silent_sensor_or_a_dead_meter_leaves_the_bill_incomplete(meter, load, silent):
+    sent = meter(steady(h for h in range(HOURS) if h not in silent), "--settle=exact", "--final")
+    bill = bill_of(load("price_per_kwh = 1"), *sent[:2])
+    assert (bill.cost, bill.readings_missing) == (552, 168)
+    assert (bill.quality, bill.flags) == ("incomplete", ("missing_readings",))
+
+
+@pytest.mark.parametrize(("flags", "bands"), [((), 1), (("--settle-least=1",), 21)])
+def test_a_tariff_of_one_hour_bands_gets_no_single_reading(meter, tmp_path, flags, bands):
+    terms = ['default_band = "rest"', "[prices_per_kwh]", "rest = 1"]
+    terms += [f"b{hour} = 2" for hour in range(20)]
+    for hour in range(20):
+        span = f"start = 2024-06-05T{hour:02}:00:00Z\nend = 2024-06-05T{hour + 1:02}:00:00Z"
+        terms.append(f'[[dated]]\nband = "b{hour}"\n{span}')
+    (path := tmp_path / "probe.toml").write_text("\n".join(terms))
+    _, (settled,), log = meter(steady(range(HOURS)), "--settle=exact", "--tariff", path, *flags)
+    assert len(settled["sums"]) == bands
+    assert sum(band["import_watts"] for band in settled["sums"]) == 720_000
+    assert ("not by band" in log) == (bands == 1)
+
+
+def test_a_total_of_few_readings_gets_noise(meter):
+    _, (settled,), log = meter(steady(range(2)), "--settle=exact", "--final")
+    assert (settled["noise_scale_w"], "with a reading's noise" in log) == (1443, True)
+
+
+@pytest.mark.parametrize("zones", [("UTC", "Europe/London"), ("Europe/London", "UTC")])
+def test_no_interval_is_in_two_settlements_after_a_change_of_zone(meter, zones):
+    samples, settled = steady(range(2 * HOURS + 48)), {}
+    for zone, hours in zip(zones, (HOURS + 5, len(samples)), strict=True):
+        meter([])
+        for one in meter(samples[:hours], "--settle=exact", "--timezone", zone)[1]:
+            settled[one["start"], one["end"]] = one
+    spans = sorted(settled)
+    assert len(spans) >= 2
+    assert all(end <= start for (_, end), (start, _) in pairwise(spans))
+    for (start, end), one in settled.items():
+        assert one["readings"] * 3600 == parse_time_s(end) - parse_time_s(start)
+        assert one["noise_scale_w"] or one["readings"] >= 6
+
+
+@pytest.mark.parametrize("loss", ["deleted", "emptied", "put back"])
+def test_a_lost_spool_is_noticed_and_nothing_is_released_twice(meter, tmp_path, loss):
+    first, _, _ = meter(steady(range(10)), "--settle=exact")
+    (spool,) = (tmp_path / "state").glob("*.spool")
+    backup = spool.read_bytes()
+    meter(steady(range(10, 20)), "--settle=exact")
+    spool.unlink()
+    if loss != "deleted":
+        spool.write_bytes(backup if loss == "put back" else b"")
+    other = [(hour, 7) for hour in range(30)]
+    readings, (settled,), log = meter(other, "--settle=exact", "--final")
+    assert "has been deleted, emptied or put back" in log
+    new = [reading for reading in readings if reading not in first]
+    assert [parse_time_s(r["time"]) for r in new] == [JUNE_S + 3600 * h for h in range(20, 30)]
+    assert settled["readings"] == (20 if loss == "put back" else 10)
+    again, _, log = meter(other)
+    assert (again, "has been deleted" in log) == (readings, False)
