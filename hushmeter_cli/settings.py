@@ -13,7 +13,10 @@ from hushmeter.errors import InputError
 
 SETTINGS_FILE = Path("hushmeter.toml")
 # These change money or delete data, so they never apply unseen.
-_WEIGHTY = ("tariff", "from", "final", "erase", "accept_lost_input", "restore", "history")
+_WEIGHTY = (
+    *("tariff", "from", "final", "at"),
+    *("erase", "ids_file", "force", "accept_lost_input", "restore", "history"),
+)
 _SWITCH_WORDS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 Flags = dict[str, argparse.Action]

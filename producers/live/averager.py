@@ -33,6 +33,8 @@ MAX_REGISTER_WATTS = 250_000
 # A register that moves faster than this, and than so many times its fastest yet, is believed only
 # once the next sample bears it out. One that counts whole kWh may jump a little further.
 _LEAP_WATTS, _LEAP_FACTOR, _LEAP_SLACK_WH = 50_000, 4, 2000
+# Energy that is spread over this much more than an interval is reported as a guess.
+_SURE_GAP_S = 3600
 # Power beyond this, and so many times the largest yet, is a glitch unless it comes twice running.
 _WILD_WATTS, _WILD_FACTOR = 1_000_000, 100
 
@@ -113,9 +115,7 @@ class RegisterAverager:
         # Even a refused sample keeps readings going, or their gaps would follow the load.
         self._latest_s = max(self._latest_s, sample.time_s)
         span = self._registers[sample.register].add(sample, self._next_step * self._interval_s)
-        if span and (
-            span.is_doubted or span.end_s - span.start_s > self._hold_s + self._interval_s
-        ):
+        if span and (span.is_doubted or span.end_s - span.start_s > _SURE_GAP_S + self._interval_s):
             self._guesses.append(span)
 
     def close(self, until_s: float) -> list[Mean]:
@@ -162,6 +162,7 @@ class _Register:
         self._suspect: Sample | None = None
         # What it read before its last rise, and its fastest rise so far.
         self._before_wh, self._fastest_w = 0.0, 0.0
+        self._rose_s = first.time_s
         # Times, each with the watt-hours counted by then. The first is where the means have got.
         self._counts = [(first.time_s, 0.0)]
 
@@ -174,7 +175,11 @@ class _Register:
             return None
         previous, suspect, self._suspect = self._previous, self._suspect, None
         usual_w = max(_LEAP_WATTS, _LEAP_FACTOR * self._fastest_w)
-        if not (_follows(sample, previous) and _follows(sample, previous, usual_w, _LEAP_SLACK_WH)):
+        is_usual = _follows(sample, previous) and _follows(
+            sample, previous, usual_w, _LEAP_SLACK_WH
+        )
+        has_leapt = not is_usual or (suspect and previous.value < suspect.value <= sample.value)
+        if not is_usual:
             # A misread value may be repeated, so a new count is believed only once it has risen.
             has_risen = suspect and sample.value > suspect.value and _follows(sample, suspect)
             if not (suspect and has_risen) or self._undoes_last_rise(suspect):
@@ -182,11 +187,13 @@ class _Register:
                 raise InputError("the register fell, or leapt")
             if not _follows(suspect, previous):
                 previous = suspect
+        # A leap may be a frozen register catching up. What was used just before a reset is lost.
+        since_s = self._rose_s if has_leapt else self._previous.time_s
+        span = Guess(int(since_s), math.ceil(sample.time_s), previous is suspect)
         if sample.value > previous.value:
             rise_w = (sample.value - previous.value) / _hours(sample, previous)
             self._before_wh, self._fastest_w = previous.value, max(self._fastest_w, rise_w)
-        # What was used between the last good sample and a reset is lost.
-        span = Guess(int(self._previous.time_s), math.ceil(sample.time_s), previous is suspect)
+            self._rose_s = sample.time_s
         self._previous = sample
         counted_wh = self._counts[-1][1] + (sample.value - previous.value)
         self._counts.append((max(sample.time_s, closed_s), counted_wh))

@@ -46,7 +46,7 @@ class Home:
     def __init__(self, settings: HomeSettings, spool: Spool, link: Link | None = None) -> None:
         self.readings = 0
         self._spool, self._settle = spool, settings.settle
-        self._forgotten, self._guesses = spool.forgotten(), list[Guess]()
+        self._forgotten_s, self._guesses = spool.forgotten_until_s(), list[Guess]()
         self._calendar = _calendar(settings, spool, link)
         self.interval_s = self._calendar.interval_s
         self._meter = Meter(
@@ -75,8 +75,7 @@ class Home:
         The input's `checkpoint` holds true values, so it is kept only where the sums are.
         """
         self._guesses += guesses if self._settle else ()
-        for start_s, end_s in self._forgotten:
-            means = [mean for mean in means if not start_s - self.interval_s < mean[0] < end_s]
+        means = [mean for mean in means if mean[0] >= self._forgotten_s]
         if not means:
             return
         first_s, last_s = min(means)[0], max(means)[0]
@@ -135,7 +134,7 @@ class Home:
                 self._meter.restore_sums(saved)
             except InputError as error:
                 raise InputError(f"{error}; to change them, {_START_AFRESH}") from None
-        self._meter._own_sums().bar([*self._spool.settled_spans(), *self._forgotten])
+        self._meter._own_sums().bar([*self._spool.settled_spans(), (0, self._forgotten_s)])
 
     def _release(self, until_s: int, partial: bool) -> bool:
         """Spool the settlements that are due, and say whether there were any."""

@@ -7,45 +7,43 @@ from contextlib import suppress
 from pathlib import Path
 
 from hushmeter.units import format_time
-from producers.live.spool import Spool
+from producers.live.spool import Progress, Spool
 
 _log = logging.getLogger(__name__)
 
 
 class ReleaseMark:
-    """A small file with the end of the newest interval for which a value has been released."""
+    """A small file with what a spool's `progress` was when it last changed."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._until_s = path, 0
-        with suppress(OSError, ValueError):
-            self._until_s = int(path.read_text())
+        self._path, self._seen = path, Progress(0, 0)
+        with suppress(OSError, ValueError, TypeError):
+            self._seen = Progress(*map(int, path.read_text().split()))
 
     def check(self, spool: Spool, had_one: bool) -> None:
-        """Have `spool` shut out the time that it has forgotten. `had_one` if its file is gone."""
-        now_s, known_s = int(time.time()), spool.released_until_s()
+        """Have `spool` shut out the past if it has forgotten any. `had_one` if its file is gone."""
+        now_s, known = int(time.time()), spool.progress()
         # With no mark, all that is known is that nothing was released for the future.
-        until_s = self._until_s or (now_s if had_one else 0)
-        if known_s < until_s:
+        until_s = self._seen.until_s or (now_s if had_one else 0)
+        if known.until_s < until_s or known.queued < self._seen.queued:
             # A wrong clock's reading must not silence the meter for years.
             until_s = min(until_s, now_s + 3600)
-            spool.shut_out(known_s, until_s)
+            spool.shut_out(until_s)
             _log.warning(
                 "the spool %s has been deleted, emptied or put back. Its unsent readings and its "
-                "sums are lost, and no new value will be released for the time before %s",
+                "sums may be lost, and nothing more will be released for the time before %s",
                 *(spool.path, format_time(until_s)),
             )
-            self._until_s = 0
-        self.advance(spool.released_until_s())
+        self.advance(spool.progress())
 
-    def advance(self, until_s: int) -> None:
-        """Record that values up to `until_s` are in the spool."""
-        if until_s <= self._until_s:
+    def advance(self, progress: Progress) -> None:
+        """Record how far the spool has come."""
+        if progress == self._seen:
             return
         draft = self._path.with_name(f"{self._path.name}.{os.getpid()}")
         draft.touch(0o600)
         with draft.open("w") as file:
-            file.write(f"{until_s}\n")
-            file.flush()
+            print(*progress, file=file, flush=True)
             os.fsync(file.fileno())
         draft.replace(self._path)
-        self._until_s = until_s
+        self._seen = progress

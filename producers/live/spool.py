@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from hushmeter.errors import HushmeterError, InputError
 from hushmeter.units import parse_time_s
@@ -34,6 +34,13 @@ CREATE TABLE outbox (
 );
 PRAGMA user_version = {_VERSION}
 """
+
+
+class Progress(NamedTuple):
+    """The end of the newest interval that has had a value, and the messages ever queued."""
+
+    until_s: int
+    queued: int
 
 
 class Spool:
@@ -64,7 +71,7 @@ class Spool:
             for statement in _SCHEMA.split(";") if not version else []:
                 self._execute(statement)
             # A spool of release 2 has the same version, and lacks only this table.
-            self._execute("CREATE TABLE IF NOT EXISTS forgotten (start_s, end_s)")
+            self._execute("CREATE TABLE IF NOT EXISTS forgotten (until_s)")
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -125,25 +132,26 @@ class Spool:
         query = "SELECT max(time_s) FROM readings WHERE interval_s = ?"
         return cast(int | None, self._value(query, interval_s))
 
-    def released_until_s(self) -> int:
-        """The end of the newest interval that has had a value, or may have."""
+    def progress(self) -> Progress:
+        """How far the releases have come."""
         ends = "SELECT max(time_s) + interval_s FROM readings WHERE interval_s = ?"
         lengths = self._execute("SELECT DISTINCT interval_s FROM destinations")
         ends_s = [self._value(ends, interval_s) or 0 for (interval_s,) in lengths]
-        return int(max([0, *ends_s, *(end_s for _, end_s in self.forgotten())]))
+        queued = self._value("SELECT seq FROM sqlite_sequence WHERE name = 'outbox'")
+        return Progress(max([self.forgotten_until_s(), *ends_s]), queued or 0)
 
-    def shut_out(self, start_s: int, end_s: int) -> None:
-        """Record that values may have been released in a span, which this spool does not have."""
-        self._execute("INSERT INTO forgotten VALUES (?, ?)", start_s, end_s)
+    def shut_out(self, until_s: int) -> None:
+        """Record that values which this spool lacks may have been released, up to that time."""
+        self._execute("INSERT INTO forgotten VALUES (?)", until_s)
 
-    def forgotten(self) -> list[tuple[int, int]]:
-        """The spans that have been shut out."""
-        return self._execute("SELECT start_s, end_s FROM forgotten")
+    def forgotten_until_s(self) -> int:
+        """The end of the time that is shut out, or 0."""
+        return int(self._value("SELECT max(until_s) FROM forgotten") or 0)
 
     def settled_spans(self) -> list[tuple[int, int]]:
-        """The start and the end of every settlement that has been released, under any settings."""
-        messages = (json.loads(row[0]) for row in self._execute("SELECT message FROM settlements"))
-        return [(parse_time_s(one["start"]), parse_time_s(one["end"])) for one in messages]
+        """The start of every settlement, under any settings, with the end of its period."""
+        rows = self._execute("SELECT message, end_s FROM settlements")
+        return [(parse_time_s(json.loads(message)["start"]), end_s) for message, end_s in rows]
 
     def add_settlement(self, interval_s: int, end_s: int, settlement: bytes) -> None:
         """Queue the first settlement that was released for the period that ends at `end_s`."""

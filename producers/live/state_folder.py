@@ -35,7 +35,7 @@ def open_spool(folder: Path, key_file: Path, meter: str, destination: str) -> Sp
     beside = link if os.access(link.parent, os.W_OK) else path
     mark = ReleaseMark(beside.with_suffix(".released"))
     mark.check(spool, is_lost)
-    spool.on_commit = lambda: mark.advance(spool.released_until_s())
+    spool.on_commit = lambda: mark.advance(spool.progress())
     return spool
 
 

@@ -113,7 +113,7 @@ def test_no_interval_is_in_two_settlements_after_a_change_of_zone(meter, zones):
 
 @pytest.mark.parametrize("loss", ["deleted", "emptied", "put back"])
 def test_a_lost_spool_is_noticed_and_nothing_is_released_twice(meter, tmp_path, loss):
-    first, _, _ = meter(steady(range(10)), "--settle=exact")
+    meter(steady(range(10)), "--settle=exact")
     (spool,) = (tmp_path / "state").glob("*.spool")
     backup = spool.read_bytes()
     meter(steady(range(10, 20)), "--settle=exact")
@@ -121,10 +121,26 @@ def test_a_lost_spool_is_noticed_and_nothing_is_released_twice(meter, tmp_path, 
     if loss != "deleted":
         spool.write_bytes(backup if loss == "put back" else b"")
     other = [(hour, 7) for hour in range(30)]
-    readings, (settled,), log = meter(other, "--settle=exact", "--final")
+    readings, settled, log = meter(other, "--settle=exact", "--final")
     assert "has been deleted, emptied or put back" in log
-    new = [reading for reading in readings if reading not in first]
-    assert [parse_time_s(r["time"]) for r in new] == [JUNE_S + 3600 * h for h in range(20, 30)]
-    assert settled["readings"] == (20 if loss == "put back" else 10)
+    assert [parse_time_s(r["time"]) for r in readings] == [JUNE_S + 3600 * h for h in range(20, 30)]
+    # The sums that were put back hold time that the lost spool may have settled.
+    assert [one["readings"] for one in settled] == ([] if loss == "put back" else [10])
     again, _, log = meter(other)
     assert (again, "has been deleted" in log) == (readings, False)
+
+
+def test_a_spool_from_just_before_a_settlement_cannot_settle_again(meter, tmp_path):
+    meter(steady(range(10)), "--settle=exact")
+    (spool,) = (tmp_path / "state").glob("*.spool")
+    backup = spool.read_bytes()
+    assert meter([], "--settle=exact", "--final")[1]
+    spool.write_bytes(backup)
+    assert not meter(steady([10]), "--settle=exact", "--final")[1]
+
+
+def test_a_register_that_froze_and_caught_up_is_a_guess(meter, load, tmp_path):
+    samples = [(hour, 240 if 240 < hour < 408 else hour) for hour in range(HOURS + 1)]
+    (path := tmp_path / "home.toml").write_text(BANDS)
+    sent = meter(samples, *REGISTER, "--settle=exact", "--tariff", path, "--hold=7d")
+    assert "guessed_readings" in bill_of(load(BANDS), *sent[:2]).flags
