@@ -165,7 +165,17 @@ class Trial:
         states = np.zeros(len(facts), evaluator.state)
         held = np.empty(months.true_w.shape, bool)
         first = np.full((len(Statistic), len(facts)), np.inf)
+        day = DAY_S // months.deployment.interval_s
         for times, block in self.blocks(final):
+            if not final and times.start >= day:
+                # By now the windows of a day ago have had their batches, and have been evaluated
+                # again. Only the count of meters that they teach is kept here.
+                revised = months.meters[
+                    1, max(times.start - day - len(block.steps), 0) : times.start - day + 1
+                ]
+                for name in ("fullest", "fullest_lately"):
+                    learnt = states["coverage"][name][:, 0]
+                    np.maximum(learnt, revised.max(axis=0), out=learnt)
             rows, findings = evaluator.evaluate(states, facts, block)
             held[times] = np.abs(rows["total_w"] - months.true_w[times]) <= rows["total_band_w"]
             for statistic, when in zip(Statistic, first, strict=True):

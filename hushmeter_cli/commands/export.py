@@ -1,6 +1,6 @@
 """Write a running stack's results as the CSV files that `run --out` writes.
 
-Bills are of every billing period that the span touches.
+Bills are of every meter, whatever its asset, for each billing period that the span touches.
 """
 
 import argparse

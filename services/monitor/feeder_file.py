@@ -17,7 +17,7 @@ from hushmeter.tariff.dated_csv import read_text
 
 _Share = Annotated[float, msgspec.Meta(ge=0, le=0.5)]
 # What a register may call the column that names each asset.
-_ID_COLUMNS = ("feeder", "asset", "id", "feeder_id", "asset_id", "name")
+_ID_COLUMNS = ("asset", "feeder", "id", "asset_id", "feeder_id", "name")
 _SHARES = ("loss_factor", "sensor_error", "warning_loading")
 _CHECK_EVERY_S = 2
 
@@ -119,6 +119,12 @@ def _checked(defaults: Any, entries: dict[str, Any], fallback: FeederFacts) -> F
     parents = {FLEET, *(facts(f"feeder {n!r}", entry).parent for n, entry in entries.items())}
     if entries.get(FLEET, {}).get("parent", FLEET) != FLEET:
         raise InputError(f"{FLEET} is the whole fleet, and has no parent")
+    by_case = {name.casefold(): name for name in entries}
+    for name in parents - entries.keys():
+        if name.casefold() in by_case:
+            raise InputError(
+                f"the parent {name!r} differs only in case from {by_case[name.casefold()]!r}"
+            )
     # A parent needs no entry of its own.
     entries = {name: {} for name in sorted(parents - {FLEET})} | entries
     encode_ids([name for name in entries if name != FLEET], "feeder")
@@ -157,11 +163,13 @@ def _csv_entries(text: str) -> dict[str, Any]:
     known = FeederFacts.__struct_fields__
     for column in header:
         # A register has other columns too, but one that looks like ours must not pass unread.
-        like = [name for name in known if name.split("_")[0] in column.split("_")]
+        like = [name for name in known if _looks_like(column, name)]
         if column not in (*known, ids) and like and not set(like) & set(header):
             raise InputError(f"the column {column!r} is not read; if it is {like[0]}, name it so")
         if column in (*known, ids) and header.count(column) > 1:
             raise InputError(f"there are two columns called {column}")
+    if not rows:
+        raise InputError("it has a header and no assets")
     entries: dict[str, Any] = {}
     for line, cells in rows:
         given = {column: cell for column, cell in zip(header, cells, strict=False) if cell}
@@ -177,18 +185,32 @@ def _csv_entries(text: str) -> dict[str, Any]:
     return entries
 
 
+def _looks_like(column: str, known: str) -> bool:
+    words, (first, *rest) = column.split("_"), known.split("_")
+    # Words such as "sensor" and "home" also begin columns about other things.
+    is_telling = first in ("rating", "parent", "meters") or len(words) == 1
+    return first in words and (is_telling or bool({*rest, "pct", "percent"} & set(words)))
+
+
 def _csv_table(text: str) -> tuple[list[str], list[tuple[int, list[str]]], bool]:
     """The header, the rows below it with their line numbers, and whether commas can be decimal."""
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    problems = []
+    for delimiter in sorted(",;\t|", key=text.count, reverse=True):
+        reader = csv.reader(
+            io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
         try:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
-            raise InputError(f"line {reader.line_num}: {error}") from None
+            # With another delimiter than the file's, any quoted cell looks wrong.
+            problems.append(f"line {reader.line_num}: {error}; look for a stray quote")
+            continue
         for index, (_, cells) in enumerate(rows):
             header = [re.sub(r"[\W_]+", "_", cell.lower()).strip("_") for cell in cells]
             if set(header) & set(_ID_COLUMNS) and set(header) & set(FeederFacts.__struct_fields__):
                 return header, [row for row in rows[index + 1 :] if any(row[1])], delimiter != ","
+    if problems:
+        raise InputError(problems[0])
     raise InputError(
         f"no header has a column called {' or '.join(_ID_COLUMNS[:3])}, and one of "
         f"{', '.join(FeederFacts.__struct_fields__)}"

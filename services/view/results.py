@@ -67,10 +67,10 @@ class MonitoredWindow(msgspec.Struct, frozen=True, kw_only=True):
     estimate_kw: float
     estimate_low_kw: float
     estimate_high_kw: float
-    # The same for all `total_meters` of the feeder, reporting or not.
-    total_kw: float
-    total_low_kw: float
-    total_high_kw: float
+    # The same for all `total_meters` of the feeder, reporting or not. None if it has no meters.
+    total_kw: float | None
+    total_low_kw: float | None
+    total_high_kw: float | None
     total_meters: int
     # Homes that have no power, and are not among `total_meters`.
     unpowered_meters: int

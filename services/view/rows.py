@@ -82,7 +82,8 @@ def window_columns(time_s: Int64s, rows: Rows) -> WindowColumns:
         **maxima(""),
         **maxima("period_"),
         **banded("estimate", completed_w(total_w, total_meters, meters)),
-        **banded("total", total_w),
+        # With no meters at all, they say nothing of the demand. With no power, it is zero.
+        **banded("total", np.where(total_meters + rows["unpowered_meters"] > 0, total_w, np.nan)),
     )
 
 

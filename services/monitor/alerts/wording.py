@@ -13,7 +13,7 @@ from services.view.layout import Witness
 
 _MOST_RELATED = 100
 _POWER = {
-    Power.UNKNOWN: "Either their links are down or they have lost power; no head end shows which.",
+    Power.UNKNOWN: "Either their links are down or they have lost power; it is not known which.",
     Power.ON: "The head end still carries their load, so the power is on and their links are down.",
     Power.OFF: "Their load has gone from the head end: they have lost power, as by a blown fuse, "
     "or were switched away.",
@@ -102,7 +102,7 @@ class Wording:
             case "blackout":
                 text = (
                     f"Blackout: the meters of {seen.margin:,.0f} homes are silent, and the head "
-                    f"end reads {value:,.1f} kW where about {limit:,.0f} kW is usual.{below}"
+                    f"end reads {value:,.1f} kW. Its mean load is about {limit:,.0f} kW.{below}"
                 )
             case "coverage_low":
                 text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "

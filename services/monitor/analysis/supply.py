@@ -31,7 +31,8 @@ _MOST_LEFT = 0.8
 # From one step to the next, load changes by about this share (s.d.).
 _STEP_CHANGE = 0.15
 # The log-likelihood ratio for "off": the most that one piece of evidence counts, and what decides.
-_MOST_GAIN, _LEVEL = 2.5, 3.0
+# "Off" takes load off the page, and so takes more evidence than "on".
+_MOST_GAIN, _OFF_LEVEL, _ON_LEVEL = 2.5, 6.0, -3.0
 # Evidence is summed in thousandths, since sums of whole numbers are exact.
 _PARTS = 1000
 
@@ -86,8 +87,8 @@ def judge_supply(
     gains = _evidence_of_loss(states, cover, reference, sums, heard, share, typical_w)
     gains = np.where(heard & all_silent, np.where(nothing, _MOST_GAIN, -_MOST_GAIN), gains)
     evidence = total_since(states["evidence"], counted & ~cover.short, (_PARTS * gains).astype(int))
-    level = _PARTS * _LEVEL
-    now = np.select([evidence > level, evidence < -level], [Power.OFF, Power.ON], Power.UNKNOWN)
+    decided = [evidence > _PARTS * _OFF_LEVEL, evidence < _PARTS * _ON_LEVEL]
+    now = np.select(decided, [Power.OFF, Power.ON], Power.UNKNOWN)
     power = hold(states["power"], cover.short, now)
     states["power"] = power[-1]
 

@@ -182,3 +182,23 @@ def test_a_bad_register_is_refused_with_its_cause(tmp_path, text, cause):
     (tmp_path / "assets.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         load_feeders(tmp_path / "assets.csv", FeederFacts())
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('asset,rating_kw,note\na,1,"old\nb,2,\n', "stray quote"),
+        ("asset,rating_kw\n", "no assets"),
+        ("asset,parent\na,Sub\nsub,\n", "only in case"),
+    ],
+)
+def test_a_register_that_would_lose_assets_is_refused(tmp_path, text, cause):
+    (tmp_path / "assets.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        load_feeders(tmp_path / "assets.csv", FeederFacts())
+
+
+def test_a_registers_other_columns_are_passed_over(tmp_path):
+    text = 'asset;feeder;rating_kw;sensor_id;loss_date\n"T1";F1;630;9;"May, 2020"\n'
+    (tmp_path / "assets.csv").write_text(text)
+    assert load_feeders(tmp_path / "assets.csv", FeederFacts()).facts("T1").rating_kw == 630

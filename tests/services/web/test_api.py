@@ -142,6 +142,7 @@ def test_an_error_that_cannot_be_observed_is_null_not_zero(make_grid, site):
 
 
 def test_the_description_matches_the_routes_the_replies_and_the_docs(grid, site):
+    grid.advance(300)
     grid.advance(1, extra_kw=500)
     description = site.get(f"{API}/openapi.json").json
     validate(description)
