@@ -60,6 +60,8 @@ STATE = np.dtype(
         ("last_error_w", "<f8"),
         ("last_sensor_w", "<f8"),
         ("last_sd_w", "<f8"),
+        ("limit_w", "<f8"),
+        ("margin_w", "<f8"),
         ("calm", "<i8"),
         ("evidence", "<f8", 8),
         # The total and count of what each column has seen since it was last zero.
@@ -164,8 +166,12 @@ def _offsets(
     states["errors_before_w"], states["tested_before"] = before_w[-1], before[-1]
 
     total_w, windows = all_w - before_w, np.maximum(number - before, 1)
-    limit_w = np.where(total_w > 0, *sides_w)
-    margin_w = _MARGIN_ERRORS * sd_w / np.sqrt(windows) + limit_w
+    # A step with a reference and no window yet has no allowance of its own.
+    limit_w = hold(states["limit_w"], errors.tested, np.where(total_w > 0, *sides_w))
+    margin_w = hold(
+        states["margin_w"], errors.tested, _MARGIN_ERRORS * sd_w / np.sqrt(windows) + limit_w
+    )
+    states["limit_w"], states["margin_w"] = limit_w[-1], margin_w[-1]
     mean_w = total_w / windows
     found = Finding(sure, mean_w, limit_w, margin_w, -mean_w <= errors.most_losses_w, windows)
     return {

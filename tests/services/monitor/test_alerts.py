@@ -28,6 +28,9 @@ def test_theft_is_a_drift_of_about_its_size(rig):
     rig.send(pick(windows, slice(450)), references)
     summary = rig.view.feeder("north")
     assert (summary.severity, summary.drift_kw) == ("warning", pytest.approx(-70, abs=10))
+    # The references are ahead of the windows, and the margin is still that of the last window.
+    (firing,) = rig.view.alerts(0, None, "north", "firing").items[:1]
+    assert float(re.search(r"± (.+) kW,", firing.message)[1]) < 20
     rig.send(windows)
     drift = rig.said("error_drift")
     assert story(drift) == once("error_drift")
