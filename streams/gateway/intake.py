@@ -53,12 +53,29 @@ class Intake:
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""
         records: dict[int, list[bytes]] = defaultdict(list)
-        if self._readings:
-            readings, deployment = Readings.concatenate(self._readings), self._deployment
+        deployment = self._deployment
+        waiting = Readings.concatenate(self._readings) if self._readings else None
+
+        def pack(readings: Readings) -> None:
             for shard, frame in frames_of(readings, deployment.interval_s, deployment.partitions):
                 records[shard].append(frame.encode())
-        # A settlement must not overtake the readings that it sums.
-        for settlements in self._settlements:
-            for shard, record in settlements.records(self._deployment.partitions):
+
+        # A settlement must not overtake the readings that it sums. Nor may it fall behind those
+        # that make its period final, which a backlog of history can hold.
+        for settlements in sorted(self._settlements, key=self._final_step):
+            if waiting is not None:
+                is_due = waiting.steps < self._final_step(settlements)
+                if is_due.any():
+                    pack(waiting.take(is_due))
+                    waiting = None if is_due.all() else waiting.take(~is_due)
+            for shard, record in settlements.records(deployment.partitions):
                 records[shard].append(record)
+        if waiting is not None:
+            pack(waiting)
         return records
+
+    def _final_step(self, settlements: Settlements) -> int:
+        """The first step whose readings could make the settlements' period final."""
+        deployment = self._deployment
+        period = deployment.period_of(settlements.start_s)
+        return deployment.period_steps(period).stop + deployment.horizon_steps - 1

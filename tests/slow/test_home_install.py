@@ -34,7 +34,7 @@ def test_the_small_install_runs_the_meter_and_says_what_it_lacks(tmp_path):
     (home / "tariff.toml").write_text("price_per_kwh = 0.25\n")
     metered = shell(
         "echo 2024-05-31T22:55:00Z,400 | hushmeter meter --meter-id A --state-dir state --stdout "
-        "--settle exact --timezone Europe/London --tariff tariff.toml"
+        "--settle exact --settle-least 1 --timezone Europe/London --tariff tariff.toml"
     )
     assert metered.returncode == 0, metered.stderr
     reading, settlement = map(json.loads, metered.stdout.splitlines())

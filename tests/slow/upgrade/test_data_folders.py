@@ -24,7 +24,7 @@ from tests.support.waiting import wait_for
 INTERVAL_S, PARTITIONS, METERS, STEPS, SCALE_W = 1800, 2, 40, 8 * 48, 100
 # The feed starts on 2017-08-28, so its fifth day is the first of September.
 FIRST_STEP, SEPTEMBER_ROW = 1_503_878_400 // INTERVAL_S, 4 * 48
-# The old release counts the rows before the first of these, and leaves those up to the second unread.
+# The old release counts the rows before the first of these, and leaves the next ones unread.
 COUNTED_ROWS, UNREAD_ROWS = 5 * 48, 6 * 48
 THEFT_ROWS, THEFT_W = slice(100, 160), 20_000
 NIGHT_PRICE, DAY_PRICE = "0.09", "0.25"
@@ -114,8 +114,8 @@ def wait_for_bills(url, expected):
     assert bills_at(url) == expected
 
 
-def thefts_at(url):
-    alerts = (get(f"{url}/api/v1/alerts?feeder=north") or {"items": []})["items"]
+def thefts_at(url, state="resolved"):
+    alerts = (get(f"{url}/api/v1/alerts?feeder=north&state={state}") or {"items": []})["items"]
     return {alert["id"] for alert in alerts if alert["kind"] == "error_excursion"}
 
 
@@ -162,10 +162,13 @@ def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, m
         wait_for(lambda: [meters for meters, _ in fleet_windows()] == [m for m, _ in expected])
         assert np.allclose(fleet_windows(), expected, rtol=0, atol=1e-4)
 
-        wait_for(lambda: thefts <= thefts_at(new["http"]))
-        sent = (json.loads(r.value) for r in read_topic(kafka, topics.ALERTS))
+        # The excursions are now told as part of the offset, and nobody is paged again for either.
+        wait_for(lambda: thefts <= thefts_at(new["http"]) | thefts_at(new["http"], "withdrawn"))
+        sent = [json.loads(r.value) for r in read_topic(kafka, topics.ALERTS)]
         firings = Counter(a["id"] for a in sent if a["id"] in thefts and a["state"] == "firing")
         assert firings == dict.fromkeys(thefts, 1)
+        drifts = [a for a in sent if (a["kind"], a["feeder"]) == ("error_drift", "north")]
+        assert [a["state"] for a in drifts] == ["firing", "resolved"]
 
         words = ("bills", "--data-dir", "data", "--period", "2017-08", "--format", "csv")
         rows = csv.DictReader(hushmeter(None, *words).stdout.splitlines())

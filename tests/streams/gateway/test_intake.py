@@ -48,6 +48,13 @@ def test_a_settlement_goes_to_its_meters_shard_after_the_readings():
     assert intake.rejections == []
 
 
+def test_a_settlement_goes_before_the_readings_that_make_its_period_final():
+    values = [reading("m1"), settlement("m1"), reading("m1", time="2017-12-01T00:00:00Z")]
+    ((august, settlements, december),) = taken(values).shard_records().values()
+    assert len(Settlements.decode(settlements)) == 1
+    assert Frame.decode(august).readings().steps < Frame.decode(december).readings().steps
+
+
 def test_a_settlement_may_be_longer_than_a_reading():
     sums = [{"band": f"band {n}", "import_watts": 1, "export_watts": 0} for n in range(96)]
     intake = taken([value := settlement("m1", sums=sums)])
