@@ -19,6 +19,7 @@ _MAX_FILE_BYTES = 32 << 20
 _DATE = re.compile(r"(\d{4}|\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[T\s]+(.+))?")
 _CLOCK = re.compile(r"(\d\d?)(:\d\d[\d:.]*)\s*([AP]M)?\s*(Z|UTC|GMT|[-+][\d:]+)?", re.IGNORECASE)
 _END_HEADER = re.compile(r"(?<![a-z])(end(e|ing|time)?|to|until|bis|fin)(?![a-z])", re.IGNORECASE)
+_START_HEADER = re.compile("start|begin|from|von", re.IGNORECASE)
 
 
 class Span(NamedTuple):
@@ -122,19 +123,20 @@ def _rows(text: str, column: ValueColumn) -> list[DatedRow]:
     if len(dates) > 2 or len(values) > 1 or clocks not in ([], [at + 1 for at in dates]):
         raise InputError(ambiguous)
     rows: list[DatedRow] = []
-    header = ""
+    is_end = False
     for line, cells in table:
         cells = cells + [""] * len(sample)
         times = [f"{cells[at]} {cells[at + 1]}" if clocks else cells[at] for at in dates]
         if not (rows or re.match(r"\d+[-/.]", times[0]) or column.matches(cells[values[0]])):
             header = " ".join(cells[at] for at in dates + clocks)
+            is_end = bool(_END_HEADER.search(header) and not _START_HEADER.search(header))
             continue
         try:
             # A decimal comma, in a file that is split on commas, spills into the next cell.
             if column.matches(cells[values[0] + 1]):
                 raise InputError(ambiguous)
             if (value := column.parse(cells[values[0]])) is not None:
-                rows.append(DatedRow(line, times, value, bool(_END_HEADER.search(header))))
+                rows.append(DatedRow(line, times, value, is_end))
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
     return rows
