@@ -1,6 +1,6 @@
 """What a deployment fixes when it is created, because its stored sums depend on it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import msgspec
@@ -8,6 +8,7 @@ import numpy as np
 
 from hushmeter import periods
 from hushmeter.errors import InputError
+from hushmeter.limits import MAX_SCALE_W
 from hushmeter.tariff.model import Tariff
 from hushmeter.units import DAY_S, check_interval_s, format_duration, parse_zone
 
@@ -35,6 +36,8 @@ class Deployment(msgspec.Struct, frozen=True, kw_only=True):
     tariff: Tariff | None = None
     # The day of the month on which each billing period starts.
     billing_day: int = 1
+    # Windows leave out readings that declare a larger noise scale. Bills count them.
+    most_scale_w: int = MAX_SCALE_W
 
     def __post_init__(self) -> None:
         check_interval_s(self.interval_s)
@@ -93,8 +96,10 @@ class Deployment(msgspec.Struct, frozen=True, kw_only=True):
                     f"this deployment was created with {'another' if recorded else 'no'} tariff; "
                     "leave --tariff out, and add new terms with `hushmeter tariff`"
                 )
-            show = format_duration if name.endswith("_s") else str
+            show: Callable[[Any], str] = format_duration if name.endswith("_s") else str
             setting = name.removesuffix("_s").replace("_", " ")
+            if name == "most_scale_w":
+                setting, show = "max noise", "{:,} W".format
             raise InputError(
                 f"this deployment was created with {setting} {show(recorded)}, not {show(value)}, "
                 "which cannot change; leave the setting out, or use another --namespace"

@@ -1,16 +1,19 @@
-"""The view's windows, peaks and bills as CSV files, for `run --out` and for `export`."""
+"""The view's windows, peaks, balances and bills as CSV files, for `run --out` and for `export`."""
 
 import csv
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+from msgspec.structs import astuple
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_time
 from services.billing.bills import Bills
 from services.billing.output import spreadsheet_text, write_bills
 from services.view.reader import View
-from services.view.results import ERROR_KINDS, LOAD_SOURCES
+from services.view.results import ERROR_KINDS, LOAD_SOURCES, Balance
 
 _WINDOW_COLUMNS = (
     "demand_kw",
@@ -51,7 +54,7 @@ Span = tuple[int | None, int | None]
 def write_results(
     view: View, folder: Path, bills: Bills, assets: Sequence[str], span_s: Span = (None, None)
 ) -> None:
-    """Write `bills`, and these assets' windows and peaks. The fleet's windows go apart."""
+    """Write `bills`, and these assets' windows, peaks and balances. Fleet windows go apart."""
     with (folder / "bills.csv").open("w", encoding="utf-8", newline="") as out:
         write_bills(bills, out)
     feeders = [name for name in assets if name != FLEET]
@@ -60,6 +63,25 @@ def write_results(
     _write_windows(view, folder / "fleet.csv", fleet, span_s)
     # The fleet of one feeder has that feeder's peaks.
     _write_peaks(view, folder / "peaks.csv", feeders + fleet * (len(feeders) != 1), span_s)
+    periods = [period.sums.page.period for period in bills.periods]
+    _write_balances(view, folder / "balance.csv", set(assets), periods)
+
+
+def _write_balances(view: View, path: Path, assets: set[str], periods: list[str]) -> None:
+    """Within each period, the asset that surely loses most comes first."""
+
+    def rank(item: tuple[str, Balance]) -> tuple[float, str]:
+        low_kwh = item[1].unaccounted_low_kwh
+        return math.inf if low_kwh is None else -low_kwh, item[0]
+
+    rows = (
+        (spreadsheet_text(name), period, format_time(start_s), format_time(end_s), *rest)
+        for one in periods
+        for name, balance in sorted(view.period_balances(one).items(), key=rank)
+        if name in assets
+        for period, start_s, end_s, *rest in [astuple(balance)]
+    )
+    _write_csv(path, ("feeder", "period", "start", "end", *Balance.__struct_fields__[3:]), rows)
 
 
 def _write_windows(view: View, path: Path, feeders: list[str], span_s: Span) -> None:

@@ -19,6 +19,7 @@ AlertKind = Literal[
     "head_end_doubted",
     "loading_high",
     "noisy_meter",
+    "energy_unaccounted",
 ]
 Severity = Literal["info", "warning", "critical"]
 AlertState = Literal["firing", "resolved", "withdrawn"]
@@ -37,6 +38,7 @@ SEVERITIES: dict[AlertKind, Severity] = {
     "head_end_doubted": "warning",
     "loading_high": "warning",
     "noisy_meter": "warning",
+    "energy_unaccounted": "warning",
 }
 # From mildest to worst.
 SEVERITY_ORDER: tuple[Severity, ...] = ("info", "warning", "critical")

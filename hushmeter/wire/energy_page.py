@@ -76,6 +76,10 @@ class EnergyPage:
     # Only on a simulation's pages of true sums: by rate, the export that has a price of its own.
     # `watts` and `priced` then leave it out.
     exported_watts: Int64s | None = None
+    # The feeder that each meter last reported under, and whether its newest readings came in a
+    # batch. None on pages from before release 3.
+    feeders: Ids | None = None
+    batched: NDArray[np.bool_] | None = None
 
     @property
     def key(self) -> bytes:

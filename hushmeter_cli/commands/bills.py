@@ -18,9 +18,9 @@ from hushmeter.periods import period_bounds_s
 from hushmeter.tariff import load_tariff
 from hushmeter_cli.flags.servers import add_server_flags
 from hushmeter_cli.flags.shared import checked
-from hushmeter_cli.results import open_view, warn_if_behind
+from hushmeter_cli.results import add_format_flags, open_view, warn_if_behind
 from services.billing.bills import Bills, compute_bills
-from services.billing.output import FORMATS, describe_qualities, write_bills
+from services.billing.output import describe_qualities, write_bills
 from services.billing.quality import QUALITIES
 from services.view.reader import View
 from services.web.pipeline import fleet_clock_s
@@ -44,10 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         help="only bills of this quality; may be repeated",
     )
-    parser.add_argument(
-        "--format", choices=FORMATS, default="table", help="how to print (default: %(default)s)"
-    )
-    parser.add_argument("--json", action="store_true", help="the same as --format json")
+    add_format_flags(parser)
     parser.add_argument(
         "--tariff",
         type=Path,

@@ -10,12 +10,14 @@ from pathlib import Path
 from hushmeter.errors import InputError
 from hushmeter.units import parse_time_s
 from hushmeter_cli.flags.servers import add_server_flags
-from hushmeter_cli.results import make_folder, open_view, warn_if_behind
+from hushmeter_cli.results import make_folder, open_view, wait_for_balances, warn_if_behind
 from services.billing.bills import compute_bills
 from services.export import write_results
 from services.web.pipeline import fleet_clock_s
 
 EXAMPLE = "hushmeter export --data-dir grid --out results --start 2024-05-01 --end 2024-06-01"
+# On a live feed some balance is always due, and the last one worked out will do.
+_BALANCES_WAIT_S = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,13 +41,12 @@ def run(args: argparse.Namespace) -> int:
         if unknown := [name for name in args.feeder or () if view.feeder(name) is None]:
             raise InputError(f"there is no asset called {unknown[0]!r}")
         warn_if_behind(view, deployment, "results")
+        wait_for_balances(view, _BALANCES_WAIT_S)
         bounds_s = {period: deployment.period_bounds_s(period) for period in view.periods()}
         periods = [p for p, (s, e) in bounds_s.items() if e > (start_s or 0) and s < (end_s or e)]
         pages = (page for period in periods for page in view.energy_pages(period))
         bills = compute_bills(pages, deployment, fleet_clock_s(view.health()))
         make_folder(args.out)
         write_results(view, args.out, bills, assets, (start_s, end_s))
-    print(
-        f"Wrote {len(assets):,} assets' windows and peaks, and {len(bills):,} bills, to {args.out}."
-    )
+    print(f"Wrote {len(assets):,} assets' results, and {len(bills):,} bills, to {args.out}.")
     return 0

@@ -7,10 +7,20 @@ from hushmeter.deployment import MAX_PARTITIONS, Deployment
 from hushmeter.errors import InputError
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.topics import find_deployment
+from hushmeter.limits import MAX_SCALE_W
 from hushmeter.tariff import load_tariff
 from hushmeter_cli.flags.shared import SHARED, duration_s, whole_number
 
-_FIELDS = ("interval_s", "timezone", "billing_day", "partitions", "horizon_s", "grace_s", "quiet_s")
+_FIELDS = (
+    "interval_s",
+    "timezone",
+    "billing_day",
+    "partitions",
+    "horizon_s",
+    "grace_s",
+    "quiet_s",
+    "most_scale_w",
+)
 
 
 def add_deployment_flags(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +41,13 @@ def add_deployment_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             f"--{name}", dest=f"{name}_s", type=duration_s, metavar="DURATION", help=text
         )
+    group.add_argument(
+        "--max-noise-scale-w",
+        dest="most_scale_w",
+        type=whole_number(1, MAX_SCALE_W),
+        metavar="WATTS",
+        help="a meter that declares a larger noise scale is billed, but missing from windows",
+    )
 
 
 def wanted_deployment(args: argparse.Namespace) -> dict[str, Any]:

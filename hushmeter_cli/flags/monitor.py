@@ -25,6 +25,13 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
         help="how much more a head end measures than the homes use, like 4%% (default: 0)",
     )
     group.add_argument(
+        "--loss-error",
+        type=checked(lambda text: _share(text, 0, 1)),
+        default=_DEFAULTS.fallback.loss_error,
+        metavar="SHARE",
+        help="the most that the losses may be off, as a share of them (default: 25%%)",
+    )
+    group.add_argument(
         "--sensor-error",
         type=checked(lambda text: _share(text, 0, 0.5)),
         metavar="SHARE",
@@ -95,6 +102,7 @@ def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
     webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
     facts = FeederFacts(
         loss_factor=args.loss_factor or 0.0,
+        loss_error=args.loss_error,
         sensor_error=args.sensor_error or 0.0,
         warning_loading=args.warning_loading,
     )
@@ -127,6 +135,7 @@ def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
         "HUSHMETER_FEEDER_FILE": settings.feeder_file,
         "HUSHMETER_WARNING_LOADING": args.warning_loading,
         "HUSHMETER_LOSS_FACTOR": args.loss_factor,
+        "HUSHMETER_LOSS_ERROR": args.loss_error,
         "HUSHMETER_SENSOR_ERROR": args.sensor_error,
         "HUSHMETER_MIN_SEVERITY": args.min_severity,
         "HUSHMETER_STALL_AFTER": args.stall_after,

@@ -33,7 +33,7 @@ from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_envir
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword
 from hushmeter_cli.progress import ProgressLine
-from hushmeter_cli.results import make_folder
+from hushmeter_cli.results import make_folder, wait_for_balances
 from hushmeter_cli.run.results import RunResults
 from hushmeter_cli.run.summary import tell
 from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
@@ -48,6 +48,7 @@ from services.view.reader import View
 _METERS_PER_PARTITION = 25_000
 # The end of the feed closes the last windows, so a busy machine need not be taken for silence.
 _QUIET_S = 600
+_BALANCES_WAIT_S = 120
 
 
 def add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -150,6 +151,7 @@ def _feed_through(
             sent = sending.send(producer, deployment, lambda *_: show(), true_bills)
         end_feed(stack.connection, deployment)
         settle(stack.connection, view, show)
+        wait_for_balances(view, _BALANCES_WAIT_S)
     return RunResults(view, deployment, sending, sent, true_bills.pages())
 
 

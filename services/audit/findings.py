@@ -27,6 +27,9 @@ class Findings:
     differences: list[dict[str, Any]] = field(default_factory=list)
     # Differences past the first `MAX_LISTED` are only counted.
     differences_unlisted: int = 0
+    # With the check of noise: the meters that fail it, and how many meters declare each scale.
+    too_little_noise: list[dict[str, Any]] | None = None
+    declared_scales: list[dict[str, Any]] | None = None
 
     def add_rows(self, kind: str, rows: pl.DataFrame) -> None:
         """Report each row as a difference."""

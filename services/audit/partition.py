@@ -9,6 +9,7 @@ from hushmeter.wire import controls, settlement
 from hushmeter.wire.frames import Frame
 from hushmeter.wire.messages import Rejection, decode_json
 from services.audit.bills import BillCheck
+from services.audit.noise import NoiseCheck
 from services.audit.readings import ReadingFilter
 from services.audit.windows import WindowCheck
 
@@ -31,9 +32,10 @@ class PartitionReplay:
         windows: WindowCheck,
         rejections: Mapping[int, Sequence[bytes]],
         counted_offset: int,
+        noise: NoiseCheck | None = None,
     ) -> None:
         self._filter = ReadingFilter(interval_s)
-        self._bills, self._windows = bills, windows
+        self._bills, self._windows, self._noise = bills, windows, noise
         self._rejections, self._counted_offset = rejections, counted_offset
         self._frames: dict[int, Frame] = {}
         self._refusals: list[Rejection] = []
@@ -85,4 +87,6 @@ class PartitionReplay:
             self.readings += len(readings)
             self._bills.add_readings(readings)
             self._windows.add_readings(readings, self._counted_offset)
+            if self._noise:
+                self._noise.add_readings(readings)
         self._frames, self._refusals, self._batch_size = {}, [], 0

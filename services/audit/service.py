@@ -7,7 +7,7 @@ the workers' word for which readings they rejected.
 
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from hushmeter.wire.messages import Rejection, ShardStatus, Status, Windows, dec
 from services.audit.backlog import loss, lost_input
 from services.audit.bills import BillCheck
 from services.audit.findings import Findings
+from services.audit.noise import NoiseCheck
 from services.audit.pages import PublishedBills
 from services.audit.partition import PartitionReplay
 from services.audit.windows import WindowCheck
@@ -32,23 +33,38 @@ from services.audit.windows import WindowCheck
 _TERMS_IN_FLIGHT_MS = 60_000
 
 
-def audit(connection: Connection, deployment: Deployment, status: Status) -> Findings:
+def audit(
+    connection: Connection, deployment: Deployment, status: Status, noise_at_kw: float | None = None
+) -> Findings:
     """Audit the results as they stand. `status` must have been read before this is called.
 
-    Results are read before the records that they come from, so every such record is seen.
+    Results are read before the records that they come from, so every such record is seen. With
+    `noise_at_kw` it also checks the meters' noise, and gives each scale's ε at that b.
     """
     findings = Findings(differences=lost_input(connection, status))
     with tempfile.TemporaryDirectory(prefix="hushmeter-audit-") as folder:
-        windows = WindowCheck(Path(folder))
+        windows = WindowCheck(Path(folder), deployment.most_scale_w)
         for record in read_topic(connection, topics.AGGREGATES):
             windows.add_published(Windows.decode(record.value))
         rejected = _RejectedTopic(connection)
         # One partition at a time, since a meter's readings are all in one.
-        from_s = max(
-            _audit_partition(connection, deployment, shard, windows, rejected, findings)
-            for shard in status.shards
-        )
+        from_s, scales_w, too_little = 0, Counter[int](), []
+        for shard in status.shards:
+            noise = NoiseCheck() if noise_at_kw else None
+            whole_s = _audit_partition(
+                connection, deployment, shard, windows, noise, rejected, findings
+            )
+            from_s = max(from_s, whole_s)
+            if noise:
+                scales_w += noise.scales_w()
+                too_little += noise.too_little_noise()
         windows.compare(findings, status.open_windows, from_s)
+    if noise_at_kw:
+        findings.too_little_noise = sorted(too_little, key=lambda entry: entry["meter"])
+        findings.declared_scales = [
+            {"noise_scale_w": scale_w, "meters": count, "epsilon": 1000 * noise_at_kw / scale_w}
+            for scale_w, count in sorted(scales_w.items())
+        ]
     for terms in read_terms(connection)[1]:
         if terms.serial < time.time() * 1000 - _TERMS_IN_FLIGHT_MS:
             detail = "some partitions may lack these terms; `hushmeter tariff` sends them again"
@@ -92,6 +108,7 @@ def _audit_partition(
     deployment: Deployment,
     shard: ShardStatus,
     windows: WindowCheck,
+    noise: NoiseCheck | None,
     rejected: _RejectedTopic,
     findings: Findings,
 ) -> int:
@@ -105,7 +122,7 @@ def _audit_partition(
     deleted_terms = [terms for terms in added_terms if terms.serial // 1000 <= deleted_s]
     bills = BillCheck(deployment, published, shard.saved_offset, deleted_terms)
 
-    replay = PartitionReplay(deployment.interval_s, bills, windows, rejections, shard.offset)
+    replay = PartitionReplay(deployment.interval_s, bills, windows, rejections, shard.offset, noise)
     replay.replay(read_topic(connection, topics.READINGS, {partition: held[partition]}))
     findings.readings += replay.readings
 

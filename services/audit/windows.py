@@ -7,6 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from hushmeter.ids import FLEET
+from hushmeter.limits import MAX_SCALE_W
 from hushmeter.units import DAY_S
 from hushmeter.wire.messages import Windows
 from services.audit.findings import SUMS, Findings, differing, side_by_side, table
@@ -49,7 +50,8 @@ class _SpilledRows:
 class WindowCheck:
     """A comparison of the published windows with the sums of every partition's readings."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, most_scale_w: int = MAX_SCALE_W) -> None:
+        self._is_taken = pl.col("scale_squares_w2") <= most_scale_w**2
         self._published = _SpilledRows(
             folder / "published", table(_WINDOW | {"revision": pl.Int64})
         )
@@ -64,6 +66,7 @@ class WindowCheck:
     def add_readings(self, readings: pl.DataFrame, counted_offset: int) -> None:
         """Take readings that count. The workers had come to `counted_offset` of their partition."""
         uncounted = (pl.col("offset") >= counted_offset).sum().cast(pl.Int64)
+        readings = readings.filter(self._is_taken)
         self._expected.add(readings.group_by(_KEY).agg(pl.col(SUMS).sum(), uncounted=uncounted))
 
     def compare(self, findings: Findings, open_windows: int, from_s: int) -> None:

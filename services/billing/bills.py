@@ -122,9 +122,8 @@ class PeriodBills:
         readings = page.readings.sum(axis=0)
         energy = self._kwh(usage.net_watts, usage.readings > 0)
         spread = usage.energy_error.margin() * self._kwh_per_watt
-        first = np.maximum(sums.service[FIRST_STEP], sums.steps.start)
         due_stop = np.minimum(self._due_stop, sums.service[RETIRED_STEP])
-        missing = (due_stop - first - usage.readings).clip(min=0)
+        missing = sums.steps_missing(self._due_stop, usage.readings)
         qualities, flags = grade(self._flags(sums, usage, settled, missing))
         columns: dict[str, list[Any]] = dict.fromkeys(
             BillWithTruth.__struct_fields__, [None] * count

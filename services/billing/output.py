@@ -15,7 +15,8 @@ from services.billing.quality import QUALITIES, Quality
 
 FORMATS = ("table", "csv", "json")
 
-_LIKE_A_FORMULA = re.compile(r"['\t\r\n]|\s*[-=+@＝＋－＠]")
+LIKE_A_FORMULA = r"['\t\r\n]|\s*[-=+@＝＋－＠]"
+_LIKE_A_FORMULA = re.compile(LIKE_A_FORMULA)
 # A spreadsheet may be set to split on semicolons or tabs.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
 _ENERGY = ["energy_kwh", "energy_low_kwh", "energy_high_kwh"]
@@ -133,10 +134,10 @@ def _table(bills: Bills, batches: _Batches) -> Iterator[str]:
         cells += _amount_cells(bill.energy_kwh, bill.energy_low_kwh, bill.energy_high_kwh, ".3f")
         if bills.currency is not None:
             cells += _amount_cells(bill.cost, bill.cost_low, bill.cost_high, "")
-        yield line(_printable(bill.meter), cells, _status(bill))
+        yield line(printable(bill.meter), cells, _status(bill))
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """An id may hold characters that a terminal would obey."""
     return text if text.isprintable() else text.encode("unicode_escape").decode()
 

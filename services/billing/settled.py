@@ -36,7 +36,7 @@ class SettledMeters:
     def __init__(self, sums: PeriodSums) -> None:
         self._sums, page = sums, sums.page
         nothing = np.zeros((len(sums.calendar.bands), len(page.meters)), np.int64)
-        self._details = (
+        self.details = (
             np.zeros((SETTLED_ROWS, len(page.meters)), np.int64)
             if page.settled is None
             else page.settled
@@ -44,22 +44,22 @@ class SettledMeters:
         self._imports = nothing if page.import_watts is None else page.import_watts
         self._exports = nothing if page.export_watts is None else page.export_watts
         self.import_watts, self.export_watts = self._imports.sum(axis=0), self._exports.sum(axis=0)
-        self.is_exact = self._details[SCALE_W] == 0
+        self.is_exact = self.details[SCALE_W] == 0
         self._first = np.maximum(sums.service[FIRST_STEP], sums.steps.start)
         self._last = np.minimum(sums.service[LAST_STEP], sums.steps.stop - 1)
-        end = np.minimum(self._details[END_STEP], sums.service[RETIRED_STEP])
-        covers = (self._details[START_STEP] <= self._first) & (self._last < end)
+        end = np.minimum(self.details[END_STEP], sums.service[RETIRED_STEP])
+        covers = (self.details[START_STEP] <= self._first) & (self._last < end)
         # The sums cannot be split, so a settlement must cover the meter's whole time in service.
-        self.is_used = covers & (self._details[READINGS] > 0)
-        self.is_partial = ~covers & (self._details[READINGS] > 0)
+        self.is_used = covers & (self.details[READINGS] > 0)
+        self.is_partial = ~covers & (self.details[READINGS] > 0)
         self.disagrees = self.is_used & self._disagrees() if self.is_used.any() else self.is_used
-        self.is_contradicted = self._details[CONTRADICTED] > 0
+        self.is_contradicted = self.details[CONTRADICTED] > 0
         # Whether the home's guesses bear on an amount. That depends on the prices: see `apply`.
         self.is_guessed = np.zeros_like(self.is_used)
 
     def apply(self, usage: Usage, prices: RatePrices) -> None:
         """Replace the usage of the meters whose settlement is used."""
-        used, details, calendar = self.is_used, self._details, self._sums.calendar
+        used, details, calendar = self.is_used, self.details, self._sums.calendar
         if not used.any():
             return
         usage.readings[used] = details[READINGS, used]
@@ -84,7 +84,7 @@ class SettledMeters:
 
     def _disagrees(self) -> NDArray[np.bool_]:
         """Whether the readings' sum is further from the settlement than noise and gaps explain."""
-        page, details = self._sums.page, self._details
+        page, details = self._sums.page, self.details
         received, squares = page.readings.sum(axis=0), page.scale_squares_w2.sum(axis=0)
         largest_scale = np.maximum(np.sqrt(squares / received.clip(min=1)), details[SCALE_W])
         largest_scale = largest_scale.clip(min=1)
@@ -107,7 +107,7 @@ class SettledMeters:
 
         The readings of a meter that disagrees with its settlement all count as lost.
         """
-        before, details = self._sums.calendar.steps_before, self._details[:, meters]
+        before, details = self._sums.calendar.steps_before, self.details[:, meters]
         steps = before(details[END_STEP]) - before(details[START_STEP])
         received = self._sums.page.readings[:, meters] * ~self.disagrees[meters]
         in_service = before(self._last[meters] + 1) - before(self._first[meters])
@@ -123,7 +123,7 @@ class SettledMeters:
         steps: Int64s,
         lost: Floats,
     ) -> SettledSum:
-        page, cells, details = self._sums.page, np.ix_(rates, meters), self._details[:, meters]
+        page, cells, details = self._sums.page, np.ix_(rates, meters), self.details[:, meters]
         is_believed = ~self.disagrees[meters]
         return SettledSum(
             rates,
@@ -142,7 +142,7 @@ class SettledMeters:
         self, usage: Usage, prices: RatePrices, meters: NDArray[np.intp]
     ) -> None:
         """Widen the intervals for readings whose energy the home spread over a gap, or doubts."""
-        details, (steps, _) = self._details[:, meters], self._steps_and_lost(meters)
+        details, (steps, _) = self.details[:, meters], self._steps_and_lost(meters)
         shares, price = steps / steps.sum(axis=0), prices.mean[:, meters]
         mean_price = (shares * price).sum(axis=0)
         # Spread energy may have flowed at another price, or have been netted against export.

@@ -18,7 +18,7 @@ from hushmeter.tariff.dated_csv import read_text
 _Share = Annotated[float, msgspec.Meta(ge=0, le=0.5)]
 # What a register may call the column that names each asset.
 _ID_COLUMNS = ("asset", "feeder", "id", "asset_id", "feeder_id", "name")
-_SHARES = ("loss_factor", "sensor_error", "warning_loading")
+_SHARES = ("loss_factor", "loss_error", "sensor_error", "warning_loading")
 _CHECK_EVERY_S = 2
 
 
@@ -37,6 +37,8 @@ class FeederFacts(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # The share of the rating from which `loading_high` fires.
     warning_loading: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.9
     parent: str = FLEET
+    # The most that the losses may be off, as a share of them. Only the energy balance uses it.
+    loss_error: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.25
 
 
 class Feeders(msgspec.Struct, frozen=True):

@@ -53,7 +53,7 @@ class Intake:
         self._redis, self._namespace = redis, source.namespace
         self._interval_s = source.deployment.interval_s
         self._outbox, self._rejections, self._on_alert = outbox, rejections, on_alert
-        self._energy, self._retirements = EnergyPages(redis), Retirements(redis)
+        self.energy, self._retirements = EnergyPages(redis), Retirements(redis)
         # The workers' latest status.
         self.status: Status | None = None
 
@@ -69,7 +69,7 @@ class Intake:
                 elif record.topic == topics.REFERENCE:
                     batch.references += self._reference(record, value, clock_s)
                 elif value and record.topic == topics.ENERGY:
-                    if page := self._energy.add(value):
+                    if page := self.energy.add(value):
                         batch.references += self._retirements.of_page(*page)
                 elif value:
                     self._copy(record, value)

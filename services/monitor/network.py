@@ -19,6 +19,7 @@ FACTS = np.dtype(
         ("rating_kw", "<f8"),
         ("warning_loading", "<f8"),
         ("loss_factor", "<f8"),
+        ("loss_error", "<f8"),
         ("sensor_error", "<f8"),
         ("meters", "<i8"),
         ("home_spread_kw", "<f8"),

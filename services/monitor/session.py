@@ -11,10 +11,12 @@ from hushmeter.kafka import topics
 from hushmeter.units import DAY_S
 from hushmeter.wire.alert import Alert
 from services.monitor.alerts.announcer import Announcer
+from services.monitor.alerts.lost_energy import tell_lost_energy
 from services.monitor.alerts.outbox import Outbox, PendingMessage
 from services.monitor.alerts.registry import AlertRegistry, EventTime
 from services.monitor.alerts.stall import StallWatch
 from services.monitor.alerts.wording import Wording
+from services.monitor.balance.keeper import BalanceKeeper
 from services.monitor.feeder_file import FeederFile, Feeders
 from services.monitor.history.inputs import Inputs
 from services.monitor.history.replay import Replay
@@ -33,8 +35,8 @@ log = logging.getLogger(__name__)
 _HEARTBEAT_S = 0.9
 # A replay of old data that brings no window for this long has ended, or at least paused.
 _ENDED_AFTER_S = 0.5
-# The share of the time that rounds get while new windows keep coming.
-_ROUNDS_SHARE = 0.1
+# The share of the time that rounds, and the balances, get while new windows keep coming.
+_ROUNDS_SHARE, _BALANCES_SHARE = 0.1, 0.02
 _EVALUATED = (topics.AGGREGATES, topics.REFERENCE)
 
 
@@ -74,6 +76,8 @@ class Session:
         rejections = RejectionCounts(redis, resume.rejections)
         self._intake = Intake(redis, source, self.outbox, rejections, self._learn_alert)
         self._events = Events(redis)
+        budget = settings.false_alarm_budget
+        self._balances = BalanceKeeper(redis, network, self._replay, deployment, budget)
 
         last = msgspec.json.decode(progress, type=MonitorProgress) if progress else None
         # Every record before `_applied` shows in full in the view. So will those before
@@ -82,7 +86,8 @@ class Session:
         # Whether the view holds all that any earlier monitor had worked out.
         self._carried_on = bool(last and last.caught_up)
         self._fleet_applied_ms = last.fleet_applied_ms if last else None
-        self._windows_came_s, self._heartbeat_s, self._rest_until_s = clock(), 0.0, 0.0
+        self._windows_came_s, self._heartbeat_s = clock(), 0.0
+        self._rest_until_s = self._balances_rest_until_s = 0.0
         # While `is_hurried`, a round has all of the time, so the next batch is not waited for.
         self._network_changed = self.is_hurried = self.caught_up = False
 
@@ -134,10 +139,14 @@ class Session:
             has_readings = bool(
                 status and self._intake.status and status.readings != self._intake.status.readings
             )
+            self._work_on_balances(time)
             self._stall.check(
                 now_s, self._fleet_step, time, windows=has_windows, readings=has_readings
             )
         self._post()
+        # The balances read the pages from Redis, so they hear of them only with this commit.
+        self._balances.note(self._intake.energy.changed)
+        self._balances.note(self._replay.ledgers.changed)
 
         if self._fleet_step != fleet_step:
             self._fleet_applied_ms = round(now_s * 1000)
@@ -183,6 +192,18 @@ class Session:
             if not replay.in_round:
                 self._applied = self._applied_by_round
         self._applied = _copied(self.offsets) | {name: self._applied[name] for name in _EVALUATED}
+
+    def _work_on_balances(self, time: EventTime) -> None:
+        """They get a small share of the time, or all of it while nothing else is to be done."""
+        balances, started_s = self._balances, self._clock()
+        is_idle = started_s - self._windows_came_s >= _ENDED_AFTER_S and not self._replay.in_round
+        if balances.periods_due and (is_idle or started_s >= self._balances_rest_until_s):
+            if balances.work():
+                tell_lost_energy(
+                    balances.judged(), self._network, self.registry, self._interval_s, time
+                )
+            self._balances_rest_until_s = started_s + (self._clock() - started_s) / _BALANCES_SHARE
+            self.is_hurried |= is_idle
 
     def _catch_up(self) -> None:
         reached = self.offsets if self._carried_on else self._applied
@@ -257,6 +278,7 @@ class Session:
             undelivered=undelivered,
             refused=self.resume.refused,
             feeder_file_problem=self._file.problem if self._file else None,
+            balances_due=self._balances.periods_due,
         )
         self._redis.write("SET", self._redis.keys.progress, msgspec.json.encode(progress))
         self._save_resume()

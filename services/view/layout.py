@@ -19,8 +19,10 @@ from redis.retry import Retry
 from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
 
-VERSION = 5
+VERSION = 6
 CHUNK_STEPS = 256
+# Meters that upload once a day have had their turn after this long.
+UPLOADED_BY_S = 26 * 3600
 _LOGIN_REFUSED = (
     "it refused the login; check the user name, and the password in HUSHMETER_REDIS_PASSWORD "
     "or --redis-password-file"
@@ -137,10 +139,27 @@ STANDING = np.dtype(
         ("witness", "u1"),
     ]
 )
+# An asset's energy balance over `steps` steps of one billing period, of which its head end
+# `measured` some. If those are too few, all but the homes' energy is NaN.
+BALANCE = np.dtype(
+    [
+        ("first_step", "<i8"),
+        *((name, "<i4") for name in ("steps", "measured", "homes", "settled")),
+        *((f"{name}_kwh", "<f8") for name in ("head_end", "losses", "homes", "unaccounted")),
+        # Half the width of the 95% interval, and what it takes to raise an alert.
+        *((f"{name}_kwh", "<f8") for name in ("margin", "sure_margin")),
+    ]
+)
 # An asset as it is listed. With no rating, `rating_w` is infinite. The peak is the forecast's, and
-# its time is 0 if there is none.
+# its time is 0 if there is none. The balance's period is empty if there is none.
 SUMMARY = np.dtype(
-    [("standing", STANDING), ("rating_w", "<f8"), ("peak_w", "<i8"), ("peak_time_s", "<i8")]
+    [
+        ("standing", STANDING),
+        ("rating_w", "<f8"),
+        *((name, "<i8") for name in ("peak_w", "peak_time_s")),
+        ("balance_period", "S7"),
+        *((name, "<f8") for name in ("unaccounted_kwh", "margin_kwh")),
+    ]
 )
 
 # An asset's load from `start_s` on, and half the width of its 95% band.
@@ -208,6 +227,14 @@ class Keys:
     def pages(self, period: str) -> str:
         """A hash from "partition:page" to a period's `EnergyPage`."""
         return f"{self.prefix}pages:{period}"
+
+    def ledgers(self, period: str) -> str:
+        """The monitor's own: every asset's totals for a period, in the order of `names`."""
+        return f"{self.prefix}ledgers:{period}"
+
+    def balances(self, period: str) -> str:
+        """Every asset's `BALANCE` for a period, in the order of `names`."""
+        return f"{self.prefix}balances:{period}"
 
     def page_meters(self, period: str, partition: int) -> str:
         """A hash from a page's number to the `METER_DIGEST` of each of its meters."""

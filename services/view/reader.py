@@ -23,6 +23,7 @@ from hushmeter.wire.energy_page import EnergyPage
 from hushmeter.wire.messages import Status
 from services.view.chunks import decode_chunks
 from services.view.layout import (
+    BALANCE,
     CHUNK_STEPS,
     FORECAST,
     INPUT,
@@ -37,6 +38,7 @@ from services.view.layout import (
     redis_errors,
 )
 from services.view.results import (
+    Balance,
     DailyPeak,
     FeederSummary,
     ForecastPoint,
@@ -48,7 +50,15 @@ from services.view.results import (
     ViewEvent,
     WindowColumns,
 )
-from services.view.rows import Firing, forecast_of, peaks_of, revise, summaries_of, window_columns
+from services.view.rows import (
+    Firing,
+    balance_of,
+    forecast_of,
+    peaks_of,
+    revise,
+    summaries_of,
+    window_columns,
+)
 
 T = TypeVar("T")
 
@@ -184,6 +194,29 @@ class View:
             return []
         interval_s = (self.deployment() or Deployment()).interval_s
         return forecast_of(np.frombuffer(data, FORECAST)[0], feeder.latest.time_s, interval_s)
+
+    def balances(self, feeder: str) -> list[Balance]:
+        """An asset's energy balance for each billing period, oldest first."""
+        if (place := _decode(self._call("hget", self._keys.places, feeder), Place)) is None:
+            return []
+        interval_s, found = (self.deployment() or Deployment()).interval_s, []
+        for period in self.periods():
+            start = place.number * BALANCE.itemsize
+            data = self._call(
+                "getrange", self._keys.balances(period), start, start + BALANCE.itemsize - 1
+            )
+            rows = np.frombuffer(data, BALANCE)
+            found += [balance_of(period, row, interval_s) for row in rows if row["steps"]]
+        return found
+
+    def period_balances(self, period: str) -> dict[str, Balance]:
+        """Every asset's energy balance for one billing period."""
+        names, data = self._call("mget", self._keys.names, self._keys.balances(period))
+        interval_s = (self.deployment() or Deployment()).interval_s
+        rows = zip(
+            (names or b"").decode().split("\n"), np.frombuffer(data or b"", BALANCE), strict=False
+        )
+        return {name: balance_of(period, row, interval_s) for name, row in rows if row["steps"]}
 
     def alerts(
         self,

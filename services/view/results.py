@@ -29,7 +29,7 @@ ERROR_KINDS: tuple[ErrorKind | None, ...] = (None, "exact", "completed")
 LoadSource = Literal["meters", "reference"]
 LOAD_SOURCES: tuple[LoadSource | None, ...] = (None, "meters", "reference")
 # What a list of assets can be ranked by.
-Order = Literal["alerts", "loading", "peak"]
+Order = Literal["alerts", "loading", "peak", "unaccounted"]
 ORDERS: tuple[Order, ...] = get_args(Order)
 
 
@@ -175,9 +175,34 @@ class FeederSummary(msgspec.Struct, frozen=True, kw_only=True):
     forecast_peak_loading: float | None
     # The size of the lasting offset, while `error_drift` is firing.
     drift_kw: float | None
+    # The balance of the newest period that has ended or been settled, or else of the first.
+    balance_period: str | None
+    unaccounted_kwh: float | None
+    unaccounted_low_kwh: float | None
+    unaccounted_high_kwh: float | None
     firing: list[AlertKind]
     # The worst among `firing`.
     severity: Severity | None
+
+
+class Balance(msgspec.Struct, frozen=True, kw_only=True):
+    """An asset's energy in one billing period: the head end's, less the losses and the homes'."""
+
+    period: str
+    # The part of the period that it covers, and the share of that which the head end measured.
+    start_s: int
+    end_s: int
+    measured_share: float
+    # This, the losses and what is unaccounted are None if that share is under a half.
+    head_end_kwh: float | None
+    losses_kwh: float | None
+    homes_kwh: float
+    homes: int
+    homes_settled: int
+    # With its 95% interval.
+    unaccounted_kwh: float | None
+    unaccounted_low_kwh: float | None
+    unaccounted_high_kwh: float | None
 
 
 class DailyPeak(msgspec.Struct, frozen=True, kw_only=True):
@@ -235,6 +260,8 @@ class MonitorProgress(msgspec.Struct, frozen=True, kw_only=True):
     refused: int = 0
     # Why the feeder file, as it stands, is not in force.
     feeder_file_problem: str | None = None
+    # Billing periods whose balances are still to be brought up to date.
+    balances_due: int = 0
 
 
 class Health(msgspec.Struct, frozen=True, kw_only=True):

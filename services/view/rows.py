@@ -14,6 +14,7 @@ from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER, AlertKind, Severity
 from services.view.layout import FORECAST_POINTS, FORECAST_SPACING_S, WINDOW, Rows, Witness
 from services.view.results import (
     LOAD_SOURCES,
+    Balance,
     DailyPeak,
     FeederSummary,
     Floats,
@@ -116,11 +117,38 @@ def summaries_of(
             forecast_peak_time_s=peak_s or None,
             forecast_peak_loading=round(abs(peak_w) / rating_w, 4) if peak_s and is_rated else None,
             drift_kw=round(float(row["drift_w"])) / 1000 if "error_drift" in kinds else None,
+            balance_period=rows["balance_period"][index].decode() or None,
+            **_unaccounted(rows[index], is_known=bool(rows["balance_period"][index])),
             firing=kinds,
             severity=max((s for _, s in firing), key=SEVERITY_ORDER.index, default=None),
         )
         summaries.append(summary)
     return summaries
+
+
+def balance_of(period: str, row: np.void, interval_s: int) -> Balance:
+    """A `BALANCE` that covers some steps."""
+    is_known = not math.isnan(row["unaccounted_kwh"])
+    return Balance(
+        period=period,
+        start_s=int(row["first_step"]) * interval_s,
+        end_s=int(row["first_step"] + row["steps"]) * interval_s,
+        measured_share=round(min(int(row["measured"]) / int(row["steps"]), 1.0), 4),
+        head_end_kwh=round(float(row["head_end_kwh"]), 3) if is_known else None,
+        losses_kwh=round(float(row["losses_kwh"]), 3) if is_known else None,
+        homes_kwh=round(float(row["homes_kwh"]), 3),
+        homes=int(row["homes"]),
+        homes_settled=int(row["settled"]),
+        **_unaccounted(row, is_known),
+    )
+
+
+def _unaccounted(row: np.void, is_known: bool) -> dict[str, Any]:
+    kwh, margin_kwh = float(row["unaccounted_kwh"]), float(row["margin_kwh"])
+    ends = {"kwh": kwh, "low_kwh": kwh - margin_kwh, "high_kwh": kwh + margin_kwh}
+    return {
+        f"unaccounted_{end}": round(x, 3) + 0.0 if is_known else None for end, x in ends.items()
+    }
 
 
 def forecast_of(row: np.void, after_s: int, interval_s: int) -> list[ForecastPoint]:

@@ -93,6 +93,10 @@ class Api:
         """An asset's expected demand over the next 24 hours, with its 95% band."""
         return shapes.Forecast(self.view.forecast(self._summary(query)))
 
+    def balance(self, query: shapes.NamedQuery) -> shapes.BalanceList:
+        """An asset's unaccounted energy in each billing period, with its 95% interval."""
+        return shapes.BalanceList(self.view.balances(self._summary(query).feeder))
+
     def bills(self, query: shapes.BillsQuery) -> shapes.BillList:
         """A meter's bill for each month."""
         deployment, meter = self.deployment(), query.id or ""

@@ -70,6 +70,7 @@ ROUTES = [
     Route(f"{PREFIX}/feeders/{{id}}/series", Api.series),
     Route(f"{PREFIX}/feeders/{{id}}/peaks", Api.peaks),
     Route(f"{PREFIX}/feeders/{{id}}/forecast", Api.forecast),
+    Route(f"{PREFIX}/feeders/{{id}}/balance", Api.balance),
     Route(f"{PREFIX}/meters/{{id}}/bills", Api.bills),
     Route(f"{PREFIX}/alerts", Api.alerts),
 ]

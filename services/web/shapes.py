@@ -6,7 +6,14 @@ from msgspec import Meta, Struct
 
 from hushmeter.wire.alert import Alert, AlertKind, AlertState, Severity
 from services.billing.bills import Bill
-from services.view.results import DailyPeak, FeederSummary, ForecastPoint, MonitoredWindow, Order
+from services.view.results import (
+    Balance,
+    DailyPeak,
+    FeederSummary,
+    ForecastPoint,
+    MonitoredWindow,
+    Order,
+)
 
 _MOST = 2**31 - 1
 _WHEN = "ISO 8601 (UTC unless it has an offset) or Unix seconds"
@@ -137,6 +144,12 @@ class Forecast(Struct):
     """The 24 hours after the newest window. It is empty until there is a day of history."""
 
     items: list[ForecastPoint]
+
+
+class BalanceList(Struct):
+    """An asset's energy balance for each billing period, oldest first."""
+
+    items: list[Balance]
 
 
 class BillList(Struct):

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from hushmeter.deployment import Deployment
 from hushmeter.wire.controls import Hold
 from hushmeter.wire.messages import Int64s
+from hushmeter.wire.packing import Arrays
 from streams.shard.step_counts import StepCounts
 from streams.state.blocks import with_room
 
@@ -14,6 +15,8 @@ from streams.state.blocks import with_room
 LEADERS = 8
 # A gateway renews its hold every few seconds, so this only frees one that a dead gateway left.
 _HOLD_LASTS_MS = 60_000
+# A reading that is no further than this behind the clock is on time.
+_ON_TIME_STEPS = 1
 
 
 def witnesses(meters: int) -> int:
@@ -40,11 +43,23 @@ class ClockState(msgspec.Struct):
 class ShardClock:
     """A shard's watermark, from each meter's newest step and the records' own timestamps."""
 
-    def __init__(self, deployment: Deployment, state: ClockState, latest: Int64s) -> None:
+    def __init__(self, deployment: Deployment, state: ClockState, arrays: Arrays) -> None:
         self._deployment = deployment
         self.state = state
-        self.latest = latest
-        self._counts = StepCounts(latest)
+        self.latest = arrays.get("latest", np.empty(0, np.int64))
+        # For each meter, the clock's step when it last caught up from behind. Release 2 had none.
+        self._caught_up = arrays.get("caught_up", np.zeros(len(self.latest), np.uint32))
+        self._counts = StepCounts(self.latest)
+
+    def arrays(self) -> Arrays:
+        """What is stored beside `state`."""
+        return {"latest": self.latest, "caught_up": self._caught_up}
+
+    def is_batched(self, meters: int) -> NDArray[np.bool_]:
+        """Whether each meter's newest readings came with older ones, in a batch."""
+        latest, caught_up = (with_room(a, meters)[:meters] for a in (self.latest, self._caught_up))
+        batched: NDArray[np.bool_] = (caught_up > 0) & (latest <= caught_up + _ON_TIME_STEPS)
+        return batched
 
     def floors(self, slots: Int64s) -> Int64s | int:
         """The oldest step that each meter may still report.
@@ -58,6 +73,7 @@ class ShardClock:
     def grow(self, meters: int) -> None:
         """Make room for new meters."""
         self.latest = with_room(self.latest, meters)
+        self._caught_up = with_room(self._caught_up, meters)
 
     def see_grid(
         self,
@@ -69,6 +85,10 @@ class ShardClock:
         """Note the `present` cells, or all, of a grid. Its slots are also given as a list."""
         before, last = self.latest[slots], steps[-1]
         earliest, leaders = steps[0], listed_slots[:LEADERS]
+        if old := len(range(steps.start, min(steps.stop, self.state.step - _ON_TIME_STEPS))):
+            is_news = np.array(steps[:old])[:, None] > before
+            is_news = is_news if present is None else is_news & present[:old]
+            self._caught_up[listed_slots[is_news.any(axis=0)]] = self.state.step
         after: Int64s | int = last if before.max() <= last else np.maximum(before, last)
         # All meters move to the last step, and then the few that lack it move back.
         self._counts.move(before, after)
@@ -91,6 +111,8 @@ class ShardClock:
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note one or more readings that were counted, sorted by step."""
         before = self.latest[slots]
+        old = slice(steps.searchsorted(self.state.step - _ON_TIME_STEPS))
+        self._caught_up[slots[old][steps[old] > before[old]]] = self.state.step
         np.maximum.at(self.latest, slots, steps)
         # A meter's newest reading appears once here, so these rows are of distinct meters.
         rows = ((self.latest[slots] == steps) & (steps > before)).nonzero()[0]
@@ -101,7 +123,7 @@ class ShardClock:
         """Forget these distinct meters. The clock does not go back."""
         self.grow(int(slots.max()) + 1)
         self._counts.move(self.latest[slots], 0)
-        self.latest[slots] = 0
+        self.latest[slots] = self._caught_up[slots] = 0
         state = self.state
         state.meters = self._counts.total
         state.leaders = [slot for slot in state.leaders if self.latest[slot]]

@@ -39,6 +39,11 @@ class Columns:
         return np.square(self.scale_w, dtype=np.int64)
 
     @cached_property
+    def largest_scale_w(self) -> int:
+        """The largest of the scales."""
+        return int(self.scale_w.max())
+
+    @cached_property
     def index(self) -> Int64s | slice:
         """The slots, as a slice if they can be, which is quicker to index with."""
         first, last = int(self.slots[0]), int(self.slots[-1])
@@ -88,7 +93,7 @@ class Columns:
 
     @cached_property
     def _has_one_scale(self) -> bool:
-        return bool(self.scale_w.min() == self.scale_w.max())
+        return bool(self.scale_w.min() == self.largest_scale_w)
 
     @cached_property
     def _by_feeder(self) -> tuple[Int64s | None, Int64s, Int64s]:

@@ -24,7 +24,7 @@ _TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new
 class Counted(NamedTuple):
     """The outcome of counting one frame's readings."""
 
-    # The new readings' sums, by step and feeder slot.
+    # The new readings' sums, by step and feeder slot, less those that are too noisy for windows.
     cells: WindowSums
     readings: int
     duplicates: int = 0
@@ -38,6 +38,7 @@ class FrameCounter:
         self, deployment: Deployment, clock: ShardClock, seen: SeenReadings, energy: Energy
     ) -> None:
         self._clock, self._seen, self._energy = clock, seen, energy
+        self._most_scale_w = deployment.most_scale_w
         self._too_old = f"older than the {format_duration(deployment.horizon_s)} horizon"
 
     def count(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
@@ -70,6 +71,9 @@ class FrameCounter:
             return Counted(WindowSums.empty(), 0, len(frame))
         self._energy.add_grid(steps.start, watts, present, slots, columns.scale_squares, meters)
         self._clock.see_grid(steps, present, slots, columns.slots)
+        if columns.largest_scale_w > self._most_scale_w:
+            is_quiet = np.broadcast_to(columns.scale_w <= self._most_scale_w, watts.shape)
+            watts, present = watts * is_quiet, is_quiet if present is None else is_quiet & present
         return Counted(columns.grid_sums(steps, watts, present), readings, len(frame) - readings)
 
     def _count_each(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
@@ -99,5 +103,8 @@ class FrameCounter:
         watts = frame.watts[rows].astype(np.int64)
         self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
         self._clock.see(steps, slots)
-        cells = columns.listed_sums(steps, places, watts)
+        if columns.largest_scale_w > self._most_scale_w:
+            is_quiet = columns.scale_w[places] <= self._most_scale_w
+            steps, places, watts = steps[is_quiet], places[is_quiet], watts[is_quiet]
+        cells = columns.listed_sums(steps, places, watts) if len(steps) else WindowSums.empty()
         return Counted(cells, len(rows), len(keys) - len(rows), refusals)

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
-import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
@@ -70,8 +69,7 @@ class Shard:
         parts = dict(parts)
         header, arrays = unpack(parts.pop("head").data) if parts else ({}, {})
         self._head = msgspec.convert(header, _Head)
-        latest = arrays.get("latest", np.empty(0, np.int64))
-        self._clock = ShardClock(deployment, self._head.clock, latest)
+        self._clock = ShardClock(deployment, self._head.clock, arrays)
         self._members = Members(partition, deployment.partitions, parts.pop("members", None))
         self._seen = SeenReadings(parts)
         self._blocks = Blocks(parts, _UNPACKED_BYTES)
@@ -169,7 +167,7 @@ class Shard:
 
     def parts(self) -> dict[str, Part]:
         """The whole state, packed."""
-        head = pack(msgspec.to_builtins(self._head), {"latest": self._clock.latest})
+        head = pack(msgspec.to_builtins(self._head), self._clock.arrays())
         return {
             **self._blocks.parts(),
             **self._seen.parts(),
@@ -216,6 +214,7 @@ class Shard:
         self._reject(refused_readings(in_service, counted.refusals, *source, len(rejections)))
         if counted.readings:
             head.data_ms, head.flush = timestamp_ms, 0
+        if len(counted.cells):
             previous, head.partial_offset = head.partial_offset, self.offset - 1
             self._outputs.partials += cut_partials(
                 self.partition, self.offset - 1, previous, counted.cells, self._members.feeders.ids

@@ -18,13 +18,14 @@ import msgspec
 from msgspec.structs import replace
 
 from hushmeter.units import format_time, parse_time_s
-from hushmeter.wire.alert import SEVERITY_ORDER, Alert
+from hushmeter.wire.alert import SEVERITIES, SEVERITY_ORDER, Alert, AlertKind
 from services.monitor.io.redis_writer import RedisWriter
 
 # Times are ISO 8601 in UTC, which sorts as text. This one follows them all.
 _OPEN = "~"
 # Windows after its end before which an alert does not fire again.
 _REOPEN_WINDOWS = {"info": 0, "warning": 12, "critical": 1}
+_FROM_WINDOWS = SEVERITIES.keys() - {"feed_stalled", "energy_unaccounted"}
 
 
 class EventTime(NamedTuple):
@@ -54,6 +55,10 @@ class AlertRegistry:
         """The assets that have any alert."""
         return [feeder for feeder, alerts in self._by_feeder.items() if alerts]
 
+    def of_kind(self, kind: AlertKind) -> list[Alert]:
+        """Every known alert of one kind, in any state."""
+        return [a for alerts in self._by_feeder.values() for a in alerts.values() if a.kind == kind]
+
     def severity_of(self, feeder: str) -> int:
         """The worst that is firing on an asset, as an index into `SEVERITY_ORDER`."""
         return max((SEVERITY_ORDER.index(a.severity) for a in self._firing_on(feeder)), default=0)
@@ -66,13 +71,20 @@ class AlertRegistry:
         return is_news
 
     def update(
-        self, feeder: str, wanted: Sequence[Alert], minor: Sequence[Alert], time: EventTime
+        self,
+        feeder: str,
+        wanted: Sequence[Alert],
+        minor: Sequence[Alert],
+        time: EventTime,
+        kind: AlertKind | None = None,
     ) -> bool:
-        """Make `wanted` the asset's alerts, stalls aside. The `minor` only keep up known ones.
+        """Make `wanted` the asset's alerts of one `kind`, or else of all that windows raise.
 
+        The `minor` only keep up known ones.
         Returns False if an alert may not fire again yet; call again as windows come.
         """
-        spare = {a.id: a for a in self._by_feeder[feeder].values() if a.kind != "feed_stalled"}
+        kinds = {kind} if kind else _FROM_WINDOWS
+        spare = {a.id: a for a in self._by_feeder[feeder].values() if a.kind in kinds}
         is_done = True
         for index, alert in enumerate([*wanted, *minor]):
             known = _take_match(spare, alert, [*wanted, *minor][index + 1 :])

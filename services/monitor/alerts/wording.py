@@ -12,6 +12,7 @@ from services.monitor.network import Network
 from services.view.layout import Witness
 
 _MOST_RELATED = 100
+_WHICH = " `hushmeter meters --silent` lists the silent ones."
 _POWER = {
     Power.UNKNOWN: "Either their links are down or they have lost power; it is not known which.",
     Power.ON: "The head end still carries their load, so the power is on and their links are down.",
@@ -89,12 +90,13 @@ class Wording:
                 text = self._offset(asset, event.episode.latest, related)
             case "noise_mismatch":
                 text = f"The noise is about {seen.value:,.2f} times what the meters declare."
+                text += " `hushmeter audit --noise` names the meters." * (seen.value < 1)
                 return _Words(text, round(seen.value, 2), 1.0, "ratio")
             case "noisy_meter":
                 text = (
                     f"One meter, or a few, make most of the noise: the largest declares "
                     f"{value:,.1f} kW, and the sum is uncertain by {limit:,.1f} kW (s.d.). That "
-                    "can hide theft and overloads."
+                    "can hide theft and overloads. `hushmeter meters --noisiest` lists them."
                 )
             case "head_end_doubted":
                 text = _DOUBTS[Doubt(seen.reason)].format(kw=seen.value / 1000)
@@ -106,7 +108,7 @@ class Wording:
                 )
             case "coverage_low":
                 text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "
-                text += _POWER[Power(event.episode.latest.reason)]
+                text += _POWER[Power(event.episode.latest.reason)] + _WHICH
                 return _Words(text, seen.value, float(round(seen.limit)), "meters")
             case "error_unobserved":
                 return _Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")
@@ -171,7 +173,10 @@ def _unobserved(seen: Measure) -> str:
         return text + "no reference has come for over a day."
     if seen.meters == round(seen.limit):
         return text + "the reference covers other meters than those that reported."
-    return text + f"{seen.meters:,} meters reported, and the reference covers {seen.limit:,.0f}."
+    return (
+        text
+        + f"{seen.meters:,} meters reported, and the reference covers {seen.limit:,.0f}.{_WHICH}"
+    )
 
 
 def _kw(watts: float) -> float:

@@ -27,7 +27,7 @@ from services.monitor.analysis.scans import (
     total_since,
     with_start,
 )
-from services.view.layout import Rows
+from services.view.layout import UPLOADED_BY_S, Rows
 from services.view.results import Floats, Int64s
 
 # Shares of the usual count below which coverage is low, and from which it is good again. Batch
@@ -51,8 +51,6 @@ _USUAL_FADE_S = 2 * DAY_S
 _ERA_S = 45 * DAY_S
 # Meters that have been in no window for one or two of these may have moved to another feeder.
 _LATELY_S = DAY_S
-# Meters that upload once a day have had their turn after this long.
-UPLOADED_BY_S = 26 * 3600
 # Until then, a new feeder may have this share more meters than it has shown.
 _FIRST_DAY_UNSEEN = 1 / 3
 # The most that is assumed to go missing at random from every window.

@@ -18,19 +18,20 @@ from services.monitor.analysis import (
     coverage,
     detectors,
     head_end,
+    ledger,
     loading,
     maxima,
     supply,
     witness,
 )
 from services.monitor.analysis.block import Block
-from services.monitor.analysis.coverage import SPELL_WINDOWS, UPLOADED_BY_S, Coverage
+from services.monitor.analysis.coverage import SPELL_WINDOWS, Coverage
 from services.monitor.analysis.episodes import Finding, Findings, Statistic
 from services.monitor.analysis.errors import WindowErrors, window_errors
 from services.monitor.analysis.reference import Reference, reference_of
 from services.monitor.analysis.scans import Bools, hold, latch, previous, run_length
 from services.monitor.settings import MonitorSettings
-from services.view.layout import RESULT, STANDING, WINDOW, Rows, Witness, opaque
+from services.view.layout import RESULT, STANDING, UPLOADED_BY_S, WINDOW, Rows, Witness, opaque
 from services.view.results import OBSERVATIONS, Floats, Int64s
 
 
@@ -57,6 +58,7 @@ class Evaluator:
                 ("supply", supply.STATE),
                 ("maxima", maxima.STATE),
                 ("period_maxima", maxima.STATE),
+                ("ledger", ledger.LEDGER),
                 ("detectors", detectors.STATE),
                 ("loading", loading.STATE),
                 ("filter", self._filter.state),
@@ -64,8 +66,18 @@ class Evaluator:
             ]
         )
 
+    def period(self, step: int) -> range:
+        """The steps of the billing period that `step` is in."""
+        if int(step) not in self._period:
+            period = self._deployment.period_of(int(step) * self._interval_s)
+            self._period = self._deployment.period_steps(period)
+        return self._period
+
     def evaluate(self, states: Rows, facts: Rows, block: Block) -> tuple[Rows, Findings]:
-        """Advance `states` over the steps that follow them. Returns a `RESULT` for each."""
+        """Advance `states` over the steps that follow them. Returns a `RESULT` for each.
+
+        The steps lie in one billing period.
+        """
         rows, results = block.rows, np.zeros(block.rows.shape, RESULT)
 
         # 1. Who reported, whether the head end can be believed, and who has power.
@@ -103,6 +115,7 @@ class Evaluator:
         }
         _note_reference(results, sent, reference, errors)
         _note_load(results, states, block, cover, reference, homes, total, load)
+        ledger.add_to_ledgers(states["ledger"], block, results, self.period(block.steps[0]).start)
         _advance_standing(states["standing"], block, cover, results, found[Statistic.OFFSET])
         findings = Findings(block.steps, rows["meters"], states["bits"].copy(), found)
         states["bits"] = findings.bits[-1]
@@ -112,8 +125,7 @@ class Evaluator:
         self, states: Rows, block: Block, cover: Coverage, errors: WindowErrors, results: Rows
     ) -> Finding:
         """Fill in the running maxima, and find where the period's is above the paper's bound."""
-        firsts = np.array([self._period_step(step) for step in block.steps.tolist()])
-        first = np.broadcast_to(firsts[:, None], cover.accepted.shape)
+        first = np.full(cover.accepted.shape, self.period(block.steps[0]).start)
         restart = cover.accepted & (first > previous(states["period_step"], cover.accepted, first))
         period = maxima.running_maxima(states["period_maxima"], errors, restart)
         for name, values in maxima.running_maxima(states["maxima"], errors).items():
@@ -121,13 +133,6 @@ class Evaluator:
         largest_w, bound_w = period["max_error_w"], period["bound_upper_w"]
         exceeded = (period["k"] >= MIN_BOUND_COUNT) & (largest_w > bound_w)
         return Finding(exceeded, largest_w, bound_w, results["threshold_w"])
-
-    def _period_step(self, step: int) -> int:
-        """The first step of the billing period that `step` is in."""
-        if step not in self._period:
-            period = self._deployment.period_of(step * self._interval_s)
-            self._period = self._deployment.period_steps(period)
-        return self._period.start
 
     def _estimate(
         self, states: Rows, block: Block, cover: Coverage, homes: Int64s, results: Rows

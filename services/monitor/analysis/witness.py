@@ -8,7 +8,7 @@ from hushmeter.estimate.whole_feeder import completed_w, missing_variance_w2
 from services.monitor.analysis.coverage import Coverage
 from services.monitor.analysis.episodes import Finding
 from services.monitor.analysis.scans import Bools, latch, run_length
-from services.view.layout import Rows
+from services.view.layout import UPLOADED_BY_S, Rows
 from services.view.results import Floats, Int64s
 
 # The least share of the homes from which a sum is completed.
@@ -19,7 +19,7 @@ _ONE_METER, _FEW_METERS, _VAST_SCALE_W = 2, 8, 30_000
 # Among fewer meters than this for each noisy one, any of them is a large part of the noise.
 _METERS_FOR_EACH = 10
 # A noisy meter misses a window now and then, or uploads once a day.
-_NOISY_WINDOWS, _QUIET_S = 3, 26 * 3600
+_NOISY_WINDOWS = 3
 
 STATE = np.dtype([("noisy", "<i8"), ("quiet", "<i8"), ("active", "?")])
 
@@ -48,5 +48,5 @@ def find_noisy_meter(states: Rows, rows: Rows, cover: Coverage, interval_s: int)
     few = like < np.where(scale_w >= _VAST_SCALE_W, _FEW_METERS, _ONE_METER)
     few &= rows["meters"] >= _METERS_FOR_EACH * like
     on = run_length(states["noisy"], cover.accepted, few) >= _NOISY_WINDOWS
-    off = run_length(states["quiet"], cover.accepted, ~few) * interval_s >= _QUIET_S
+    off = run_length(states["quiet"], cover.accepted, ~few) * interval_s >= UPLOADED_BY_S
     return Finding(latch(states["active"], on, off), scale_w, np.sqrt(2 * squares_w2))

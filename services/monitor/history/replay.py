@@ -19,6 +19,7 @@ from services.monitor.analysis.evaluator import Evaluator
 from services.monitor.history.children import with_children
 from services.monitor.history.episode_log import EpisodeLog
 from services.monitor.history.inputs import NEVER, Arrivals, Inputs
+from services.monitor.history.ledgers import Ledgers
 from services.monitor.history.saved_states import SavedStates
 from services.monitor.history.step_store import StepStore, grown
 from services.monitor.history.summaries import Summaries
@@ -64,13 +65,14 @@ class Replay:
         stale_step: int,
     ) -> None:
         self._network, self._inputs, self.clock = network, inputs, clock
+        self._deployment = deployment
         self._kept_chunks = -(-settings.history_steps(deployment.interval_s) // CHUNK_STEPS) + 1
         self._evaluator = Evaluator(deployment, settings)
         self._states = SavedStates(redis, network, self._evaluator.state)
         self._reach = self._reach_now()
         stored_to = np.maximum(inputs.extents["last"].astype(np.int64), clock)
         self._results = StepStore(redis, network, "results", RESULT, stored_to)
-        self.episodes = EpisodeLog(redis, network)
+        self.episodes, self.ledgers = EpisodeLog(redis, network), Ledgers(redis, network)
         self.summaries = Summaries(
             redis, network, self._evaluator.forecaster, deployment.interval_s
         )
@@ -211,6 +213,9 @@ class Replay:
             is_last = index + 1 == len(spans)
             following = self._step_from(until) if is_last else spans[index + 1].start
             self.episodes.replace(assets, findings, following)
+            if following >= self._evaluator.period(span.start).stop:
+                period = self._deployment.period_of(span.start * self._deployment.interval_s)
+                self.ledgers.keep(period, assets, states["ledger"])
             if span.stop % CHUNK_STEPS == 0:
                 self._states.keep_closing(assets, span.start // CHUNK_STEPS, states)
             if span.stop == keep + 1:
@@ -219,14 +224,18 @@ class Replay:
             self.summaries.update(assets, states, len(steps))
 
     def _spans(self, steps: range, keep: int) -> Iterator[range]:
-        """`steps`, cut at each chunk's end and after `keep`, less the chunks with no input."""
+        """`steps`, cut after each chunk, each period and `keep`, less the chunks with no input."""
         chunks = self._inputs.chunks
         first = bisect_left(chunks, steps.start // CHUNK_STEPS)
         for chunk in chunks[first : bisect_right(chunks, steps[-1] // CHUNK_STEPS)]:
             start = max(steps.start, chunk * CHUNK_STEPS)
             stop = min(steps.stop, (chunk + 1) * CHUNK_STEPS)
-            cut = min(max(keep + 1, start), stop)
-            yield from filter(None, (range(start, cut), range(cut, stop)))
+            while start < stop:
+                cut = min(
+                    stop, self._evaluator.period(start).stop, keep + 1 if start <= keep else stop
+                )
+                yield range(start, cut)
+                start = cut
 
     def _step_from(self, step: int) -> int:
         """The first step from the start of a chunk on that has inputs, or `OPEN`."""

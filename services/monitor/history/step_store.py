@@ -16,6 +16,7 @@ RECENT_STEPS = 16
 # A chunk is compressed afresh once it has this many loose rows, or the fewer if it is in the past.
 _MOST_LOOSE, _MOST_LOOSE_IN_PAST = 160, 48
 _CHUNKS_AT_ONCE = 32
+_MOST_SKIPPED = 8
 
 
 def grown(array: NDArray[Any], length: int, fill: float = 0) -> NDArray[Any]:
@@ -27,6 +28,19 @@ def grown(array: NDArray[Any], length: int, fill: float = 0) -> NDArray[Any]:
     if fill:
         larger[len(array) :] = fill
     return larger
+
+
+def read_rows(redis: RedisWriter, key: str, dtype: np.dtype[np.void]) -> Rows:
+    """A value that has a row for each asset, as far as they have been written."""
+    return np.frombuffer(bytearray(redis.read("get", key) or b""), dtype)
+
+
+def write_rows(redis: RedisWriter, key: str, rows: Rows, assets: Int64s) -> None:
+    """Write the rows of these sorted assets into such a value."""
+    # Neighbours are written together, which on a live feed is nearly all of them.
+    for run in filter(len, np.split(assets, np.flatnonzero(np.diff(assets) > _MOST_SKIPPED) + 1)):
+        data = rows[run[0] : run[-1] + 1].tobytes()
+        redis.write("SETRANGE", key, str(run[0] * rows.itemsize), data)
 
 
 class StepStore:

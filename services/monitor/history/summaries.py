@@ -9,7 +9,7 @@ import numpy as np
 from hushmeter.estimate.forecast import Forecaster
 from hushmeter.estimate.peak import BAND_SDS
 from hushmeter.units import DAY_S
-from services.monitor.history.step_store import grown
+from services.monitor.history.step_store import grown, read_rows, write_rows
 from services.monitor.io.redis_writer import RedisWriter
 from services.monitor.network import ROOT, Network
 from services.view.layout import (
@@ -29,7 +29,6 @@ _SEVERITY_SCORE, _SCORE_DIGITS = 1e6, 3
 # An asset with no rating comes after all that have one.
 _UNRATED_SCORE = 1.0
 _HOUR_S = 3600
-_MOST_SKIPPED = 8
 
 
 class Summaries:
@@ -40,9 +39,7 @@ class Summaries:
     ) -> None:
         self._redis, self._network = redis, network
         self._forecaster, self._interval_s = forecaster, interval_s
-        self.rows: Rows = np.zeros(len(network), SUMMARY)
-        stored = np.frombuffer(redis.read("get", redis.keys.summaries) or b"", SUMMARY)
-        opaque(self.rows)[: len(stored)] = opaque(stored)
+        self.rows: Rows = grown(read_rows(redis, redis.keys.summaries, SUMMARY), len(network))
         self._scores: Floats = np.full((len(network), len(ORDERS)), np.nan)
         self._severities: Int64s = np.zeros(len(network), np.int64)
         self._updated: list[Int64s] = []
@@ -70,6 +67,17 @@ class Summaries:
                 self._severities[asset] = severity_of(name)
                 self._updated.append(np.array([asset]))
 
+    def note_balances(self, period: str, balances: Rows) -> None:
+        """Take the assets' `BALANCE` rows for the period that the lists show."""
+        self._make_room()
+        rows, is_known = self.rows[: len(balances)], ~np.isnan(balances["unaccounted_kwh"])
+        shown = {name: np.nan_to_num(balances[name]) for name in ("unaccounted_kwh", "margin_kwh")}
+        for name, values in (
+            shown | {"balance_period": np.where(is_known, period.encode(), b"")}
+        ).items():
+            self._updated.append(np.flatnonzero(rows[name] != values))
+            rows[name] = values
+
     def note_moved(self) -> None:
         """Note that the tree has changed."""
         self._placed = 0
@@ -81,12 +89,7 @@ class Summaries:
         assets, self._updated = assets[self.rows["standing"]["step"][assets] > 0], []
         rows, keys = copied(self.rows, assets), self._redis.keys
         names = list(map(self._network.names.__getitem__, assets.tolist()))
-        # Neighbours are written together, which on a live feed is nearly all of them.
-        for run in (
-            np.split(assets, np.flatnonzero(np.diff(assets) > _MOST_SKIPPED) + 1) if names else ()
-        ):
-            data = self.rows[run[0] : run[-1] + 1].tobytes()
-            self._redis.write("SETRANGE", keys.summaries, str(run[0] * SUMMARY.itemsize), data)
+        write_rows(self._redis, keys.summaries, self.rows, assets)
         scores = self._scores_of(rows, self._severities[assets])
         for order, new, old in zip(ORDERS, scores.T, self._scores[assets].T, strict=True):
             moved = np.flatnonzero(new != old).tolist()
@@ -120,6 +123,9 @@ class Summaries:
             "alerts": -_SEVERITY_SCORE * severities - np.minimum(error, _SEVERITY_SCORE / 2),
             "loading": _by_loading(rows["standing"]["load_w"], rows["rating_w"]),
             "peak": _by_loading(rows["peak_w"], rows["rating_w"]),
+            "unaccounted": np.where(
+                rows["balance_period"] == b"", np.inf, rows["margin_kwh"] - rows["unaccounted_kwh"]
+            ),
         }
         return np.stack([by_order[order] for order in ORDERS], axis=1).round(_SCORE_DIGITS)
 

@@ -14,6 +14,8 @@ class EnergyPages:
 
     def __init__(self, store: RedisWriter) -> None:
         self._store, self._keys = store, store.keys
+        # The periods that have new pages. Whoever has used them empties the set.
+        self.changed: set[str] = set()
         versions = store.read("hgetall", self._keys.page_versions)
         self._versions = {name.decode(): int(number) for name, number in versions.items()}
 
@@ -30,4 +32,5 @@ class EnergyPages:
         write("HSET", keys.pages(page.period), place, value)
         write("HSET", keys.page_meters(page.period, page.partition), str(page.page), digests)
         write("SADD", keys.periods, page.period)
+        self.changed.add(page.period)
         return name, page.retirements

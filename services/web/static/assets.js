@@ -2,7 +2,7 @@
 "use strict";
 
 const WARNING_LOADING = 0.9;
-const ORDER_NAMES = { loading: "Loading", peak: "Coming peak", alerts: "Alerts" };
+const ORDER_NAMES = { loading: "Loading", peak: "Coming peak", alerts: "Alerts", unaccounted: "Lost energy" };
 
 const percent = (share) => `${number(100 * share)}%`;
 const loadingTone = (share) => (share > 1 ? "critical" : share >= WARNING_LOADING ? "warning" : "");
@@ -45,8 +45,23 @@ function largestError({ latest }) {
   return [el("span", kw > latest.threshold_kw && "warning", power(kw))];
 }
 
+function lostEnergy({ unaccounted_low_kwh: low, unaccounted_high_kwh: high, ...asset }) {
+  if (low === null) return [el("span", "note", "unknown")];
+  const interval = `${number(low)} to ${number(high)} in ${asset.balance_period}`;
+  const size = `${number(asset.unaccounted_kwh)} kWh`;
+  return [el("span", low > 0 && "warning", size), el("small", "note", interval)];
+}
+
+// The last column's title and cells, for each order.
+const LAST_COLUMNS = {
+  loading: ["Peak ahead", comingPeak],
+  peak: ["Peak ahead", comingPeak],
+  alerts: ["Largest error", largestError],
+  unaccounted: ["Unaccounted", lostEnergy],
+};
+
 function showFeeders(page, order, chosen, status) {
-  const byError = order === "alerts";
+  const [lastTitle, lastCell] = LAST_COLUMNS[order];
   const rows = page.items.map((asset) => {
     const { feeder, latest, firing, severity, load_kw: loadKw } = asset;
     const trouble = troubleTitles(firing).join(", ");
@@ -62,10 +77,10 @@ function showFeeders(page, order, chosen, status) {
         ...(loadKw === null ? [] : aged(power(loadKw), asset.load_time_s, status)),
       ),
       el("td", lagText(asset.load_time_s, status) && "old", gauge(asset)),
-      el("td", "number", ...(byError ? largestError(asset) : comingPeak(asset))),
+      el("td", "number", ...lastCell(asset)),
     );
   });
-  fill(find("#feeders th:last-child"), byError ? "Largest error" : "Peak ahead");
+  fill(find("#feeders th:last-child"), lastTitle);
   keepingFocus(find("#feeders tbody"), ...rows);
   const buttons = Object.entries(ORDER_NAMES).map(([value, label]) =>
     choice(label, value, value === order),

@@ -79,6 +79,7 @@ function showFeeder(feeder, status, alertsFiring) {
   const { latest } = feeder;
   showHeading(feeder.feeder, feeder.parent, ...verdict(feeder, status, alertsFiring));
   const dated = (note, timeS) => [lagText(timeS, status), note].filter(Boolean).join("; ");
+  showBalance(feeder);
   showErrorTile(latest, (note) => dated(note, latest.time_s));
   showLoadTile(feeder, (note) => dated(note, feeder.load_time_s));
   const homes = latest.total_meters + latest.unpowered_meters;
@@ -89,6 +90,13 @@ function showFeeder(feeder, status, alertsFiring) {
   const counts = [number(latest.meters), `of ${number(homes)}`];
   showTile("meters", counts, dated(dark || noise || "", latest.time_s), isLow ? "warning" : "");
   find(".tiles").classList.toggle("old", Boolean(lagText(latest.time_s, status)));
+}
+
+function showBalance({ balance_period: period, unaccounted_kwh: kwh, ...feeder }) {
+  const interval = () =>
+    `${number(feeder.unaccounted_low_kwh)} to ${number(feeder.unaccounted_high_kwh)}`;
+  const text = period && `Unaccounted in ${period}: ${number(kwh)} kWh (95% interval ${interval()}).`;
+  fill(find("#balance"), text);
 }
 
 // A report is of a whole run, and the live page of the current billing period.

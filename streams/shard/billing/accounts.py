@@ -142,6 +142,7 @@ class Accounts:
         (readings, watts, squares), priced = self.energy.sums(period, len(ids))
         settled = self._settled.columns(period, len(ids))
         service, has_begun = self._service(period)
+        feeders = self._members.feeder_of(np.arange(len(ids)))
         if settled:
             has_begun |= settled["settled"][READINGS] > 0
         whole = EnergyPage(
@@ -149,6 +150,8 @@ class Accounts:
             calendar=period.calendar if period.calendar.serial else None,
             service=service,
             priced=priced,
+            feeders=feeders,
+            batched=self._clock.is_batched(len(ids)),
             **settled,  # type: ignore[arg-type]
         )
         announced = entries["announced_step"]
@@ -156,9 +159,8 @@ class Accounts:
         leaving = entries[in_period & (entries["feeder"] != b"")]
         # Meters on a page. It never rises within a period, so the pages never get fewer. A page
         # that was no longer written would stay in the topic with old sums.
-        size = _PAGE_BYTES // (
-            MAX_ID_BYTES + 8 * whole.numbers_per_meter + (MAX_ID_BYTES + 8) * bool(len(leaving))
-        )
+        meter_bytes = MAX_ID_BYTES + feeders.itemsize + 1 + 8 * whole.numbers_per_meter
+        size = _PAGE_BYTES // (meter_bytes + (MAX_ID_BYTES + 8) * bool(len(leaving)))
         listed = has_begun & (ids != VACANT)
         for number, start in enumerate(range(0, max(len(ids), len(leaving)), size)):
             rows = slice(start, start + size)

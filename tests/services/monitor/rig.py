@@ -171,8 +171,9 @@ class Rig:
     def settle(self, at_once=1000):
         for _ in range(10_000):
             self.step(at_once=at_once)
-            applied = self.view.progress().offsets
-            if all(applied[name][0] == len(self.topics[name]) for name in TOPICS):
+            progress = self.view.progress()
+            applied = all(progress.offsets[name][0] == len(self.topics[name]) for name in TOPICS)
+            if applied and not progress.balances_due:
                 return
         raise AssertionError("the monitor never catches up")
 
