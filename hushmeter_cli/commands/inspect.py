@@ -54,7 +54,7 @@ def _summarise(recording: Recording, report: Report) -> dict[str, Any]:
         "first": format_time(int(recording.steps.min()) * interval_s),
         "last": format_time(int(recording.steps.max()) * interval_s),
         "skipped": {
-            reason: {"count": entry.count, "first": report.where(entry.places[0])}
+            reason: {"count": entry.count, "first": report.where(entry.first)}
             for reason, entry in report.skipped.items()
         },
         "notes": report.notes,

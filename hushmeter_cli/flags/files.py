@@ -7,10 +7,10 @@ from pathlib import Path
 
 from hushmeter.errors import InputError
 from hushmeter_cli.flags.shared import SHARED, checked, duration_s, whole_number
-from producers.files.layout.words import UNITS
 from producers.files.limits import ReadLimits
 from producers.files.options import ReadOptions
 from producers.files.report import Report, warning_lines
+from producers.files.words import UNITS
 from producers.publish.feed import Feed
 from producers.recording import Recording
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.ids import Ids, hash_ids
 from hushmeter.units import format_duration
+from producers.files.check import ResultCheck
 from producers.files.formats.detect import find_sources
 from producers.files.layout.meters import Meters
 from producers.files.loading.file_set import load_files
@@ -39,7 +40,7 @@ def read_files(
 
     `progress` is told the fraction done.
     """
-    report, meters = Report(), Meters()
+    report, meters = Report(options.skip_outliers), Meters()
     sources = find_sources(paths, options, report)
     total, done = max(1, sum(source.size for source in sources)), 0
 
@@ -58,9 +59,11 @@ def read_files(
     while True:
         readings, report.skipped = Resampled(), copy.deepcopy(loading_skips)
         report.doubted.clear()
+        check = ResultCheck(report, channels)
         for fraction, rows in _groups(tables, len(meters)):
             rows = to_spans(rows, channels, options, report)
-            if not len(rows):
+            # A head end is no home, and the monitor judges its values.
+            if not len(rows := rows if options.head_ends else check.add(rows)):
                 continue
             before_s = chosen_s
             chosen_s = interval_s or math.gcd(chosen_s or 0, own_interval_s(rows))
@@ -77,7 +80,9 @@ def read_files(
             break
     if chosen_s is None or not len(readings.watts):
         raise InputError("; ".join(["the files hold no readings", *report.messages()]))
-    _note_resampling(readings, chosen_s, report)
+    if not options.head_ends:
+        check.finish(is_scaled=bool(options.multiplier))
+        _note_resampling(readings, chosen_s, report)
     order = _renumber(readings.meter, ids)
     columns = (readings.meter, readings.steps, readings.watts)
     return Recording(chosen_s, ids[order], feeders[order], *columns), report

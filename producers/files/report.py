@@ -35,22 +35,20 @@ SKIP_REASONS = {
     "register_stray": "stray register values",
     "register_reset": "register resets or jumps",
 }
-_NAMED_PLACES = 5
 Places = NDArray[np.integer[Any]]
 
 
 @dataclass
 class Tally:
-    """A count of rows or values, and the places of the first few."""
+    """A count of rows or values, and the place of the first."""
 
     count: int = 0
-    places: list[int] = field(default_factory=list)
+    first: int = 2**32
 
     def add(self, places: Places) -> None:
         """Count one for each of `places`."""
         self.count += len(places)
-        first = np.sort(places)[:_NAMED_PLACES].tolist()
-        self.places = sorted({*self.places, *first})[:_NAMED_PLACES]
+        self.first = min(self.first, int(places.min())) if len(places) else self.first
 
 
 @dataclass
@@ -60,11 +58,12 @@ class Report:
     A place is a line number that runs on through all files, so that one integer names both.
     """
 
+    skips_outliers: bool = False
     # For each table, what was decided about it; `file` is its name.
     files: list[dict[str, Any]] = field(default_factory=list)
     skipped: dict[str, Tally] = field(default_factory=dict)
-    # What was read although it is implausible, by the reason for which it could be skipped.
-    doubted: dict[str, Tally] = field(default_factory=dict)
+    # What puts the total in doubt, by its cause and the advice on it.
+    doubted: dict[tuple[str, str], Tally] = field(default_factory=dict)
     # For each file, the place before its first line.
     bases: list[int] = field(default_factory=list)
     _names: list[str] = field(default_factory=list)
@@ -93,10 +92,18 @@ class Report:
         if len(places):
             self.skipped.setdefault(reason, Tally()).add(places)
 
-    def doubt(self, reason: str, places: Places) -> None:
-        """Name the values at `places`, which are read but which --skip-outliers would skip."""
+    def doubt(self, cause: str, advice: str, places: Places) -> None:
+        """Warn that the total may be wrong because of the values at `places`."""
         if len(places):
-            self.doubted.setdefault(reason, Tally()).add(places)
+            self.doubted.setdefault((cause, advice), Tally()).add(places)
+
+    def outliers(self, reason: str, places: Places, wild: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Name the `wild` values, and return which to skip: all or none, as the user asked."""
+        if self.skips_outliers:
+            self.skip(reason, places[wild])
+        else:
+            self.doubt(f"kept {SKIP_REASONS[reason]}", "--skip-outliers skips them", places[wild])
+        return wild & self.skips_outliers
 
     def note(self, text: str, warn: bool = False) -> None:
         """Tell the user something, once. With `warn`, the total may be wrong because of it."""
@@ -106,9 +113,8 @@ class Report:
     def warnings(self) -> list[str]:
         """The notes that put the total in doubt."""
         return [text for text, warn in self._notes.items() if warn] + [
-            f"kept {SKIP_REASONS[reason]}: {tally.count:,}, first at "
-            f"{', '.join(map(self.where, tally.places))} (--skip-outliers skips them)"
-            for reason, tally in self.doubted.items()
+            f"{cause}: {tally.count:,}, first at {self.where(tally.first)} ({advice})"
+            for (cause, advice), tally in self.doubted.items()
         ]
 
     @property
@@ -119,8 +125,7 @@ class Report:
     def messages(self) -> list[str]:
         """A line for each plain note, each reason for skipping, and then each warning."""
         skips = [
-            f"skipped {SKIP_REASONS[reason]}: {tally.count:,}, first at "
-            f"{self.where(tally.places[0])}"
+            f"skipped {SKIP_REASONS[reason]}: {tally.count:,}, first at {self.where(tally.first)}"
             for reason, tally in self.skipped.items()
         ]
         plain = [text for text, warn in self._notes.items() if not warn]
@@ -138,7 +143,8 @@ def about(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{name}: {error}") from None
+        error.args = (f"{name}: {error}",)
+        raise
 
 
 def shown(text: str) -> str:

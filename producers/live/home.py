@@ -46,7 +46,7 @@ class Home:
     def __init__(self, settings: HomeSettings, spool: Spool, link: Link | None = None) -> None:
         self.readings = 0
         self._spool, self._settle = spool, settings.settle
-        self._forgotten_s, self._guesses = spool.forgotten_until_s(), list[Guess]()
+        self._forgotten_s = spool.forgotten_until_s()
         self._calendar = _calendar(settings, spool, link)
         self.interval_s = self._calendar.interval_s
         self._meter = Meter(
@@ -74,16 +74,18 @@ class Home:
 
         The input's `checkpoint` holds true values, so it is kept only where the sums are.
         """
-        self._guesses += guesses if self._settle else ()
         means = [mean for mean in means if mean[0] >= self._forgotten_s]
-        if not means:
+        if not means and not (guesses and self._settle):
             return
-        first_s, last_s = min(means)[0], max(means)[0]
         with self._spool.transaction():
             if self._settle:
                 self._restore_sums()
-            while self._guesses:
-                self._meter._own_sums().note_guess(*self._guesses.pop())
+                for guess in guesses:
+                    self._meter._own_sums().note_guess(*guess)
+            if not means:
+                self._spool.set_sums(self.interval_s, self._meter.save_sums())
+                return
+            first_s, last_s = min(means)[0], max(means)[0]
             for time_s, watts in means:
                 reading = json.dumps(self._meter.privatise(time_s, watts)).encode()
                 self._spool.add_reading(self.interval_s, time_s, reading)

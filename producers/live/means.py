@@ -131,6 +131,7 @@ class IntervalMeans(Generic[Item]):
     def _flush(self) -> None:
         if self._latest_s is not None:
             self._close(self._end_s(self._latest_s))
+        self._averager.finish()
         self._averager, self._latest_s = self._new_averager(), None
 
     def _close(self, until_s: float) -> None:
@@ -143,7 +144,7 @@ class IntervalMeans(Generic[Item]):
     def _new_averager(self) -> PowerAverager | RegisterAverager:
         if self._register:
             return RegisterAverager(self._interval_s, self._hold_s, self._checkpoint, self._guesses)
-        return PowerAverager(self._interval_s, self._hold_s)
+        return PowerAverager(self._interval_s, self._hold_s, self._guesses)
 
     def _skip(self, number: int, cause: str) -> None:
         self.skipped += 1

@@ -82,10 +82,11 @@ class Timeline:
         """Whether the input has paused. If so, a sample that waits for the next is decided now."""
         if now_s < self._heard_s + GRACE_S:
             return False
-        if len(self._waiting) == 1:
+        while len({sample.number for sample in self._waiting}) == 1:
             time_s = self._waiting[0].time_s
-            if time_s <= now_s and abs(time_s - (self._latest_s or now_s)) <= REACH_S:
-                self._pass_on(self._waiting.pop(), now_s)
+            if time_s > now_s or abs(time_s - (self._latest_s or now_s)) > REACH_S:
+                break
+            self._pass_on(self._waiting.pop(0), now_s)
         return not self._waiting
 
     def finish(self) -> None:
@@ -93,7 +94,7 @@ class Timeline:
         self._skip_stale(self._stale)
         while self._waiting:
             sample = self._waiting.pop(0)
-            contradicted = any(not self._is_stale(later) for later in self._waiting)
+            contradicted = any(not self._is_stale(later) for later in self._after(sample))
             if self._latest_s is None or (
                 sample.time_s - self._latest_s <= REACH_S and not contradicted
             ):
@@ -103,16 +104,20 @@ class Timeline:
 
     def _decide(self, now_s: float, last_is_live: bool) -> None:
         while self._waiting:
-            first, *later = self._waiting
+            later = self._after(first := self._waiting[0])
             if any(self._vouches(sample, first) for sample in later) or (
                 last_is_live and not later
             ):
                 self._pass_on(first, now_s)
-            elif len(later) == 2 or last_is_live:
+            elif len({sample.number for sample in later}) == 2 or last_is_live:
                 self._skip_wild(first)
             else:
                 return
             del self._waiting[0]
+
+    def _after(self, sample: Sample) -> list[Sample]:
+        """The waiting samples of later messages. Those of one message stand or fall together."""
+        return [later for later in self._waiting if later.number != sample.number]
 
     def _vouches(self, later: Sample, sample: Sample) -> bool:
         if later.time_s // self._interval_s < sample.time_s // self._interval_s:

@@ -48,8 +48,9 @@ class PeriodSums:
     def steps_missing(self, due_stop: int, readings: Int64s) -> Int64s:
         """Each meter's steps in service before `due_stop`, beyond so many `readings`."""
         first = np.maximum(self.service[FIRST_STEP], self.steps.start)
-        due: Int64s = np.minimum(due_stop, self.service[RETIRED_STEP]) - first
-        return np.maximum(due - readings, 0)
+        due = np.minimum(due_stop, self.service[RETIRED_STEP]) - first
+        missing: Int64s = (due - readings).clip(min=0)
+        return missing
 
     def take(self, meters: slice | NDArray[np.intp]) -> "PeriodSums":
         """The same for some of the meters."""

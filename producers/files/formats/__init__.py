@@ -1,1 +1,1 @@
-"""Telling formats apart, and reading those that are not plain tables of text."""
+"""From paths to sources: each file's format, and its bytes as lines."""

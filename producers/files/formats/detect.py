@@ -8,13 +8,11 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from hushmeter.errors import InputError
-from producers.files.formats import green_button, nem12
+from producers.files.formats.source import BLOCK_BYTES, Source, marked_encoding
 from producers.files.formats.tabular import from_json_lines, from_parquet
 from producers.files.formats.workbook import sheets
-from producers.files.limits import MB
 from producers.files.options import ReadOptions
 from producers.files.report import Report, about
-from producers.files.text.source import BLOCK_BYTES, Source, marked_encoding
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 # The members of an archive that are read: the first kind that it has.
@@ -23,7 +21,11 @@ _MEMBER_NAMES = (
     r".*\.(xml|xlsx|parquet|jsonl|ndjson)",
     r"nem12.*",
 )
-_SUSPECT_GROWTH = 100
+NEM12, GREEN_BUTTON = "NEM12", "Green Button"
+# Customers' downloads often have no 100 record.
+_NEM12_BEGINNING = re.compile(
+    r'(?im)^[ "]*(?:100\W+NEM1[23]\b|200"?[,;\t].*[\r\n]+"?300"?[,;\t] ?"?20\d{6}\b)'
+)
 _OTHER_WORKBOOK = "is a workbook of a kind that is not read; save it as xlsx or CSV"
 
 
@@ -80,16 +82,7 @@ def _members(file: Source, report: Report) -> list[Source]:
     return [replace(file, size=member.file_size, member=member) for member in wanted]
 
 
-def _unpack_while_suspect(source: Source) -> None:
-    """Reach the limit on a file that is packed too well for meter data, before any is parsed."""
-    packed: list[int] = []
-    for count, _ in enumerate(source.unpacked(MB, packed.append)):
-        if count * MB < _SUSPECT_GROWTH * sum(packed):
-            return
-
-
 def _by_format(source: Source, report: Report) -> Iterator[Source]:
-    _unpack_while_suspect(source)
     head = next(source.unpacked(4096), b"")
     text = head.decode(marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff \t\r\n")
     if head.startswith(b"\xd0\xcf\x11\xe0"):
@@ -106,6 +99,6 @@ def _by_format(source: Source, report: Report) -> Iterator[Source]:
     elif re.match(r"\[\s*[\[{]", text):
         raise InputError("is one JSON array; write a record to a line, as jq -c '.[]' does")
     elif text.startswith("<"):
-        yield replace(source, format=green_button.FORMAT)
+        yield replace(source, format=GREEN_BUTTON)
     else:
-        yield replace(source, format=nem12.FORMAT) if nem12.begins(text) else source
+        yield replace(source, format=NEM12) if _NEM12_BEGINNING.search(text) else source

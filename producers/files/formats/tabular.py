@@ -10,12 +10,12 @@ from itertools import accumulate
 
 import polars as pl
 import polars.selectors as cs
+import thriftpy2
+from thriftpy2.protocol import TCompactProtocol
 
 from hushmeter.errors import InputError
-from producers.files.formats.parquet_footer import declared_size
+from producers.files.formats.source import Source, split_lines
 from producers.files.report import Report, quoted
-from producers.files.text.cells import split_lines
-from producers.files.text.source import Source
 
 _POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 _BATCH_CELLS = 1_000_000
@@ -23,6 +23,8 @@ _BATCH_CELLS = 1_000_000
 _CELL_BYTES = 16
 # Polars takes minutes over records that are nested hundreds deep.
 _MAX_DEPTH = 8
+# The only fields of a Parquet file's footer that are needed.
+_FOOTER = "struct Group { 2: i64 unpacked_bytes } struct Footer { 4: list<Group> groups }"
 _NUMBER_LISTS = (pl.List(pl.Float64), pl.List(pl.Int64))
 
 
@@ -58,8 +60,13 @@ def csv_chunks(frame: pl.LazyFrame, height: int, source: Source, header: bool) -
 def from_parquet(source: Source, report: Report) -> Source:
     """`source`, which is Parquet, as a table whose line numbers are those of its rows."""
     data = b"".join(source.unpacked())
-    with damage_refused("Parquet", ValueError, OSError):
-        source.limits.check_unpacked(declared_size(data), source.size)
+    with damage_refused("Parquet", Exception):
+        # Polars neither shows nor limits the size that the pages unpack to.
+        footer = thriftpy2.load_fp(io.StringIO(_FOOTER), "parquet_thrift").Footer()
+        footer.read(
+            TCompactProtocol(io.BytesIO(data[-8 - int.from_bytes(data[-8:-4], "little") :]))
+        )
+        source.limits.check_unpacked(sum(g.unpacked_bytes for g in footer.groups), source.size)
         frame = _flat(pl.scan_parquet(io.BytesIO(data)), source, report)
         height = frame.select(pl.len()).collect().item()
     _check_shape(source, height, frame.collect_schema().len())

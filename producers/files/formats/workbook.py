@@ -11,8 +11,8 @@ from functools import partial, reduce
 import fastexcel
 import polars as pl
 
+from producers.files.formats.source import Source
 from producers.files.formats.tabular import csv_chunks, damage_refused
-from producers.files.text.source import Source
 
 FORMAT = "xlsx"
 # The engine holds every cell between a sheet's corners, empty or not, in this many bytes.

@@ -14,22 +14,19 @@ from typing import Any
 import numpy as np
 
 from hushmeter.errors import InputError
-from producers.files.layout import evidence, words
+from producers.files import words
+from producers.files.layout import evidence
 from producers.files.layout.columns import COLUMN_PER_METER, Layout
 from producers.files.layout.evidence import FEW_SERIES, Series
 from producers.files.layout.labels import FEW_LABELS, label_advice, tells_fuels
 from producers.files.options import ReadOptions
 from producers.files.report import quoted, shown
-from producers.files.text.cells import rough_number
 from producers.files.text.kinds import TIME_KINDS, counts_up
 from producers.files.text.preamble import is_factor, read_preamble
 from producers.files.text.table import Column, listed
 
 _MAY_BE_ENERGY = "left out, but may be energy"
 _FIXED_NUMBER = "left out, one number for each meter"
-# A home that draws less than this has a meter behind a current transformer, or nobody in it.
-_TOO_LITTLE_W = 50
-_MAINS_VOLTS = (110, 220, 230, 240)
 
 
 class Accounting:
@@ -81,8 +78,9 @@ class Accounting:
         numbers = column.numbers[self._rows]
         if not cells.intersection(column.filled):
             return "empty"
-        if column.kind != "number" and self._is_unapplied_factor(column):
-            raise self._stated_multiplier(f"gives a {column.shown!r} that is no plain number")
+        is_factor_named = words.names_multiplier(column.name) and not self._options.multiplier
+        if column.kind != "number" and is_factor_named and any(map(is_factor, column.labels)):
+            raise _unapplied(f"gives a {column.shown!r} that is no plain number")
         if column.kind in TIME_KINDS:
             return "another time"
         if column.kind == "text" and evidence.are_whole(numbers):
@@ -99,12 +97,14 @@ class Accounting:
             return "row numbers"
         if words.names_multiplier(column.name) and not self._options.multiplier:
             factors = numbers[numbers > 0]
+            if (numbers < 0).any() or column.words & {"exponent", "ten", "10"}:
+                raise _unapplied(f"{listed([column])} may be a power of ten, where -1 means 0.1")
             if (factors == 1).all():
                 return "a multiplier of one"
             # A meter's multiplier is whole or a power of ten, unlike an "emission factor".
             is_round = evidence.are_whole(factors) or evidence.are_whole(np.log10(factors).round(9))
             if is_round or len(column.words) == 1:
-                raise self._may_multiply(column)
+                raise _unapplied(f"{listed([column])} may be a multiplier", repr(column.shown))
             return _MAY_BE_ENERGY
         # Among meters side by side, a name like Waters or Price may be a customer's.
         if words.is_surely_other(column.name) and layout.shape != COLUMN_PER_METER:
@@ -114,7 +114,11 @@ class Accounting:
             is_load |= evidence.fills_gaps(numbers, readings, self._meters)
             return _MAY_BE_ENERGY if is_load else "another quantity"
         if evidence.is_fixed_per_meter(numbers, self._meters):
-            return self._fate_of_fixed_number(column)
+            is_id = words.meter_rank(column.name) is not None and evidence.are_whole(numbers)
+            is_known = column.words & words.LENGTH or any(
+                f.column.index == column.index for f in layout.filters
+            )
+            return "an id, a label or a length" if is_id or is_known else _FIXED_NUMBER
         if np.allclose(np.abs(numbers), self._readings[self._rows], rtol=0.01, equal_nan=True):
             return "the readings again, or their sum"
         if not self._options.value_columns:
@@ -140,48 +144,6 @@ class Accounting:
         raise InputError(
             f"{listed([column])} {cause}; name each column to add with --value-column and each to "
             "subtract with --export-column, or pass --ignore-column"
-        )
-
-    def _fate_of_fixed_number(self, column: Column) -> str:
-        layout, numbers = self._layout, column.numbers[self._rows]
-        typical, step_s = float(np.nanmedian(numbers)), layout.stamp and layout.stamp.step_s()
-        if words.meter_rank(column.name) is not None and evidence.are_whole(numbers):
-            return "another id"
-        if any(each.column.index == column.index for each in layout.filters):
-            return "labels of the rows to skip"
-        if step_s in (typical, 60 * typical) and column.words & words.LENGTH:
-            return "the interval's length"
-        if not self._seems_to_need(typical) or typical in _MAINS_VOLTS:
-            return _FIXED_NUMBER
-        if typical % 10 == 0:
-            raise self._may_multiply(column)
-        return _MAY_BE_ENERGY
-
-    def _seems_to_need(self, factor: float) -> bool:
-        """Whether the readings are too small for a home, and `factor` could be a multiplier."""
-        layout = self._layout
-        unit = words.unit_of(self._options.unit or layout.values[0].name)
-        step_s = layout.stamp and layout.stamp.step_s()
-        if not (unit and step_s and factor % 1 == 0 and 5 <= factor <= 2000):
-            return False
-        mean_w = self._readings[self._rows].mean() * unit.size
-        mean_w *= 1 if unit.is_power else 3600 / step_s
-        return bool(0 < mean_w < _TOO_LITTLE_W and not self._options.multiplier)
-
-    def _is_unapplied_factor(self, column: Column) -> bool:
-        is_named = words.names_multiplier(column.name) and not self._options.multiplier
-        return is_named and any(map(is_factor, column.labels))
-
-    def _stated_multiplier(self, cause: str) -> InputError:
-        return InputError(
-            f"{cause}; pass --multiplier with the factor to apply it, or --multiplier 1 if the "
-            "readings are already scaled"
-        )
-
-    def _may_multiply(self, column: Column) -> InputError:
-        return InputError(
-            f"{listed([column])} may be a multiplier; pass --multiplier {column.shown!r} to apply "
-            "it, or --multiplier 1 if the readings are already scaled"
         )
 
     def _note_left_out(self) -> None:
@@ -344,10 +306,7 @@ class Accounting:
         table, fates = self._layout.table, {}
         if table.preamble.multiplier and not self._options.multiplier:
             name = shown(table.preamble.multiplier)
-            raise self._stated_multiplier(f"gives a {name!r} above or below its rows")
-        if any(self._seems_to_need(rough_number(title)) for title in table.titles):
-            text = "has very small readings, and a number above them that may be a multiplier"
-            self._note(f"{text} (--multiplier NUMBER applies it, and 1 ends this note)", warn=True)
+            raise _unapplied(f"gives a {name!r} above or below its rows")
         dated = 0
         for line, row in table.above:
             stated = read_preamble([row]).stated
@@ -356,3 +315,10 @@ class Accounting:
         if dated > 1:
             self._note(f"left out {dated} rows of numbers above the header, as a summary")
         return fates
+
+
+def _unapplied(cause: str, factor: str = "with the factor") -> InputError:
+    return InputError(
+        f"{cause}; pass --multiplier {factor} to apply it, or --multiplier 1 if the readings are "
+        "already scaled"
+    )

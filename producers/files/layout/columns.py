@@ -6,21 +6,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hushmeter.errors import InputError
-from producers.files.layout import evidence, labels, words
+from producers.files import words
+from producers.files.formats.source import NoReadingsError
+from producers.files.layout import evidence, labels
 from producers.files.layout.labels import RowFilter, distinct_rows
-from producers.files.options import ReadOptions
-from producers.files.text.cells import is_missing, is_number
-from producers.files.text.kinds import counts_up
-from producers.files.text.source import NoReadingsError
-from producers.files.text.table import Column, Table, listed
-from producers.files.time.columns import (
+from producers.files.layout.time_columns import (
     Stamp,
     day_interval_s,
     find_stamps,
     numbered_columns,
     timed_columns,
 )
-from producers.files.time.stated_zone import is_zone
+from producers.files.options import ReadOptions
+from producers.files.text.cells import is_missing, is_number
+from producers.files.text.kinds import counts_up
+from producers.files.text.table import Column, Table, listed
+from producers.files.text.zones import is_zone
 
 ROW_PER_READING = "a row per reading"
 COLUMN_PER_METER = "a column per meter"
@@ -71,6 +72,16 @@ class Layout:
         """Whether its own columns say which values are import and which export."""
         named = any(words.direction_of(column.name) for column in self.values[:9])
         return bool(self.direction or self.exports or named)
+
+    @property
+    def has_fractions(self) -> bool:
+        """Whether its times have fractions of a second, and no series has one of them twice."""
+        times = self.stamp.columns if self.stamp else ()
+        key = [*times, *filter(None, (self.meter, self.direction))]
+        is_fine = any(
+            re.search(r"(:\d\d[.,]|^\d{10}\.?)0*[1-9]", c) for t in times for c in t.cells
+        )
+        return is_fine and distinct_rows(key) > 0.9 * len(key[0].cells)
 
     def roles(self) -> dict[int, str]:
         """The role of each column that has one, by its index."""
@@ -193,9 +204,9 @@ def _holds_zones(column: Column) -> bool:
     # A "zone" may be a tariff's or a region, and one called West is not in summer time.
     named = bool(column.words & words.ZONE - {"zone"}) and not words.units_in(column.name)
     named &= len(column.labels) <= 4 and column.labels != ["0"]
-    return named or all(
-        is_zone(cell) and cell.lower() not in ("west", "wet", "z") for cell in column.labels
-    )
+    # Under another name, a number like -1 or -1000 could be anything.
+    unclear = r"(?i)west|wet|z|[-+]\d\d?|-[1-9]\d+"
+    return named or all(is_zone(c) and not re.fullmatch(unclear, c) for c in column.labels)
 
 
 def _take(free: list[Column], found: Sequence[Column]) -> Column | None:
@@ -225,7 +236,7 @@ def _meter_columns(
     named = [c for c in free if ranks.get(c.index) is not None]
     named = [c for c in named if ranks[c.index] != len(words.METER) or not counts_rows(c)]
     # A column called "house" that holds fractions has readings in it, and not ids.
-    named = [c for c in named if c.kind != "number" or not _fractional(c)]
+    named = [c for c in named if c.kind != "number" or evidence.are_whole(c.numbers)]
     if named:
         best = min(ranks[c.index] or 0 for c in named)
         found = [c for c in named if ranks[c.index] == best]
@@ -260,12 +271,6 @@ def _numbers_rows(column: Column) -> bool:
     return column.words <= words.ROW_NUMBER and counts_up(column.cells[:20])
 
 
-def _fractional(column: Column) -> bool:
-    return any(
-        not cell.removesuffix(".0").replace(" ", "").isdecimal() for cell in column.filled[:9]
-    )
-
-
 def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
     """The columns, if their names differ only as ids do and not by what they measure."""
     # Among m1 and m2, m3 is a meter and not a volume.
@@ -290,8 +295,8 @@ def _meters_side_by_side(numeric: list[Column]) -> list[Column]:
 
 def _several_values(columns: list[Column]) -> InputError:
     return InputError(
-        f"several columns may hold the readings ({listed(columns)}); choose with --value-column "
-        "(and --export-column), or pass --column-per-meter"
+        f"several columns may hold the readings ({listed(columns)}); name each to add with "
+        "--value-column and each to subtract with --export-column, or pass --column-per-meter"
     )
 
 
@@ -300,7 +305,8 @@ def _value_columns(
 ) -> tuple[list[Column], list[Column]]:
     """The one column of readings, or the pair for import and export."""
     found = [c for c in numeric if not words.is_other(c.name) and words.meter_rank(c.name) is None]
-    found = [column for column in found if column.filled] or found
+    found = [column for column in found if not words.names_multiplier(column.name)] or found
+    every = found = [column for column in found if column.filled] or found
     named = [
         column
         for column in found
@@ -319,5 +325,5 @@ def _value_columns(
     imports = [column for column in found if column not in exports]
     signed = bool(exports) and any(column.words & {"net", "grid"} for column in imports)
     if len(imports) > 1 or len(exports) > 1 or (signed and not words.direction_of(imports[0].name)):
-        raise _several_values(found)
+        raise _several_values(every if not imports else found)
     return imports + exports, exports

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.units import DAY_S
-from producers.files.series.rows import Ints, Mask
+from producers.files.text.cells import Ints, Mask
 
 Numbers = NDArray[np.float64]
 # The numbers of the rows with one label, by the rest of their key: their time, and their meter.

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hushmeter.errors import InputError
-from producers.files.layout import evidence, words
+from producers.files import words
+from producers.files.formats.source import NoReadingsError
+from producers.files.layout import evidence
 from producers.files.options import ReadOptions
 from producers.files.report import quoted
-from producers.files.text.source import NoReadingsError
 from producers.files.text.table import Column, Table, listed
 
 FEW_LABELS = 12
@@ -40,6 +41,8 @@ def row_filters(columns: Sequence[Column], options: ReadOptions) -> list[RowFilt
             filters.append(RowFilter(column, skipped, "skip_label"))
         if column.kind == "text" and (tells_fuels(column) or not words.is_attribute(column.name)):
             fuels = {label.lower() for label in column.labels if words.names_fuel(label)} - skipped
+            if column.words & words.UNIT_COLUMN and all(map(words.is_other, column.labels)):
+                fuels = {label.lower() for label in column.labels}
             filters += [RowFilter(column, frozenset(fuels), "other_quantity")] if fuels else []
     return filters
 
@@ -55,8 +58,8 @@ def without_filtered(table: Table, filters: Sequence[RowFilter]) -> Table:
     kept = [not any(row) for row in zip(*skipped, strict=True)]
     if filters and not any(kept):
         raise NoReadingsError(
-            f"every row is ruled out by its label in {listed([f.column for f in filters])}; if "
-            "they are electricity, pass --ignore-column with that name"
+            f"every row is ruled out by its label in {listed([f.column for f in filters])} "
+            f"({quoted(sorted(filters[0].labels))}); if they are electricity, pass --ignore-column"
         )
     return table if all(kept) else table.with_rows(kept)
 

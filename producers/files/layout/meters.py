@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.ids import DEFAULT_FEEDER, Ids, encode_ids
+from producers.files.report import about
 from producers.files.text.cells import is_missing
 
 
@@ -25,7 +26,8 @@ class Meters:
         """The number of each name. A new name is checked and gets the next."""
         known = self._codes
         if new := [name for name in names if name not in known]:
-            encode_ids(new)
+            with about("a meter's id, from a cell, the file's name or --meter-id"):
+                encode_ids(new)
         return np.array([known.setdefault(name, len(known)) for name in names], np.int32)
 
     def names(self, codes: Sequence[int]) -> list[str]:

@@ -4,12 +4,12 @@ import re
 from collections.abc import Callable
 
 from hushmeter.errors import InputError
-from producers.files.layout import words
+from producers.files import words
 from producers.files.layout.columns import ROW_PER_DAY, ROW_PER_METER, Layout
-from producers.files.layout.words import Unit
 from producers.files.options import ReadOptions
 from producers.files.text.cells import unit_suffix
 from producers.files.text.table import listed
+from producers.files.words import Unit
 
 
 def column_units(

@@ -6,22 +6,23 @@ from dataclasses import replace
 from itertools import combinations
 
 from hushmeter.errors import InputError
-from producers.files.formats import green_button, nem12
-from producers.files.layout import words
+from producers.files import words
+from producers.files.formats.detect import GREEN_BUTTON, NEM12
+from producers.files.formats.source import Advance, NoReadingsError, Source
 from producers.files.layout.columns import ROW_PER_METER
 from producers.files.layout.meters import Meters
+from producers.files.layout.table_times import TableTimes
+from producers.files.loading import green_button, nem12
 from producers.files.loading.stamps import TimedTable, follow_on, settle_stamps
 from producers.files.loading.table_loader import TableLoader
 from producers.files.loading.titles import apply_title, warn_of_unknown_titles
 from producers.files.options import ReadOptions
 from producers.files.report import Report, about
 from producers.files.series.rows import LoadedTable
-from producers.files.text.source import Advance, NoReadingsError, Source
 from producers.files.text.table import Table, open_tables
-from producers.files.time.table_times import TableTimes
 
 # Formats whose specification says what every field means, so that no layout is looked for.
-_STANDARDS = {nem12.FORMAT: nem12.load, green_button.FORMAT: green_button.load}
+_STANDARDS = {NEM12: nem12.load, GREEN_BUTTON: green_button.load}
 
 
 def load_files(
@@ -118,7 +119,10 @@ def _options_for(
         return tuple(label for label in labels if not any(t.titled([label]) for t in tables))
 
     def own(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(n for n in names if table.find(n) or not any(t.find(n) for t in tables))
+        # A name that a sibling has to the letter is not meant for one that differs in its unit.
+        theirs = {name for other in siblings for name in other.header} - {*table.header}
+        found = (n for n in names if table.find(n) or not any(t.find(n) for t in tables))
+        return tuple(name for name in found if name not in theirs)
 
     values, exports = own(options.value_columns), own(options.export_columns)
     if options.value_columns and not values and not exports:
@@ -165,10 +169,11 @@ def _refuse_unlike_overlaps(tables: Sequence[LoadedTable]) -> None:
         for a, b in combinations(range(len(tables)), 2):
             if forms[a] & forms[b]:
                 continue
-            both = extents[a].join(extents[b], on="meter")
-            if ((both["first"] < both["last_right"]) & (both["first_right"] < both["last"])).any():
+            _, first_a, last_a, first_b, last_b = extents[a].join(extents[b], on="meter")
+            is_within = (first_a < last_b) & (first_b < last_a)
+            if (is_within | (first_a == first_b) | (last_a == last_b)).any():
                 raise InputError(
                     f"{tables[a].name} and {tables[b].name} cover the same meter and time in "
-                    "different forms; give only one of them, or pass --add-up if they are parts "
-                    "of one load"
+                    "different forms; give only one, or name its column with --value-column; pass "
+                    "--add-up if they are parts of one load"
                 )

@@ -8,11 +8,11 @@ import polars as pl
 
 from hushmeter.units import DAY_S, format_duration, format_time
 from producers.files.layout.meters import Meters
+from producers.files.layout.table_times import TableTimes
 from producers.files.options import ReadOptions
 from producers.files.report import Report
+from producers.files.series.local_times import localise
 from producers.files.series.rows import REGISTER, LoadedTable, Rows
-from producers.files.time.table_times import TableTimes
-from producers.files.time.zones import localise
 
 
 @dataclass
@@ -68,7 +68,7 @@ def settle_stamps(
                     f"{loaded.name}: its times are read as starts, which fill days of UTC, but as "
                     "ends they would fill days of --timezone (--stamp)"
                 )
-            elif times.may_be_named_as_ends:
+            elif not times.step_from_midnight_s():
                 report.note(f"{loaded.name}: its times are read as starts of intervals (--stamp)")
         table.described["stamp"] = "end" if ends else "start"
         loaded.channels = [channel._replace(stamps_end=ends) for channel in loaded.channels]

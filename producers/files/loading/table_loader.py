@@ -1,6 +1,5 @@
 """One table's cells as rows of meter, time and value, with every unusable one counted."""
 
-import re
 from collections import Counter
 from collections.abc import Callable
 from itertools import chain
@@ -13,21 +12,28 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.units import DAY_S
-from producers.files.layout import words
+from producers.files import words
+from producers.files.formats.source import Advance
 from producers.files.layout.accounting import Accounting
 from producers.files.layout.columns import COLUMN_PER_METER, ROW_PER_READING, Layout, find_layout
 from producers.files.layout.labels import without_direction
 from producers.files.layout.meters import Meters, is_id
+from producers.files.layout.table_times import TableTimes, shown_day_order
 from producers.files.layout.units import column_units
-from producers.files.layout.words import Unit
 from producers.files.options import ReadOptions
 from producers.files.report import SKIP_REASONS, Report
 from producers.files.series.register import is_register
-from producers.files.series.rows import ENERGY, POWER, REGISTER, Channel, LoadedTable, Mask, Rows
-from producers.files.text.cells import NumberParser, factorise, is_missing, rough_number, unwrap
-from producers.files.text.source import Advance
+from producers.files.series.rows import ENERGY, POWER, REGISTER, Channel, LoadedTable, Rows
+from producers.files.text.cells import (
+    Mask,
+    NumberParser,
+    factorise,
+    is_missing,
+    rough_number,
+    unwrap,
+)
 from producers.files.text.table import SEPARATORS, Column, Table, TextBlock
-from producers.files.time.table_times import TableTimes, shown_day_order
+from producers.files.words import Unit
 
 # Faults that are skipped while rare. When common, the file is not what it was taken for.
 _FAULTS = {
@@ -67,18 +73,22 @@ class TableLoader:
 
     def load(self, times: TableTimes, advance: Advance) -> LoadedTable:
         """Read every row."""
-        layout, parts = self.layout, []
+        layout, parts, is_fine = self.layout, [], self.layout.has_fractions
         labels = (layout.meter, layout.feeder, layout.direction, layout.unit_column)
         wanted = [*layout.values, *times.columns, *filter(None, (*labels, layout.multiplier))]
         wanted += [each.column for each in layout.filters]
         for cells in self.table.blocks([column.index for column in wanted], advance):
+            cells = (
+                cells.by_fraction(layout.stamp.columns[-1]) if layout.stamp and is_fine else cells
+            )
             if len(rows := self._convert(cells, times)):
                 ordered = (rows.meter[1:] >= rows.meter[:-1]).all()
                 parts.append(rows if ordered else rows[np.argsort(rows.meter, kind="stable")])
         self._report_faults()
         self._kind = self._find_kind(parts)
         on_change = self._kind == POWER and bool(layout.stamp and "changed" in layout.stamp.words)
-        channels = [c._replace(kind=self._kind, on_change=on_change) for c in self._channels]
+        is_fine &= self._kind != ENERGY
+        channels = [Channel(*c[:2], self._kind, False, on_change, is_fine) for c in self._channels]
         nameless = layout.meter is None and layout.shape != COLUMN_PER_METER
         nameless &= self.meter_id != self.table.preamble.meter
         return LoadedTable(self.table.name, parts, channels, nameless)
@@ -195,7 +205,6 @@ class TableLoader:
             flat(duration_s, np.int32),
             flat(scaled, np.float64),
             flat(places[:, None], np.uint32),
-            flat(times.fractions_ms(cells), np.uint16),
         )
 
     def _note_text_among_rows(
@@ -284,7 +293,9 @@ class TableLoader:
     ) -> NDArray[np.int32]:
         layout = self.layout
         if layout.shape == COLUMN_PER_METER:
-            meter = self._meters.codes([_without_unit(c.name) for c in layout.values])[None, :]
+            meter = self._meters.codes(
+                [words.without_unit(c.name) or c.name for c in layout.values]
+            )[None, :]
         elif layout.meter is None:
             meter = self._meters.codes([self.options.meter_id or self.meter_id])[None, :]
         else:
@@ -305,10 +316,6 @@ class TableLoader:
             each = np.broadcast_to(meter, (len(kept), meter.shape[1]))[kept]
             self._meters.place(each, feeder_codes[kept][:, None], feeders)
         return meter
-
-
-def _without_unit(name: str) -> str:
-    return re.sub(r"(?i)([ _]+|\s*[(\[])[km]?wh?[)\]]?$", "", name) or name
 
 
 def _is_heading(name: str, column: Column | None) -> bool:

@@ -5,7 +5,8 @@ from itertools import combinations
 
 import polars as pl
 
-from producers.files.layout import evidence, words
+from producers.files import words
+from producers.files.layout import evidence
 from producers.files.loading.table_loader import TableLoader
 from producers.files.options import ReadOptions
 from producers.files.report import Report, quoted, shown

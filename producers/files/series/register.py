@@ -6,13 +6,14 @@ from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.sorting import starts_run
-from producers.files.layout import words
+from producers.files import words
 from producers.files.report import Report
-from producers.files.series.rows import Mask, Rows, last_marked, next_marked
+from producers.files.series.rows import Rows, last_marked, next_marked
+from producers.files.text.cells import Mask
 
 # A step this many times a series' usual power, and above what a home can draw, is not consumption.
 _JUMP_FACTOR = 50
-_HOME_LIMIT_W = 50_000
+HOME_LIMIT_W, _TINY_WH = 50_000, 1000
 
 
 def is_register(rows: Rows, names: frozenset[str]) -> bool:
@@ -26,21 +27,21 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
     follows = ~rows.series_starts()[1:] & (np.diff(rows.time_s) > 0)
     if not follows.any():
         return False
-    change, level = np.diff(rows.value)[follows], rows.value[1:][follows]
+    change, level = np.diff(np.abs(rows.value))[follows], np.abs(rows.value[1:][follows])
     hours = np.diff(rows.time_s)[follows] / 3600
     rises, falls = change[change > 0], change < 0
-    if not len(rises):
-        return False
     rising = len(rises) >= 2 * falls.sum()
-    too_large = np.median(level / hours) > _HOME_LIMIT_W
+    too_large = np.median(level / hours) > HOME_LIMIT_W
     creeping = np.median(np.abs(change)) < 0.05 * np.median(level)
-    if rising and ((too_large and creeping) or "register" in names):
+    if rising and ((too_large and creeping and len(rises)) or "register" in names):
         return True
     # A register falls only to start again from about nothing.
-    restarts = (level[falls] <= 5 * np.median(rises)).any() or falls.sum() <= len(rises) / 100
+    restarts = (
+        level[falls] <= 5 * np.median(rises if len(rises) else 0)
+    ).any() or falls.sum() <= len(rises) / 100
     steady = restarts and len(rises) >= 8 * max(1, falls.sum())
     named = bool(names & words.MAYBE_REGISTER)
-    if named and (steady or (rising and creeping)):
+    if named and (steady or (rising and creeping and len(rises))):
         return True
     suspect = len(rises) > 1 and ((rising and creeping) or (named and not falls.any()))
     if steady or suspect or (too_large and np.median(np.abs(change)) < 0.01 * np.median(level)):
@@ -53,7 +54,7 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
 
 def differences(rows: Rows, report: Report) -> Rows:
     """The energy between each sorted register value and the next, as rows with a duration."""
-    rows = rows.without(np.isnan(rows.value))
+    rows = _with_one_sign(rows.without(np.isnan(rows.value)))
     for find_strays in (_stray_zeros, _lone_strays):
         if len(rows):
             stray = find_strays(rows)
@@ -65,19 +66,39 @@ def differences(rows: Rows, report: Report) -> Rows:
     change, seconds = np.diff(rows.value), np.diff(rows.time_s)
     power_w = change * 3600 / np.maximum(seconds, 1)
     series = np.cumsum(~follows, dtype=np.int64)
-    usual_w = _usual_power(power_w, series, follows & (change > 0) & (rows.value[:-1] != 0))
+    rises_w = np.where(follows & (change > 0) & (rows.value[:-1] != 0), power_w, np.nan)
+    median = pl.col("w").drop_nans().quantile(0.5, "lower").over("series").fill_null(0.0)
+    usual_w = pl.DataFrame({"w": rises_w, "series": series}).select(median).to_series().to_numpy()
     # A first value of zero may be a stray too, so a step from zero is held to the usual power.
     held = (rows.value[:-1] == 0) & (usual_w > 0)
-    limit_w = np.maximum(_JUMP_FACTOR * usual_w, np.where(held, 0, _HOME_LIMIT_W))
+    limit_w = np.maximum(_JUMP_FACTOR * usual_w, np.where(held, 0, HOME_LIMIT_W))
     jump = np.abs(power_w) > limit_w
-    broken = follows & (jump | ((change < 0) & ~_runs_backwards(rows)[1:]))
-    broken |= follows & (rows.value[1:] < rows.value[:-1] / 2) & (rows.value[1:] >= 0)
-    if (restarts := broken & _restarts(rows, usual_w, limit_w)).any():
+    is_net = _runs_backwards(rows)[1:]
+    broken = follows & (jump | ((change < 0) & ~is_net))
+    # Even a net register does not lose half of its count in one step, unless that is tiny.
+    broken |= (
+        follows & (change < -np.maximum(rows.value[:-1] / 2, _TINY_WH)) & (rows.value[1:] >= 0)
+    )
+    report.doubt("a register is reset or jumps", "energy may be missing", rows.place[1:][broken])
+    if (restarts := broken & ~is_net & _restarts(rows, usual_w, limit_w)).any():
         change, broken = np.where(restarts, rows.value[1:], change), broken & ~restarts
     report.skip("register_reset", rows.place[1:][broken])
     spans = rows[:-1]
     spans.value, spans.duration_s = change, seconds
     return spans.without(~follows | broken)
+
+
+def _with_one_sign(rows: Rows) -> Rows:
+    """Undo each change of sign that leaves a large count's size as it was."""
+    before, after, most_wh = (
+        rows.value[:-1],
+        rows.value[1:],
+        HOME_LIMIT_W * np.diff(rows.time_s) / 3600,
+    )
+    flips = (np.abs(after + before) < np.abs(before) / 10) & (np.abs(after - before) > most_wh)
+    counts = np.cumsum(np.append(False, flips))[: len(rows)]
+    rows.value = rows.value * (-1) ** (counts - counts[last_marked(rows.series_starts())])
+    return rows
 
 
 def _restarts(rows: Rows, usual_w: NDArray[np.float64], limit_w: NDArray[np.float64]) -> Mask:
@@ -94,18 +115,11 @@ def _restarts(rows: Rows, usual_w: NDArray[np.float64], limit_w: NDArray[np.floa
     return found
 
 
-def _usual_power(
-    power_w: NDArray[np.float64], series: NDArray[np.int64], counted: Mask
-) -> NDArray[np.float64]:
-    frame = pl.DataFrame({"power": power_w, "series": series, "counted": counted})
-    median = pl.col("power").filter("counted").quantile(0.5, "lower").over("series")
-    return frame.select(median.fill_null(0.0)).to_series().to_numpy()
-
-
 def _runs_backwards(rows: Rows) -> Mask:
     """The rows of series that fall gently twice running, as a net register does under export."""
     starts, value = rows.series_starts(), rows.value
-    gentle = np.append(False, (value[1:] < value[:-1]) & (value[1:] > value[:-1] / 2)) & ~starts
+    falls = (value[1:] < value[:-1]) & ((value[1:] > value[:-1] / 2) | (value[1:] < 0))
+    gentle = np.append(False, falls) & ~starts
     series = np.cumsum(starts)
     return np.isin(series, series[1:][gentle[1:] & gentle[:-1]])
 
@@ -130,6 +144,8 @@ def _lone_strays(rows: Rows) -> Mask:
         (before <= after) & ((here < before) | (here > after)) & ~starts[1:-1] & ~starts[2:]
     )
     if (net := _runs_backwards(rows)).any():
-        far = (here < np.minimum(before, after) / 2) | (here > np.maximum(before, after) * 2)
+        far = np.abs(2 * here - before - after) > np.abs(before + after) / 2 + 20 * np.abs(
+            after - before
+        )
         stray[1:-1] = np.where(net[1:-1], far & ~starts[1:-1] & ~starts[2:], stray[1:-1])
     return stray

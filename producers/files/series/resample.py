@@ -9,7 +9,8 @@ from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TRUE_WATTS
 from hushmeter.sorting import starts_run
 from producers.files.report import Report
-from producers.files.series.rows import Ints, Mask, Rows
+from producers.files.series.rows import Rows
+from producers.files.text.cells import Ints, Mask
 from producers.samples import integrate_power
 
 _LEAST_COVERED = 0.75
@@ -91,35 +92,21 @@ def resample(
         complete |= exported & ~np.isin(meter, meter[imported & exported])
         complete |= ~np.isin(meter, meter[imported])
         report.skip("export_alone", place[~complete])
+    most_w = 2**31 - 1 if head_ends else MAX_TRUE_WATTS
     if head_ends:
-        return _means(meter, steps, watts, covered_s * complete / interval_s, place, report)
-    if (absurd := ~(np.abs(watts) <= MAX_TRUE_WATTS)).any():
+        # A head end's reading is the mean of the part of its step that is covered, if that is most.
+        complete &= covered_s >= _LEAST_COVERED * interval_s
+        watts = np.rint(watts / (covered_s / interval_s).clip(max=1))
+    if (absurd := ~(np.abs(watts) <= most_w)).any():
         raise InputError(
             f"{report.where(int(place[absurd].min()))}: a reading is beyond the limit of "
-            f"±{MAX_TRUE_WATTS:,} W; pass --skip-outliers if it is a glitch, --cumulative if it is "
+            f"±{most_w:,} W; pass --skip-outliers if it is a glitch, --cumulative if it is "
             "a running total, or else check --unit"
         )
     partial = int(np.count_nonzero((covered_s < interval_s) & complete))
     if not complete.all():
         meter, steps, watts = meter[complete], steps[complete], watts[complete]
     return Resampled(meter, steps, whole_watts(watts, steps, hashes[meter]), spread, partial)
-
-
-def _means(
-    meter: NDArray[np.int32],
-    steps: Ints,
-    watts: NDArray[np.float64],
-    covered: NDArray[np.float64],
-    place: NDArray[np.uint32],
-    report: Report,
-) -> Resampled:
-    """A head end's mean power over the share of each step that is `covered`, if that is most."""
-    kept = covered >= _LEAST_COVERED
-    mean_w = np.rint(watts[kept] / np.minimum(covered[kept], 1))
-    if (absurd := ~(np.abs(mean_w) < 2**31)).any():
-        where = report.where(int(place[kept][absurd].min()))
-        raise InputError(f"{where}: a head end's reading is beyond ±2 GW; check --unit")
-    return Resampled(meter[kept], steps[kept], mean_w.astype(np.int32))
 
 
 def whole_watts(

@@ -9,10 +9,9 @@ import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
 from hushmeter.sorting import starts_run
+from producers.files.text.cells import Ints, Mask
 
 POWER, ENERGY, REGISTER = "power", "energy", "register"
-Mask = NDArray[np.bool_]
-Ints = NDArray[np.int64]
 
 
 class Channel(NamedTuple):
@@ -24,6 +23,8 @@ class Channel(NamedTuple):
     stamps_end: bool = False
     # Whether the file says that a row is written only when the value changes.
     on_change: bool = False
+    # Whether it is a power or a register whose times differ by fractions of a second.
+    has_fractions: bool = False
 
 
 @dataclass
@@ -40,8 +41,6 @@ class Rows:
     # W or Wh; NaN for a missing value, which still shows where the intervals lie.
     value: NDArray[np.float64] = field(repr=False)
     place: NDArray[np.uint32]
-    # Orders the rows that share a second.
-    fraction_ms: NDArray[np.uint16]
 
     def __len__(self) -> int:
         return len(self.meter)
@@ -87,8 +86,8 @@ class Rows:
         place: ArrayLike,
     ) -> "Rows":
         """A row for each of `value`. Any other column may be one value for all."""
-        columns = (meter, channel, time_s, local, duration_s, value, place, 0)
-        types = (np.int32, np.uint16, np.uint32, bool, np.int32, float, np.uint32, np.uint16)
+        columns = (meter, channel, time_s, local, duration_s, value, place)
+        types = (np.int32, np.uint16, np.uint32, bool, np.int32, float, np.uint32)
         cast = (np.asarray(column).astype(t) for column, t in zip(columns, types, strict=True))
         return Rows(*(np.broadcast_to(column, len(value)) for column in cast))
 

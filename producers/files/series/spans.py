@@ -11,20 +11,17 @@ from hushmeter.sorting import starts_run
 from hushmeter.units import DAY_S, format_duration
 from producers.files.options import ReadOptions
 from producers.files.report import Report
-from producers.files.series.outliers import check_dates, check_values
+from producers.files.series.local_times import localise
 from producers.files.series.register import differences
 from producers.files.series.rows import (
-    ENERGY,
     POWER,
     REGISTER,
     Channel,
-    Ints,
-    Mask,
     Rows,
     last_marked,
     next_marked,
 )
-from producers.files.time.zones import localise
+from producers.files.text.cells import Ints, Mask
 
 # This many equal gaps in a row are a change of interval, not missing readings.
 _RUN = 6
@@ -40,13 +37,11 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
     kinds = np.array([channel.kind for channel in channels])
     if options.zone and options.zone != "UTC" and rows.local.any():
         rows = localise(rows, options.zone, stamps_end, options, report)
-    if rows.fraction_ms.any():
-        rows = _last_in_each_second(rows, kinds != ENERGY, report)
     rows = _snap(rows.sorted())
-    if (kinds == POWER).all() and not options.keep:
-        rows = _last_of_quick_changes(rows, report)
+    is_finer = np.array([channel.has_fractions for channel in channels])
+    if (kinds == POWER).all() or is_finer.any():
+        rows = _last_in_each_second(rows, is_finer[rows.channel], options, report)
     rows = _once(rows, options, report)
-    rows = check_dates(rows, (kinds == REGISTER)[rows.channel], options, report)
     counted = (kinds == REGISTER)[rows.channel]
     parts = [differences(rows[counted], report)] if counted.any() else []
     rows = _drop_stray_blanks(rows.without(counted))
@@ -66,32 +61,22 @@ def to_spans(rows: Rows, channels: Sequence[Channel], options: ReadOptions, repo
             "--meter-column, leave out totals of other rows with --skip-label, or, if an end time "
             "is wrong, name the start alone with --time-column"
         )
-    spans = Rows.concatenate([rows, *parts]).sorted() if parts else rows
-    return spans if options.head_ends else check_values(spans, options, report)
+    return Rows.concatenate([rows, *parts]).sorted() if parts else rows
 
 
-def _last_in_each_second(rows: Rows, is_state: Mask, report: Report) -> Rows:
-    """Of the states of a power or register within one second, the latest is the one that holds."""
-    rows = rows[np.argsort(rows.fraction_ms, kind="stable")].sorted()
-    same_second = ~(rows.series_starts() | starts_run(rows.time_s))
-    last = next_marked(np.append(~same_second[1:], True))
-    replaced = (rows.fraction_ms < rows.fraction_ms[last]) & is_state[rows.channel]
-    report.skip("superseded", rows.place[replaced])
-    return rows.without(replaced)
-
-
-def _last_of_quick_changes(rows: Rows, report: Report) -> Rows:
-    """A logger that writes whole seconds puts two changes in one second on neighbouring lines."""
+def _last_in_each_second(rows: Rows, is_finer: Mask, options: ReadOptions, report: Report) -> Rows:
+    """Of the states within one second, the latest holds. `is_finer` marks times with fractions."""
     same = np.flatnonzero(~(rows.series_starts() | starts_run(rows.time_s)))
-    if not 0 < len(same) <= len(rows) / 4 or not np.ptp(rows.time_s):
+    if not len(same) or not np.ptp(rows.time_s):
         return rows
+    # A logger that writes whole seconds puts two quick changes on neighbouring lines.
     gaps_s = np.diff(np.unique(rows.time_s))
-    if (usual_s := _commonest(gaps_s)) >= 60 and _is_regular(gaps_s, usual_s):
-        return rows
-    same = same[rows.place[same] == rows.place[same - 1] + 1]
+    is_polled = (usual_s := _commonest(gaps_s)) >= 60 and _is_regular(gaps_s, usual_s)
+    is_quick = not (options.keep or is_polled) and len(same) <= len(rows) / 4
+    same = same[is_finer[same] | (is_quick & (rows.place[same] == rows.place[same - 1] + 1))]
     is_oldest_first = np.median(np.diff(rows.place.astype(np.int64))) > 0
     replaced = np.zeros(len(rows), np.bool_)
-    replaced[same - int(is_oldest_first)] = True
+    replaced[same - (is_oldest_first | is_finer[same])] = True
     report.skip("superseded", rows.place[replaced])
     return rows.without(replaced)
 

@@ -1,1 +1,1 @@
-"""From bytes to rows of cells."""
+"""From lines to tables of cells, and what a cell holds."""

@@ -8,7 +8,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
-from producers.files.layout.words import Unit
+from producers.files.words import Unit
+
+Mask = NDArray[np.bool_]
+Ints = NDArray[np.int64]
 
 MISSING = (
     "", "?", "-", "--", "–", "—", ".", "null", "none", "nil", "nan", "na", "n/a", "#n/a", "\\n",
@@ -58,18 +61,6 @@ def unwrap(cell: str) -> str:
     cell = cell.strip()
     match = re.fullmatch(r'=?"(.*)"', cell) if cell.endswith('"') else None
     return match[1].strip() if match else cell
-
-
-def split_lines(block: bytes) -> pl.Series:
-    """The lines of `block`. The CSV parser, with no separator to find, is the fastest way."""
-    frame = pl.read_csv(
-        b"line\n" + block,
-        separator="\x1f",
-        quote_char=None,
-        infer_schema=False,
-        truncate_ragged_lines=True,
-    )
-    return frame.to_series().fill_null("")
 
 
 def sample_row(cells: Iterable[str]) -> list[str]:

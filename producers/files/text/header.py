@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from producers.files.layout import words
+from producers.files import words
+from producers.files.formats.source import NoReadingsError
 from producers.files.text.cells import is_number
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind, counts_up
 from producers.files.text.preamble import read_preamble
-from producers.files.text.source import NoReadingsError
-from producers.files.time.stated_zone import zone_in
+from producers.files.text.zones import zone_in
 
 Row = list[str]
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from producers.files.text.cells import is_missing, is_number
-from producers.files.time.parsing import time_kind
+from producers.files.text.times import time_kind
 
 TIME_KINDS = ("date", "clock", "datetime")
 

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 
-from producers.files.layout import words
-from producers.files.layout.words import Unit
+from producers.files import words
 from producers.files.text.cells import is_number, rough_number
-from producers.files.time.stated_zone import zone_above
+from producers.files.text.zones import zone_above
+from producers.files.words import Unit
 
 _ABOUT_THE_CONTRACT = frozenset({"max", "maximum", "peak", "contract", "contracted"})
 _KINDS_OF_SUPPLY = words.SERIES | {"service", "commodity", "fuel", "utility", "medium", "sparte"}

@@ -7,13 +7,12 @@ from itertools import compress
 
 import numpy as np
 
-from producers.files.layout import words
-from producers.files.text.cells import sample_row, split_lines
+from producers.files import words
+from producers.files.formats.source import Advance, NumberedLines, Source, read_ahead, split_lines
+from producers.files.text.cells import sample_row
 from producers.files.text.header import Row, known_names
 from producers.files.text.kinds import TIME_KINDS, cell_kind
 from producers.files.text.preamble import Preamble, name_and_value, read_preamble
-from producers.files.text.read_ahead import read_ahead
-from producers.files.text.source import Advance, NumberedLines, Source
 
 # A date in any form that is read. Only the lines without one, and their neighbours, are looked at.
 _DATED = (

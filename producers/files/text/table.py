@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,15 +14,14 @@ import polars as pl
 from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
-from producers.files.layout import words
+from producers.files import words
+from producers.files.formats.source import Advance, NoReadingsError, Source, read_ahead
 from producers.files.report import quoted, shown
 from producers.files.text.cells import is_missing, is_number, rough_number, sample_row, unwrap
 from producers.files.text.header import Header, Row, find_header
 from producers.files.text.kinds import TIME_KINDS, cell_kind, commonest_kind
 from producers.files.text.preamble import Preamble, name_and_value, read_preamble
-from producers.files.text.read_ahead import read_ahead
 from producers.files.text.sections import Section, find_sections
-from producers.files.text.source import Advance, NoReadingsError, Source
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar"}
 _SAMPLE_BYTES = 1 << 18
@@ -86,6 +86,14 @@ class TextBlock:
     columns: dict[int, pl.Series]
     lines: NDArray[np.int64]
     too_long: NDArray[np.bool_]
+
+    def by_fraction(self, column: Column) -> "TextBlock":
+        """With the neighbouring rows of one second in the order of their times in `column`."""
+        times = self.columns[column.index]
+        seconds = times.str.replace(r"(:\d\d|^\d{10})[.,]?\d*", "$1").rle_id()
+        order = np.lexsort((times.fill_null("").rank("dense"), seconds))
+        columns = {index: texts[order] for index, texts in self.columns.items()}
+        return TextBlock(columns, self.lines[order], self.too_long[order])
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,8 +280,9 @@ def _are_hhmm(cells: list[str]) -> bool:
 
 
 def listed(columns: Sequence[Column]) -> str:
-    """Column names for a message."""
-    return quoted([column.shown for column in columns])
+    """Column names for a message. Columns that share a name go by their numbers."""
+    uses = Counter(column.shown for column in columns)
+    return quoted([c.shown if uses[c.shown] == 1 else f"column {c.index + 1}" for c in columns])
 
 
 def open_tables(source: Source, labels: Sequence[str] = ()) -> list[Table]:

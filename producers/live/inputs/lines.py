@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from zoneinfo import ZoneInfo
 
 from hushmeter.errors import InputError
-from producers.files.layout import words
+from producers.files import words
 from producers.live.inputs.unit_check import UnitCheck
 from producers.live.inputs.values import NUMBER, Sample, TimeParser, UnusableInput, parse_value
 

@@ -82,17 +82,23 @@ class SensorParser:
         values = {}
         for index, sensor in enumerate(self._sensors):
             if sensor.topic == message.topic and (found := _find(document, sensor.path)):
-                values[index] = self._value(found[0])
-                self._unheard.discard(sensor)
+                # Export may be written with either sign.
+                value = self._value(found[0])
+                values[index] = abs(value) if sensor.sign < 0 else value
+        if message.retained and not self._time_path:
+            # A retained value may be days old. But a sensor of export that reports only changes
+            # has nothing newer than its zero until the sun is up.
+            is_power = self._unit not in ENERGY_UNITS
+            values = {
+                n: w for n, w in values.items() if is_power and not w and self._sensors[n].sign < 0
+            }
+        self._unheard -= {self._sensors[index] for index in values}
         if not values:
             return []
         time_s = self._time_s(document, now_s)
         if self._unit not in ENERGY_UNITS:
             self._powers |= {index: _Power(time_s, watts) for index, watts in values.items()}
             return [Sample(number, time_s, self._net_watts(time_s))]
-        # A retained count may be days old, and the energy since then would land in one interval.
-        if message.retained and not self._time_path:
-            return []
         return [
             Sample(number, time_s, value, index, self._sensors[index].sign)
             for index, value in values.items()
@@ -174,10 +180,13 @@ def _document(payload: bytes) -> object:
 
 def _find(document: Any, path: Sequence[str]) -> list[object]:
     """A list of the one value at `path`, which may be null, or an empty list."""
-    for key in path:
-        if isinstance(document, list):
-            document = {str(index): item for index, item in enumerate(document)}
-        if not isinstance(document, dict) or key not in document:
-            return []
-        document = document[key]
-    return [document]
+    if not path:
+        return [document]
+    if isinstance(document, list):
+        document = {str(index): item for index, item in enumerate(document)}
+    # A key may have dots of its own, as the OBIS code 1.8.0 does.
+    for count in range(1, len(path) + 1) if isinstance(document, dict) else ():
+        key = ".".join(path[:count])
+        if key in document and (found := _find(document[key], path[count:])):
+            return found
+    return []

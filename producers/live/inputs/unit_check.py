@@ -3,7 +3,7 @@
 import logging
 import re
 
-from producers.files.layout import words
+from producers.files import words
 from producers.live.inputs.values import ENERGY_UNITS, UNITS, UnusableInput
 
 _log = logging.getLogger(__name__)

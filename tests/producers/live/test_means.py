@@ -121,7 +121,7 @@ def test_a_registers_energy_is_spread_between_its_samples():
     [
         ([900, 900.1, 0, 0, 900.4, 900.5], [1200] * 5),
         ([900, 900.1, 99999, 900.3, 900.4, 900.5], [1200] * 5),
-        ([900, 900.1, 0, 0.1, 0.2, 0.3], [1200, 600, 600, 1200, 1200]),
+        ([900, 900.1, 0, 0.1, 0.2, 0.3], [1200, 0, 1200, 1200, 1200]),
     ],
     ids=["misread as zero", "misread as huge", "reset"],
 )
@@ -164,7 +164,7 @@ def test_a_skipped_sample_delays_no_live_reading(unit, quiet, wild):
 def test_a_daily_counter_with_a_long_gap_is_still_reset():
     samples = [(0, 0), (300, 50), (86_100, 14_000), (86_700, 50), (87_000, 100), (87_300, 150)]
     watts, _ = from_file(samples, unit="Wh")
-    assert sum(watts.values()) / 12 == pytest.approx(14_100, abs=15)
+    assert sum(watts.values()) / 12 == pytest.approx(14_150, abs=15)
 
 
 def test_one_wild_sample_of_power_is_skipped():

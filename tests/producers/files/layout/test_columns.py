@@ -9,7 +9,7 @@ import pytest
 
 from hushmeter.errors import InputError
 from producers.files import reader
-from producers.files.text import source
+from producers.files.formats import source
 
 T0, T1 = "2024-01-13 00:00", "2024-01-13 00:30"
 LONG = f"meter,time,kWh\nA,{T0},0.1\nA,{T1},0.25\nB,{T0},1.5\nB,{T1},-0.05\n"
@@ -131,7 +131,7 @@ def test_a_days_columns_that_run_to_midnight_mark_ends(read):
     names = ",".join(f"{hour % 24}:00" for hour in range(1, 25))
     result = read(f"meter,date,{names}\nA,2024-01-13,0.9{',0.1' * 23}\n")
     assert (result.rows[0], len(result.rows)) == (("A", "2024-01-13T00:00:00Z", 900), 24)
-    assert "read as kWh" in result.report.notes[0]
+    assert "read as kWh" in result.notes
 
 
 def test_circuit_level_export_with_short_offsets(read):
@@ -151,7 +151,7 @@ def test_pecan_streets_header_means_kw_unless_told_otherwise(read, time):
     text = f"dataid,{time},use\n26,{T0}:00-06,0.75\n26,{T1}:00-06,2\n"
     result = read(text)
     assert (result.watts, result.report.files[0]["unit"]) == ([750, 2000], ["kW"])
-    assert "read as kW," in result.report.notes[0]
+    assert "read as kW," in result.notes
     assert read(text, unit="kWh").watts == [1500, 4000]
     with pytest.raises(InputError, match="--unit"):
         read(text.replace(time, "time"))
@@ -175,8 +175,8 @@ def test_an_export_label_is_sought_in_the_whole_file(read):
 
 
 def test_a_guessed_meter_column_is_noted(read):
-    assert read(LONG).report.notes == []
-    assert "'who' tells apart" in read(FORMS["unnamed label"]).report.notes[0]
+    assert read(LONG, timezone="UTC").report.notes == []
+    assert "'who' tells apart" in read(FORMS["unnamed label"]).notes
 
 
 def test_two_series_that_nothing_tells_apart_are_not_taken_for_a_register(read):
@@ -200,7 +200,7 @@ def test_ids_stay_text_and_feeders_are_kept(read):
     result = read("\n".join(["meter;feeder;time;W", *rows]).encode("cp1252"))
     assert result.meters == ["007", "7"]
     assert result.recording.feeders.tolist() == ["Süd".encode(), b"default"]
-    assert "Windows-1252" in result.report.notes[0]
+    assert "Windows-1252" in result.notes
 
 
 def test_files_without_ids_are_named_by_file_or_by_flag(read):

@@ -96,6 +96,6 @@ def test_what_is_stated_about_the_times(read, above, below, first_clock):
 @pytest.mark.parametrize(
     ("name", "flag"), [("Konec intervalu", "--stamp"), ("Aika (Suomen aika)", "--timezone")]
 )
-def test_unknown_words_in_the_name_of_the_times_get_a_note(read, name, flag):
+def test_times_that_say_neither_their_end_nor_their_zone_get_a_note(read, name, flag):
     assert flag in read(text(f"{name},Wh", *NAIVE_ROWS)).notes
-    assert not read(text("Time,Wh", *NAIVE_ROWS)).notes
+    assert not read(text(f"{name},Wh", *NAIVE_ROWS), timezone="UTC", stamp="start").notes

@@ -114,3 +114,26 @@ def test_registers_are_netted_and_a_retained_count_is_not_used():
 def test_a_time_from_a_zone_further_east_is_refused():
     with pytest.raises(InputError, match="--timezone"):
         values(parser(["t#W"], "W", "Time"), {"Time": "2024-01-01T02:00:00", "W": 5})
+
+
+def test_a_key_may_have_dots_and_export_either_sign():
+    assert values(parser(["t#SML.1.8.0"], "Wh"), {"SML": {"1.8.0": 100}}) == [100]
+    assert values(parser(["t#imp", "-t#exp"], "W"), {"imp": 0, "exp": -1200}) == [-1200]
+
+
+def test_a_retained_value_is_of_unknown_age_but_for_a_zero_of_export():
+    reader = parser(["imp", "-exp"], "W")
+    assert reader.parse(message("9000", "imp", retained=True), 1, T) == []
+    reader.parse(message("0", "exp", retained=True), 2, T)
+    assert values(reader, "300", "imp") == [300]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_registers_in_one_message_count_together(sign):
+    means = IntervalMeans(parser(["t#imp", "-t#exp"], "Wh", "time"), 900, 3600, register=True)
+    sent = [
+        message({"time": T + 300 * n, "imp": 5000, "exp": sign * (900 + 100 * n)})
+        for n in range(13)
+    ]
+    given = [mean for one in sent for mean in means.take([one], T + 10**6)] + means.finish()
+    assert [watts for _, watts in given] == [-1200] * 4

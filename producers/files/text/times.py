@@ -119,24 +119,14 @@ def offset_s(zone: str) -> int:
     return _clock_s(f"0:00 {zone}")[1]
 
 
-def milliseconds(texts: pl.Series) -> NDArray[np.uint16]:
-    """The part of each time that is less than a second."""
-    digits = texts.str.extract(r"(?::\d\d:\d\d[.,]|^\d{10}\.?)(\d{1,3})").str.pad_end(3, "0")
-    return digits.cast(pl.UInt16, strict=False).fill_null(0).to_numpy()
-
-
-def _split(text: str) -> tuple[str, str]:
-    match = re.search(_CLOCK_PART, text)
-    return (text[: match.start()], match[0]) if match else (text, "")
-
-
 @lru_cache(maxsize=1 << 16)
 def time_kind(text: str) -> str | None:
     """Whether `text` is a "date", a "clock" or a "datetime". Bare numbers are none of them."""
     if re.fullmatch(r"\d{8}T\d{4,6}(Z|[+-]\d+)?", text):
         return "datetime"
     text = re.sub(_NO_COLON, r"\1\2:\3", text)
-    day, clock = _split(re.sub(_RANGE_END, r"\1", re.sub(_FRACTION, r"\1", text)))
+    plain = re.sub(_RANGE_END, r"\1", re.sub(_FRACTION, r"\1", text))
+    day, clock, *_ = [*re.split(f"({_CLOCK_PART})", plain, maxsplit=1), ""]
     day_s, clock_s = max(date_s(day, True), date_s(day, False)), _clock_s(clock)[0]
     if _BAD in (day_s, clock_s) or text.isdigit():
         return None

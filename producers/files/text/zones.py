@@ -1,20 +1,26 @@
-"""The time zone that a file states: in a column's name, in a column, or above its header."""
+"""Time zones: the one that a file states, and the moments at which its clocks show a time."""
 
 import re
 from datetime import datetime
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
+import numpy as np
+import polars as pl
+
 from hushmeter.errors import InputError
-from producers.files.layout import words
+from producers.files import words
 from producers.files.options import ReadOptions
-from producers.files.time.parsing import ABSENT, ZONE_HOURS, offset_s
+from producers.files.text.cells import Ints
+from producers.files.text.times import ABSENT, ZONE_HOURS, offset_s
 
 _OFFSET = r"(?i)(?:(?:utc|gmt)\s*|(?<![\w:])(?=[+-]\d\d:?\d\d))([+-])\s*(\d\d?(?::?\d\d)?)(?!\d)"
 # Words that surely name a zone, like `(IST)` or `Pacific`, but do not say which one.
 _VAGUE = (
     r"(?<=[(\[])(?:[A-Z]{1,3}T|[А-Я]{3})(?=[)\]])|(?i:\b(?:eastern|central|mountain|pacific)\b)"
 )
+# Zones change their offset only on a quarter hour.
+_QUARTER_S = 900
 _LAST_WORD_IS_ZONE = r"\D*\b((?:UTC|GMT) ?[+-] ?\d[\d:]*|[CE]ES?T|MES?Z)\)?\.?"
 
 
@@ -98,3 +104,22 @@ def _abbreviates(stated: str, zone: str) -> bool:
     moments = (datetime(2024, month, 1, tzinfo=ZoneInfo(zone)) for month in (1, 7))
     offsets_s = {offset.total_seconds() for moment in moments if (offset := moment.utcoffset())}
     return not stated.startswith("UTC") and offset_s(stated) in offsets_s
+
+
+def utc_candidates(wall_s: Ints, zone: str) -> tuple[Ints, Ints]:
+    """The earlier and later moments at which clocks showed `wall_s`; -1 if they never did."""
+    if not len(wall_s):
+        return wall_s, wall_s
+    quarters = wall_s // _QUARTER_S
+    first = int(quarters.min())
+    grid_s = np.arange(first, int(quarters.max()) + 1) * _QUARTER_S
+    grid = pl.Series(grid_s * 1000).cast(pl.Datetime("ms"))
+    found = []
+    for which in ("earliest", "latest"):
+        try:
+            zoned = grid.dt.replace_time_zone(zone, ambiguous=which, non_existent="null")
+        except pl.exceptions.PolarsError:
+            raise InputError(f"files cannot be read in the time zone {zone!r}") from None
+        utc_s = zoned.dt.epoch("s").fill_null(-1).to_numpy()[quarters - first]
+        found.append(np.where(utc_s < 0, -1, utc_s + wall_s % _QUARTER_S))
+    return found[0], found[1]

@@ -17,25 +17,22 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.units import DAY_S
-from producers.files.layout import words
+from producers.files import words
+from producers.files.formats.source import Advance, Source
 from producers.files.layout.meters import Meters
 from producers.files.options import ReadOptions
 from producers.files.report import Report, about, quoted
 from producers.files.series.rows import ENERGY, POWER, Channel, LoadedTable, Rows
-from producers.files.text.source import Advance, Source
-from producers.files.time.parsing import date_s
+from producers.files.text.times import date_s
 
-FORMAT = "NEM12"
 # Market time is Australian Eastern Standard Time all year.
 _MARKET_OFFSET_S = 10 * 3600
 # A suffix's first letter: the master meter, the mean of two meters, their net, the check meter.
-# All measure the same energy, so only the first of these that a meter's element has is read.
+# All measure the same energy, so only the first of these that an element has for a day is read.
 _STREAMS = ("EB", "DA", "N", "FC")
 # The format speaks as the market does: its "import" is what a home sends to the grid.
 _FROM_THE_HOME = "BAC"
-_BEGINNING = re.compile(
-    r'(?im)^[ "]*(?:100\W+NEM1[23]\b|200"?[,;\t].*[\r\n]+"?300"?[,;\t] ?"?20\d{6}\b)'
-)
+_RECORD = re.compile(r'[ "]*\d[05]0[ "]*([,;\t]|$)')
 
 
 class _Stream(NamedTuple):
@@ -45,6 +42,11 @@ class _Stream(NamedTuple):
     suffix: str
     unit: words.Unit | None
     interval_s: int
+
+    @property
+    def rank(self) -> int:
+        """Its place in `_STREAMS`, or -1 if its letter is not known."""
+        return next((n for n, letters in enumerate(_STREAMS) if self.suffix[0] in letters), -1)
 
 
 @dataclass
@@ -60,23 +62,31 @@ class _Day:
     quality: NDArray[np.str_]
 
 
-def begins(text: str) -> bool:
-    """Whether `text` is the start of such a file. Customers' downloads often have no 100 record."""
-    return _BEGINNING.search(text) is not None
-
-
 def load(
     source: Source, options: ReadOptions, meters: Meters, report: Report, advance: Advance
 ) -> LoadedTable:
     """The active energy in `source`, with a meter for each NMI."""
-    days = _latest(list(_days(source, advance)), report)
+    days = sorted(_days(source, advance), key=lambda day: day.updated, reverse=True)
     fates = _fates({day.stream for day in days}, options)
     channels: dict[Channel, int] = {}
     parts, flags = [], Counter[str]()
-    for day in sorted(days, key=lambda day: day.stream.nmi):
+    best: dict[tuple[str, str, int], int] = {}
+    latest: dict[tuple[str, str, int], str] = {}
+    for day in sorted(days, key=lambda day: (day.stream.nmi, day.stream.rank)):
         stream, count, place = day.stream, len(day.values), report.places(np.array([day.line]))
         if not stream.unit or fates[stream] not in ("import", "export"):
             report.skip(fates[stream], place)
+            continue
+        if (
+            ""
+            < day.updated
+            < latest.setdefault((stream.nmi, stream.suffix, day.start_s), day.updated)
+        ):
+            report.skip("superseded", place)
+            continue
+        element = stream.nmi, stream.suffix[1:], day.start_s
+        if stream.rank >= 0 and best.setdefault(element, stream.rank) < stream.rank:
+            report.skip("second_measure", place)
             continue
         values = np.where(day.quality == "N", np.nan, day.values * stream.unit.size)
         report.skip("missing", place.repeat(np.isnan(values).sum()))
@@ -94,7 +104,7 @@ def load(
     report.files.append(
         {
             "file": source.name,
-            "format": FORMAT,
+            "format": source.format,
             "timezone": options.file_timezone or "UTC+10, the market's time",
             "labels": {
                 s.suffix: shown.get(fate, fate) for s, fate in sorted(fates.items(), key=str)
@@ -105,19 +115,23 @@ def load(
 
 
 def _records(source: Source, advance: Advance) -> Iterator[tuple[int, list[str]]]:
-    separator = ""
+    records: list[tuple[int, str]] = []
     for lines, block in source.blocks(advance=advance):
-        text = block.decode()
-        separator = separator or next((mark for mark in text if mark in ",;\t"), ",")
-        for line, record in zip(lines.tolist(), text.split("\n"), strict=False):
-            source.limits.check_columns(record.count(separator) + 1)
-            try:
-                fields = [cell.strip() for cell in next(csv.reader([record], delimiter=separator))]
-            except csv.Error:
-                raise InputError(f"line {line} is not a NEM12 record") from None
-            if any(fields):
-                # Customers' downloads leave out the empty fields at a record's end.
-                yield line, fields + [""] * 9
+        for line, text in zip(lines.tolist(), block.decode().split("\n"), strict=False):
+            # Mail and editors wrap a day's long record.
+            if records and not _RECORD.match(text) and re.match(r"\W*300", records[-1][1]):
+                line, text = records[-1][0], records.pop()[1] + text
+            source.limits.check_columns(max(map(text.count, ",;\t")) + 1)
+            records.append((line, text))
+    separator = next((mark for _, text in records for mark in text if mark in ",;\t"), ",")
+    for line, text in records:
+        try:
+            fields = [cell.strip() for cell in next(csv.reader([text], delimiter=separator))]
+        except csv.Error:
+            raise InputError(f"line {line} is not a NEM12 record") from None
+        if any(fields):
+            # Customers' downloads leave out the empty fields at a record's end.
+            yield line, fields + [""] * 9
 
 
 def _days(source: Source, advance: Advance) -> Iterator[_Day]:
@@ -167,17 +181,6 @@ def _day(stream: _Stream, line: int, fields: list[str]) -> _Day:
     return _Day(stream, line, start_s, updated, values, np.full(count, flag[:1].upper() or "A"))
 
 
-def _latest(days: list[_Day], report: Report) -> list[_Day]:
-    """`days` without those that a record with a later time of update corrects."""
-    latest: dict[tuple[str, str, int], str] = {}
-    keys = [(day.stream.nmi, day.stream.suffix, day.start_s) for day in days]
-    for key, day in zip(keys, days, strict=True):
-        latest[key] = max(latest.get(key, ""), day.updated)
-    old = {day.line for key, day in zip(keys, days, strict=True) if "" < day.updated < latest[key]}
-    report.skip("superseded", report.places(np.array(list(old), np.int64)))
-    return [day for day in days if day.line not in old]
-
-
 def _fates(streams: set[_Stream], options: ReadOptions) -> dict[_Stream, str]:
     """For each stream "import", "export", or the reason for which it is skipped."""
     exports, skipped = (
@@ -185,22 +188,12 @@ def _fates(streams: set[_Stream], options: ReadOptions) -> dict[_Stream, str]:
     )
     fates = {s: "skip_label" for s in streams if s.suffix in skipped}
     fates |= {s: "other_quantity" for s in streams if not s.unit}
-    ranks = {
-        s: next((n for n, letters in enumerate(_STREAMS) if s.suffix[0] in letters), -1)
-        for s in streams - fates.keys()
-    }
-    unknown = sorted({s.suffix for s, rank in ranks.items() if rank < 0} - exports)
-    if unknown and not exports and len({s.suffix for s in ranks}) > 1:
+    read = streams - fates.keys()
+    unknown = sorted({s.suffix for s in read if s.rank < 0} - exports)
+    if unknown and not exports and len({s.suffix for s in read}) > 1:
         raise InputError(
             f"does not say whether {quoted(unknown)} is import or export; name the suffixes of "
             "export with --export-label, or leave some out with --skip-label"
         )
-    best: dict[tuple[str, str], int] = {}
-    for stream in sorted(ranks, key=ranks.__getitem__):
-        rank, element = ranks[stream], (stream.nmi, stream.suffix[1:])
-        if rank >= 0 and best.setdefault(element, rank) < rank:
-            fates[stream] = "second_measure"
-        else:
-            is_export = stream.suffix in exports or stream.suffix[0] in _FROM_THE_HOME
-            fates[stream] = "export" if is_export else "import"
-    return fates
+    sent = {s for s in read if s.suffix in exports or s.suffix[0] in _FROM_THE_HOME}
+    return fates | {s: "export" if s in sent else "import" for s in read}

@@ -16,20 +16,22 @@ from numpy.typing import NDArray
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.units import DAY_S, format_duration
+from producers.files.formats.source import Advance, Source
 from producers.files.layout.meters import Meters
 from producers.files.options import ReadOptions
 from producers.files.report import Report
 from producers.files.series.register import is_register
 from producers.files.series.rows import ENERGY, POWER, REGISTER, Channel, LoadedTable, Rows
-from producers.files.text.source import Advance, Source
+from producers.files.text.cells import Mask
 
-FORMAT = "Green Button"
 _RESOURCES = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
 # The schema's codes for uom, flowDirection, commodity and accumulationBehaviour. 0 is "not stated".
 _KINDS = {72: ENERGY, 38: POWER}
 _FLOWS = {0: "forward", 1: "forward", 4: "net", 19: "reverse"}
 _ELECTRICITY = (0, 1, 2)
-_RUNNING_TOTALS = (1, 2, 3, 9)
+_RUNNING_TOTALS = (1, 2, 3, 9, 13, 14)
+# The dataQualifier of a plain value, a mean or a sum. The others are extremes and thresholds.
+_PLAIN = (0, 2, 12, 26)
 _MAX_DEPTH = 100
 
 
@@ -53,14 +55,16 @@ class _Entry:
 
 
 class _Series(NamedTuple):
-    """One IntervalBlock entry, with the meaning that its ReadingType gives it."""
+    """What a ReadingType says of the blocks of one meter."""
 
-    point: str
     flow: str
     kind: str
     interval_s: int
     reading_type: int
-    readings: NDArray[np.float64]
+
+
+# For each series, a row for each reading: start, duration, value and line.
+_Readings = dict[_Series, NDArray[np.float64]]
 
 
 class _FeedParser:
@@ -142,10 +146,7 @@ def load(
     entries = _FeedParser(source, advance).entries
     if not any(entry.readings for entry in entries):
         raise InputError("is XML with no Green Button IntervalReading; export it as CSV")
-    found = _find_series(entries, source, report)
-    points: dict[str, list[_Series]] = defaultdict(list)
-    for series in found:
-        points[series.point].append(series)
+    points = _find_series(entries, source, report)
     channels: dict[Channel, int] = {}
     parts, fates = [], {}
     for point, own in points.items():
@@ -154,15 +155,15 @@ def load(
             name = options.meter_id or source.stem
         elif sum(other.rstrip("/").endswith(f"/{name}") for other in points) > 1:
             name = "/".join(point.rstrip("/").split("/")[-3::2])
-        for series, wanted in zip(own, _counted_once(own), strict=True):
-            start_s, duration_s, value, lines = series.readings.T
-            places = report.places(lines.astype(np.int64))
+        for series, wanted in _counted_once(own).items():
+            report.skip("second_measure", report.places(own[series][~wanted, 3].astype(np.int64)))
             label = f"{series.flow} {series.kind} every {format_duration(series.interval_s)}"
-            if not wanted:
+            if not wanted.any():
                 fates[label] = "left out, since another series measures the same"
-                report.skip("second_measure", places)
                 continue
             fates[label] = "export" if series.flow == "reverse" else "import"
+            start_s, duration_s, value, lines = own[series][wanted].T
+            places = report.places(lines.astype(np.int64))
             report.skip("missing", places[np.isnan(value)])
             part = str(series.reading_type) if options.add_up else ""
             channel = Channel(part, series.flow == "reverse", series.kind)
@@ -171,12 +172,12 @@ def load(
             value = np.abs(value) if channel.export else value
             meter = meters.codes([name])
             parts.append(Rows.of(meter, number, time_s, False, duration_s, value, places))
-    report.files.append({"file": source.name, "format": FORMAT, "labels": fates})
+    report.files.append({"file": source.name, "format": source.format, "labels": fates})
     return LoadedTable(source.name, Rows.by_meter(parts), list(channels), nameless=len(points) == 1)
 
 
-def _find_series(entries: list[_Entry], source: Source, report: Report) -> list[_Series]:
-    """The blocks of electricity. Where links are missing, the nearest entry above stands in."""
+def _find_series(entries: list[_Entry], source: Source, report: Report) -> dict[str, _Readings]:
+    """Each meter's electricity. Where links are missing, the nearest entry above stands in."""
     named = {(e.resource, href): e for e in entries for href in e.links["self"]}
     related = {(e.resource, href): e for e in entries for href in e.links["related"]}
     first = {entry.resource: entry for entry in reversed(entries)}
@@ -189,7 +190,8 @@ def _find_series(entries: list[_Entry], source: Source, report: Report) -> list[
                 return entry
         return None
 
-    found, nearest = [], first
+    found: dict[str, dict[_Series, list[NDArray[np.float64]]]] = defaultdict(dict)
+    nearest = first
     for block in entries:
         nearest[block.resource] = block
         if not block.readings:
@@ -207,12 +209,13 @@ def _find_series(entries: list[_Entry], source: Source, report: Report) -> list[
         readings = np.array(block.readings).reshape(-1, 4)
         places = report.places(readings[:, 3].astype(np.int64))
         kind, flow = _KINDS.get(meaning.code("uom")), _FLOWS.get(meaning.code("flowDirection"))
-        if (
-            not kind
-            or not flow
-            or point.code("kind")
-            or meaning.code("commodity") not in _ELECTRICITY
-        ):
+        accumulation = meaning.code("accumulationBehaviour")
+        # A running total of power is a sum of peaks.
+        is_flow = meaning.code("dataQualifier") in _PLAIN and not (
+            kind == POWER and accumulation in (2, 3)
+        )
+        is_electricity = not point.code("kind") and meaning.code("commodity") in _ELECTRICITY
+        if not (kind and flow and is_flow and is_electricity):
             report.skip("other_quantity", places)
             continue
         if abs(power := meaning.code("powerOfTenMultiplier")) > 12:
@@ -225,34 +228,49 @@ def _find_series(entries: list[_Entry], source: Source, report: Report) -> list[
         report.skip("bad_time", places[~timed])
         if not len(readings := readings[timed]):
             continue
-        if kind == ENERGY and meaning.code("accumulationBehaviour") in _RUNNING_TOTALS:
+        if kind == ENERGY and accumulation in _RUNNING_TOTALS:
             # Some utilities give this code to plain intervals, so the values must agree with it.
             rows = Rows.of(0, 0, readings[:, 0], False, 0, readings[:, 2], 0)
             rises = len(rows) < 2 or is_register(Rows.concatenate([rows]), frozenset({"register"}))
             kind = REGISTER if rises else kind
         name = [*point.links["self"], f"point-{point.line}"][0]
         interval_s = meaning.code("intervalLength") or int(np.median(readings[:, 1]))
-        found.append(_Series(name, flow, kind, interval_s, meaning.line, readings))
-    return found
+        found[name].setdefault(_Series(flow, kind, interval_s, meaning.line), []).append(readings)
+    return {
+        name: {s: np.vstack(blocks) for s, blocks in own.items()} for name, own in found.items()
+    }
 
 
-def _counted_once(own: list[_Series]) -> list[bool]:
-    """Which of a meter's series to read, so that no energy counts twice.
+def _counted_once(own: _Readings) -> dict[_Series, Mask]:
+    """Which of a meter's readings to read, so that no energy counts twice and none is left out.
 
-    A feed may give daily totals beside hours, peak demand beside energy, and net beside its parts.
+    A feed may give daily totals beside hours, demand beside energy, and net beside its parts. A
+    reading gives way where better ones cover all of it. Where they cover a part, they give way.
     """
     has_parts = {"forward", "reverse"} <= {series.flow for series in own}
-    ranks = [
-        ((ENERGY, REGISTER, POWER).index(s.kind), s.interval_s, (s.flow == "net") == has_parts)
-        for s in own
-    ]
-    first_s = np.array([series.readings[:, 0].min() for series in own])
-    last_s = np.array([series.readings[:, :2].sum(axis=1).max() for series in own])
-    flows, order = np.array([series.flow for series in own]), sorted(set(ranks))
-    rank = np.array([order.index(each) for each in ranks])
-    wanted = np.ones(len(own), np.bool_)
-    for n in np.argsort(rank):
-        rivals = (flows == flows[n]) | (flows == "net") | (flows[n] == "net")
-        overlaps = (first_s < last_s[n]) & (first_s[n] < last_s)
-        wanted[n] = not (wanted & rivals & overlaps & (rank < rank[n])).any()
-    return list(wanted)
+
+    def rank(s: _Series) -> tuple[int, int, bool]:
+        return (ENERGY, REGISTER, POWER).index(s.kind), s.interval_s, (s.flow == "net") == has_parts
+
+    spans = {series: readings[:, :2].cumsum(axis=1) for series, readings in own.items()}
+    for series in (series for series in own if series.kind == REGISTER):
+        # A register's differences would span any gap in it, so it is read whole or not at all.
+        spans[series][:] = spans[series][:, 1].min(), spans[series][:, 1].max()
+    wanted: dict[_Series, Mask] = {}
+    for series in sorted(own, key=rank):
+        alike = (s for s in wanted if s.flow == series.flow or "net" in (s.flow, series.flow))
+        better = [s for s in alike if rank(s) < rank(series)]
+        covered_s = _covered_s(spans[series], [spans[s][wanted[s]] for s in better])
+        wanted[series] = covered_s < np.ptp(spans[series], axis=1).clip(min=1)
+        for other in better:
+            wanted[other] &= _covered_s(spans[other], [spans[series][wanted[series]]]) == 0
+    return wanted
+
+
+def _covered_s(spans: NDArray[np.float64], by: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+    """How much of each span lies within any of the others. A span is a start and an end."""
+    others = np.vstack([[0, 0], *by])
+    edges_s = np.maximum.accumulate(others[others[:, 0].argsort()].ravel())
+    within_s = np.cumsum(np.diff(edges_s, prepend=0) * (np.arange(len(edges_s)) % 2))
+    covered_s: NDArray[np.float64] = np.ptp(np.interp(spans, edges_s, within_s), axis=1).round()
+    return covered_s

@@ -141,13 +141,13 @@ def test_finer_data_is_averaged_and_coarser_data_is_spread(read):
     assert read(text, interval_s=900).watts[:2] == pytest.approx([13.3, 46.7], abs=1)
     spread = read(text, interval_s=300)
     assert spread.watts[:4] == [10, 10, 20, 20]
-    assert "spread evenly" in spread.report.notes[0]
+    assert "spread evenly" in spread.notes
 
 
 def test_a_partly_covered_interval_keeps_its_energy_and_is_reported(read):
     result = read(table([f"2024-01-13 00:0{m}" for m in (0, 1, 2)], [100] * 3), interval_s=300)
     assert result.watts == [60]
-    assert "only in part" in result.report.notes[0]
+    assert "only in part" in result.notes
 
 
 def test_a_logger_with_no_fixed_beat(read):

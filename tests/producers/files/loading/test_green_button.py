@@ -57,7 +57,7 @@ def test_each_usage_point_of_electricity_is_a_meter(read):
     "again",
     [
         series("x", [300, 400], flowDirection=4),
-        series("x", [1000], length_s=86400),
+        series("x", [1000], length_s=7200),
         series("x", [9000, 9000], uom=38),
         series("x", [50, 50], uom=73),
     ],
@@ -89,3 +89,21 @@ def test_the_limit_on_a_line_is_on_the_text_between_tags(read, refusal):
         2,
     ]
     assert "--max-line-mb" in refusal(feed(point(1), " " * 2_000_000, readings), limits=limits)
+
+
+@pytest.mark.parametrize(("hours", "kwh"), [(24, 24 * 0.5 + 24), (6, 48)])
+def test_hours_replace_only_the_days_that_they_cover(read, hours, kwh):
+    days = series("d", [24_000, 24_000], length_s=86400)
+    assert read(feed(point(1), days, series("h", [500] * hours))).kwh == kwh
+
+
+@pytest.mark.parametrize("codes", [{"dataQualifier": 8}, {"accumulationBehaviour": 3}])
+def test_peak_demand_is_no_energy(read, codes):
+    result = read(feed(point(1), series("a", [500]), series("x", [9000] * 3, uom=38, **codes)))
+    assert (result.kwh, result.skipped) == (0.5, {"other_quantity": 3})
+
+
+def test_an_export_register_may_stand_still(read):
+    used = series("a", [9000, 9400, 9900], accumulationBehaviour=1)
+    idle = series("b", [2400] * 3, accumulationBehaviour=1, flowDirection=19)
+    assert read(feed(point(1), used, idle)).kwh == 0.9

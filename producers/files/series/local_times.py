@@ -4,32 +4,13 @@ import numpy as np
 import polars as pl
 
 from hushmeter.errors import InputError
+from hushmeter.limits import MAX_TIME_S
 from hushmeter.units import DAY_S
 from producers.files.options import ReadOptions
 from producers.files.report import Report
-from producers.files.series.rows import Ints, Mask, Rows
-
-# Zones change their offset only on a quarter hour.
-_QUARTER_S = 900
-
-
-def utc_candidates(wall_s: Ints, zone: str) -> tuple[Ints, Ints]:
-    """The earlier and later moments at which clocks showed `wall_s`; -1 if they never did."""
-    if not len(wall_s):
-        return wall_s, wall_s
-    quarters = wall_s // _QUARTER_S
-    first = int(quarters.min())
-    grid_s = np.arange(first, int(quarters.max()) + 1) * _QUARTER_S
-    grid = pl.Series(grid_s * 1000).cast(pl.Datetime("ms"))
-    found = []
-    for which in ("earliest", "latest"):
-        try:
-            zoned = grid.dt.replace_time_zone(zone, ambiguous=which, non_existent="null")
-        except pl.exceptions.PolarsError:
-            raise InputError(f"files cannot be read in the time zone {zone!r}") from None
-        utc_s = zoned.dt.epoch("s").fill_null(-1).to_numpy()[quarters - first]
-        found.append(np.where(utc_s < 0, -1, utc_s + wall_s % _QUARTER_S))
-    return found[0], found[1]
+from producers.files.series.rows import Rows
+from producers.files.text.cells import Ints, Mask
+from producers.files.text.zones import utc_candidates
 
 
 def localise(rows: Rows, zone: str, stamps_end: Mask, options: ReadOptions, report: Report) -> Rows:
@@ -58,9 +39,12 @@ def localise(rows: Rows, zone: str, stamps_end: Mask, options: ReadOptions, repo
     if len(timed := np.flatnonzero(rows.duration_s[at])):
         # A stated length is a difference of wall-clock times, so it ends when they next show that.
         stated_s, start_s = rows.duration_s[at[timed]], early[timed]
-        end_early, end_late = utc_candidates(wall_s[timed] + stated_s, zone)
-        end_s = np.where(end_early > start_s, end_early, end_late)
-        rows.duration_s[at[timed]] = np.where(end_s > start_s, end_s - start_s, stated_s)
+        # An end like 02:00 may also be the moment after 01:59:59, at which the clocks go back.
+        ends_s = [
+            end + n for n in (0, 1) for end in utc_candidates(wall_s[timed] + stated_s - n, zone)
+        ]
+        end_s = np.where(ends_s > start_s, ends_s, MAX_TIME_S).min(axis=0)
+        rows.duration_s[at[timed]] = np.where(end_s < MAX_TIME_S, end_s - start_s, stated_s)
     rows.time_s[at] = early
     skipped = np.zeros(len(rows), np.bool_)
     skipped[at[never]] = True

@@ -139,6 +139,13 @@ def unit_of(text: str) -> Unit | None:
     return found.pop() if len(found) == 1 else None
 
 
+def without_unit(name: str) -> str:
+    """`name` without a unit at either end, as in `H01 (kWh)` or `kWh 00:30`."""
+    return re.sub(
+        r"(?i)^[km]?wh?[ _]+(?=\d+:)|([ _]+|\s*[(\[]|(?<=:\d\d))[km]?wh?[)\]]?$", "", name
+    )
+
+
 def conventional_unit(names: Iterable[str]) -> Unit | None:
     """The unit that a header with these column names has by convention, if any."""
     found = {name.lower() for name in names}
@@ -210,9 +217,9 @@ def names_other_series(label: str) -> bool:
 def names_multiplier(name: str) -> bool:
     """Whether `name` is that of a number by which readings are scaled."""
     stems = r"m[ou]ltipl|fa[ck]t[eo]u?r|fattore|[ck]ons?tant[ea]?\b|[ck]oef|\b(ratio|mult|scal[ei])"
-    stems += "|mnoz|nasob|kerroin|szorzo|carpan|vermenigv|коэф|коеф|множ|倍率"
+    stems += "|exponent|mnoz|nasob|kerroin|szorzo|carpan|vermenigv|коэф|коеф|множ|倍率"
     others = words(name) & (OTHER - {"factor"}) or re.search(
-        r"(?i)power|leistung|puiss|cos|load|emis", name
+        r"(?i)power(?!.?of.?(ten|10))|leistung|puiss|cos|load|emis", name
     )
     return not others and re.search(stems, " ".join(words(name))) is not None
 

@@ -9,17 +9,20 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from producers.files.limits import MB, ReadLimits
 
+Item = TypeVar("Item")
 BLOCK_BYTES = 4 << 20
 # Told how many bytes of a file were read, for a progress bar.
 Advance = Callable[[int], None]
@@ -204,3 +207,25 @@ def _before_open_quote(data: bytes, end: int) -> int:
         if data.count(b'"', cut, end) % 2:
             return cut
     return end
+
+
+def split_lines(block: bytes) -> pl.Series:
+    """The lines of `block`. The CSV parser, with no separator to find, is the fastest way."""
+    frame = pl.read_csv(
+        b"line\n" + block,
+        separator="\x1f",
+        quote_char=None,
+        infer_schema=False,
+        truncate_ragged_lines=True,
+    )
+    return frame.to_series().fill_null("")
+
+
+def read_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, none of them None, each made in a thread while the one before it is used."""
+    # Polars lets go of Python's lock, so both cores work.
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = thread.submit(next, items, None)
+            yield item

@@ -10,10 +10,10 @@ import polars as pl
 
 from hushmeter.errors import InputError
 from hushmeter.units import DAY_S
-from producers.files.layout import words
+from producers.files import words
 from producers.files.text.table import Column, Table, listed
-from producers.files.time.parsing import ABSENT, Times, are_ranges, parse_times, time_kind
-from producers.files.time.stated_zone import zone_in
+from producers.files.text.times import ABSENT, Times, are_ranges, parse_times, time_kind
+from producers.files.text.zones import zone_in
 
 
 @dataclass(frozen=True)
@@ -32,29 +32,12 @@ class Stamp:
         """The zone that its columns' names state, if any."""
         return zone_in(" ".join(column.name for column in self.columns))
 
-    @property
-    def unknown_words(self) -> frozenset[str]:
-        """The words of its names that may say more of the times than is understood."""
-        unknown = self.words - words.TIME - words.HOUR - words.LENGTH - words.READING
-        return frozenset(word for word in unknown if not re.fullmatch(r"[dhmsy]+|\w{1,4}", word))
-
-    @property
-    def may_be_local(self) -> bool:
-        """Whether its name has a remark in brackets that is not understood, or says `local`."""
-        has_remark = any(re.search(r"[(\[]", column.name) for column in self.columns)
-        return "local" in self.words or (has_remark and bool(self.unknown_words))
-
     @cached_property
     def sampled(self) -> Times:
         """The time of each row in the sample, with the day first unless that reads fewer."""
         cells = {c.index: pl.Series(c.cells, dtype=pl.String) for c in self.columns}
         either = [self.parse(cells, day_first) for day_first in (True, False)]
         return max(either, key=lambda times: int((times.date_s > 0).sum()))
-
-    def step_s(self) -> int:
-        """The usual time between the sample's rows; 0 if it shows none."""
-        steps_s = np.diff(np.unique(self.sampled.wall_s))
-        return int(np.median(steps_s.astype(np.float64))) if len(steps_s) else 0
 
     @cached_property
     def ranges(self) -> bool:
@@ -189,13 +172,8 @@ def _same_moments(stamps: list[Stamp]) -> bool:
 
 def timed_columns(table: Table) -> list[Column]:
     """The columns whose names are times, like `00:30` or `2024-01-01 00:30`."""
-    found = [c for c in table.columns if time_kind(heading_time(c)) and c.kind != "text"]
+    found = [c for c in table.columns if time_kind(words.without_unit(c.name)) and c.kind != "text"]
     return found if len(found) > 1 else []
-
-
-def heading_time(column: Column) -> str:
-    """A column's name without a unit around it."""
-    return re.sub(r"(?i)[ _]*[(\[]?(?<![a-z])[km]?wh?(?![a-z])[)\]]?[ _]*", "", column.name)
 
 
 def numbered_columns(table: Table) -> tuple[str, list[Column]]:

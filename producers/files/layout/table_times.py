@@ -7,29 +7,25 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from hushmeter.errors import InputError
 from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
 from hushmeter.units import DAY_S, parse_time_s
-from producers.files.layout import words
+from producers.files import words
 from producers.files.layout.columns import ROW_PER_DAY, ROW_PER_METER, Layout
+from producers.files.layout.time_columns import day_interval_s
 from producers.files.options import ReadOptions
-from producers.files.series.rows import Ints, Mask
-from producers.files.text.cells import factorise, unwrap
+from producers.files.text.cells import Ints, Mask, factorise, unwrap
 from producers.files.text.table import TextBlock
-from producers.files.time.columns import day_interval_s, heading_time
-from producers.files.time.parsing import (
+from producers.files.text.times import (
     ABSENT,
     Times,
     are_ranges,
     day_orders,
-    milliseconds,
     offset_s,
     parse_times,
 )
-from producers.files.time.stated_zone import choose_zone, is_zone, zone_in
-from producers.files.time.zones import utc_candidates
+from producers.files.text.zones import choose_zone, is_zone, utc_candidates, zone_in
 
 
 def shown_day_order(layout: Layout, search: bool) -> str | None:
@@ -39,7 +35,7 @@ def shown_day_order(layout: Layout, search: bool) -> str | None:
     """
     table = layout.table
     if layout.stamp is None:
-        found = day_orders(pl.Series([heading_time(column) for column in layout.values]))
+        found = day_orders(pl.Series([words.without_unit(column.name) for column in layout.values]))
     else:
         column = layout.stamp.columns[0]
         found = day_orders(pl.Series(column.filled, dtype=pl.String))
@@ -82,8 +78,6 @@ class TableTimes:
         # A zone's name or a fixed offset in seconds, once a time has needed one.
         self.zone: str | int | None = None
         self._layout, self._options, self._note = layout, options, note
-        sample = pl.Series(layout.stamp.columns[-1].cells if layout.stamp else [], dtype=pl.String)
-        self._has_fractions = bool(milliseconds(sample).any())
         self._all_utc = True
         self._headings: Times | None = None
         self._first_s, self._last_s, self._step_s = MAX_TIME_S, 0, DAY_S
@@ -119,7 +113,7 @@ class TableTimes:
             raise InputError("--start must keep its readings in the years 2000 to 2099")
 
     def _read_headings(self) -> None:
-        texts = [heading_time(column) for column in self._layout.values]
+        texts = [words.without_unit(column.name) for column in self._layout.values]
         ranges = are_ranges(texts)
         times = self._headings = parse_times(pl.Series(texts), self.day_first, ranges)
         if self._layout.shape == ROW_PER_METER:
@@ -205,42 +199,30 @@ class TableTimes:
             self._note(f"gives its zone as {stated}, and is read in {used} (--file-timezone)")
         elif stated and self._options.timezone not in (None, zone):
             self._note(f"is read in its own zone, {zone}, and not in --timezone (--file-timezone)")
-        elif not (stated or self._options.zone) and layout.stamp and layout.stamp.may_be_local:
-            self._note("may have local times but gives no zone, and is read as UTC (--timezone)")
+        elif not (stated or self._options.zone):
+            self._note("gives no zone, and is read as UTC (--timezone)")
         return zone
-
-    def fractions_ms(self, cells: TextBlock) -> NDArray[np.uint16]:
-        """The part of each row's time that is less than a second, or a single zero."""
-        if self._has_fractions and self._layout.stamp:
-            return milliseconds(cells.columns[self._layout.stamp.columns[-1].index])[:, None]
-        return np.zeros((1, 1), np.uint16)
 
     @property
     def has_lengths(self) -> bool:
         """Whether the table says how long each reading lasts."""
         return bool(self._layout.end or self.column_interval_s)
 
-    def _first_and_last_clock_s(self) -> list[tuple[int, int]]:
+    def _first_and_last_clock_s(self) -> list[tuple[int, ...]]:
         """The first and last times of day: as written, and if that is UTC, in the user's zone."""
         if self.stamp is not None or self._step_s > 3600:
             return []
         ends_s = (self._first_s, self._last_s)
-        found = [(ends_s[0] % DAY_S, ends_s[1] % DAY_S)]
+        found = [tuple(end_s % DAY_S for end_s in ends_s)]
         if self._all_utc and self._options.zone:
-            first, last = (datetime.fromtimestamp(s, ZoneInfo(self._options.zone)) for s in ends_s)
-            found.append((_clock_s(first), _clock_s(last)))
+            moments = (datetime.fromtimestamp(s, ZoneInfo(self._options.zone)) for s in ends_s)
+            found.append(tuple(m.hour * 3600 + m.minute * 60 + m.second for m in moments))
         return found
 
     def whole_day_stamps(self) -> set[str]:
         """Which of "start" and "end" the times must mark for them to fill whole days."""
         fills = {(0, DAY_S - self._step_s): "start", (self._step_s, 0): "end"}
         return {fills[clocks] for clocks in self._first_and_last_clock_s() if clocks in fills}
-
-    @property
-    def may_be_named_as_ends(self) -> bool:
-        """Whether the name of the times is not understood, and the times do not settle it."""
-        stamp = self._layout.stamp
-        return bool(stamp and stamp.unknown_words and not self.step_from_midnight_s())
 
     def step_from_midnight_s(self) -> int:
         """The time between rows, if they begin at midnight and may be starts or ends; else 0."""
@@ -250,10 +232,6 @@ class TableTimes:
     def span_s(self) -> tuple[int, int]:
         """When the numbered columns of a row per meter begin and end."""
         return self._start_s, self._start_s + len(self._layout.values) * self.column_interval_s
-
-
-def _clock_s(moment: datetime) -> int:
-    return moment.hour * 3600 + moment.minute * 60 + moment.second
 
 
 def _durations(start: Times, end: Times) -> Ints:

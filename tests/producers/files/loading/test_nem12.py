@@ -85,3 +85,13 @@ def test_the_limits_apply(refusal):
     assert "--max-columns" in refusal(
         nem12(channel("E1"), day(1)), limits=ReadLimits(max_columns=20)
     )
+
+
+def test_a_net_channel_is_read_on_the_days_that_have_no_master(read):
+    net = channel("N1"), day(1), day(1).replace("20240113,", "20240114,")
+    assert read(nem12(*net, channel("E1"), day(0.5))).kwh == 24 + 48
+
+
+@pytest.mark.parametrize("at", [40, 41, 42, 206])
+def test_a_record_may_be_wrapped(read, at):
+    assert read(nem12(channel("E1"), day(0.5)[:at], day(0.5)[at:])).kwh == 24
