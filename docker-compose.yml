@@ -155,6 +155,9 @@ services:
     image: eclipse-mosquitto:2.0
     user: "10001:10001"
     restart: unless-stopped
+    # Each home's connection is an open file, and the usual limit is 1,024.
+    ulimits:
+      nofile: {soft: 262144, hard: 262144}
     ports: ["127.0.0.1:8883:8883"]
     volumes: ["mqtt:/secrets", "./examples/mosquitto:/example:ro"]
     depends_on:

@@ -22,3 +22,7 @@ MAX_NEW_FEEDERS_PER_METER = 64
 
 # An exact total is outside the privacy guarantee, so none is published for a smaller group.
 MIN_REFERENCE_METERS = 10
+
+# A deployment's size, unless the operator raises it. Each new id costs memory for good.
+MAX_METERS = 50_000_000
+MAX_FEEDERS = 100_000

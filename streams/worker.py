@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import signal
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
 from typing import Any
 
 from faust.types import TP
@@ -30,12 +30,17 @@ class Worker:
     """One member of the workers' group. Create it inside a running event loop, then await `run`."""
 
     def __init__(
-        self, connection: Connection, deployment: Deployment, accept_lost_input: bool = False
+        self,
+        connection: Connection,
+        deployment: Deployment,
+        accept_lost_input: bool = False,
+        limits: Mapping[str, int] | None = None,
     ) -> None:
         self._connection = connection
         self._app = App(connection)
         self._rereader = Rereader(connection)
-        context = TaskContext(connection, deployment, OutputQueue(self._app.producer, connection))
+        output = OutputQueue(self._app.producer, connection)
+        context = TaskContext(connection, deployment, output, limits or {})
         self._gateway = Gateway(context, accept_lost_input)
         self._tasks = TaskManager(self._app, context, self._rereader, self._end, accept_lost_input)
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()

@@ -85,7 +85,7 @@ def topic_specs(deployment: Deployment) -> dict[str, TopicSpec]:
     history = _kept_for(_HISTORY_S)
     return {
         DEPLOYMENT: TopicSpec(1, _kept_for(None)),
-        # Frames are compressed already, and not every reader of them has every codec.
+        # Frames are compressed already.
         READINGS: TopicSpec(shards, {**inputs, "compression.type": "uncompressed"}),
         READINGS_JSON: TopicSpec(shards, inputs, fixed_partitions=False),
         PARTIALS: TopicSpec(1, inputs),

@@ -20,6 +20,7 @@ AlertKind = Literal[
     "loading_high",
     "noisy_meter",
     "energy_unaccounted",
+    "input_refused",
 ]
 Severity = Literal["info", "warning", "critical"]
 AlertState = Literal["firing", "resolved", "withdrawn"]
@@ -39,6 +40,7 @@ SEVERITIES: dict[AlertKind, Severity] = {
     "loading_high": "warning",
     "noisy_meter": "warning",
     "energy_unaccounted": "warning",
+    "input_refused": "warning",
 }
 # From mildest to worst.
 SEVERITY_ORDER: tuple[Severity, ...] = ("info", "warning", "critical")

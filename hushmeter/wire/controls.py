@@ -8,7 +8,7 @@ from typing import Annotated
 import msgspec
 
 from hushmeter.deployment import MAX_PARTITIONS
-from hushmeter.limits import MAX_TIME_S, MIN_TIME_S
+from hushmeter.limits import MAX_FEEDERS, MAX_METERS, MAX_TIME_S, MIN_TIME_S
 from hushmeter.tariff.history import TariffTerms
 from hushmeter.units import DAY_S
 from hushmeter.wire.messages import decode_json
@@ -24,7 +24,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**50)]
 class Hold(msgspec.Struct, tag="hold"):
     """From a gateway: how far it has come in each of its `readings-json` partitions.
 
-    Each entry is (step reached, records left), or None once that partition is read to its end.
+    Each entry is (step reached, records left), or None once that partition holds nothing back.
     """
 
     partitions: dict[_Partition, tuple[_Count, _Count] | None]
@@ -55,7 +55,14 @@ class Retire(msgspec.Struct, tag="retire"):
     erase: bool = False
 
 
-Control = Hold | FleetTime | Flush | TariffTerms | Retire
+class Limits(msgspec.Struct, frozen=True, tag="limits"):
+    """From a worker that was given them: the most meters and feeders in the whole deployment."""
+
+    meters: Annotated[int, msgspec.Meta(ge=1, lt=2**50)] = MAX_METERS
+    feeders: Annotated[int, msgspec.Meta(ge=1, lt=2**50)] = MAX_FEEDERS
+
+
+Control = Hold | FleetTime | Flush | TariffTerms | Retire | Limits
 
 
 def encode_control(control: Control) -> bytes:

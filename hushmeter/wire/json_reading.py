@@ -58,6 +58,15 @@ def parse_interval_start_s(text: str, interval_s: int) -> int:
     return int(time_s)
 
 
+@lru_cache(maxsize=65_536)
+def time_or_error(text: str, interval_s: int) -> int | DecodeError:
+    """`parse_interval_start_s`, with a failure remembered too."""
+    try:
+        return parse_interval_start_s(text, interval_s)
+    except DecodeError as error:
+        return error.with_traceback(None)
+
+
 def decode_reading(value: bytes) -> Reading:
     """One record, with its fields' types checked but not yet their values."""
     if len(value) > MAX_JSON_BYTES:
@@ -84,7 +93,7 @@ def decode_readings(
             values[start : start + _CHUNK_RECORDS], interval_s, latest_s
         )
         decoded.append(readings)
-        errors |= {start + row: refused[row] for row in sorted(refused)}
+        errors |= {start + row: error for row, error in refused.items()}
     return Readings.concatenate(decoded), errors
 
 
@@ -95,8 +104,9 @@ def _decode_chunk(
     errors: dict[int, DecodeError] = {}
 
     def refuse(rows: NDArray[np.bool_], error: DecodeError) -> None:
-        for row in np.flatnonzero(rows).tolist():
-            errors.setdefault(row, error)
+        if rows.any():
+            # A record's first fault stands.
+            errors.update(dict.fromkeys(np.flatnonzero(rows).tolist(), error) | errors)
 
     records = _records(values, errors)
     watts = np.fromiter([record.watts for record in records], np.float64, len(records))
@@ -116,12 +126,11 @@ def _decode_chunk(
             refuse(which == index, DecodeError("wrong_interval", detail))
 
     times, which = _distinct([record.time for record in records])
-    times_s = np.zeros(len(times), np.int64)
-    for index, text in enumerate(times):
-        try:
-            times_s[index] = parse_interval_start_s(text, interval_s)
-        except DecodeError as error:
-            refuse(which == index, error)
+    found = [time_or_error(text, interval_s) for text in times]
+    times_s = np.array([one if isinstance(one, int) else 0 for one in found])
+    if len(rows := np.flatnonzero(times_s[which] == 0)):
+        faults: Any = map(found.__getitem__, which[rows].tolist())
+        errors.update(dict(zip(rows.tolist(), faults, strict=True)) | errors)
     refuse(times_s[which] > latest_s, DecodeError("future", "the time is more than a day ahead"))
     steps = (times_s // interval_s)[which]
 
@@ -146,11 +155,22 @@ def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[Re
         with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
             return list(map(_decode_record, values))
     records = [_STAND_IN] * len(values)
+    # A flood's records fail alike, and an error costs more to make than to look up.
+    known: dict[str, DecodeError] = {}
     for row, value in enumerate(values):
+        fault = ""
+        try:
+            if len(value) <= MAX_JSON_BYTES and value[:1] != b"\0":
+                records[row] = _decode_record(value)
+                continue
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as failure:
+            if (fault := str(failure)) in known:
+                errors[row] = known[fault]
+                continue
         try:
             records[row] = decode_reading(value)
         except DecodeError as error:
-            errors[row] = error.with_traceback(None)
+            errors[row] = known[fault] = error.with_traceback(None)
     return records
 
 

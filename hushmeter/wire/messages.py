@@ -5,7 +5,10 @@ new one, and need only keep the newest.
 """
 
 import base64
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
+from itertools import repeat
 from typing import Literal, TypeVar
 
 import msgspec
@@ -19,7 +22,7 @@ T = TypeVar("T")
 
 # With the longest ids and numbers, this many rows stay under the broker's 1 MB.
 ROWS_PER_RECORD = 4096
-_EXCERPT_BYTES = 16_384
+_EXCERPT_BYTES, _DETAIL_LENGTH = 16_384, 300
 
 
 def decode_json(data: bytes, kind: type[T]) -> T:
@@ -115,7 +118,7 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     interval_s: float | None = None
 
 
-class Rejection(msgspec.Struct, omit_defaults=True, kw_only=True):
+class Rejection(msgspec.Struct, omit_defaults=True, gc=False):
     """Input that could not be used: a record of the `rejected` topic.
 
     (topic, partition, offset, part) names it, so a repeat after a crash can be told. Within one
@@ -130,7 +133,7 @@ class Rejection(msgspec.Struct, omit_defaults=True, kw_only=True):
     offset: int
     part: int
     # The refused readings, where the record could be read.
-    readings: list[Reading] = []
+    readings: tuple[Reading, ...] = ()
     # Otherwise the record's start. The whole of it stays at its offset.
     value: str | None = None
     value_base64: str | None = None
@@ -148,7 +151,7 @@ class Rejection(msgspec.Struct, omit_defaults=True, kw_only=True):
         rejection = cls(
             version=1,
             reason=error.reason,
-            detail=str(error)[:300],
+            detail=str(error)[:_DETAIL_LENGTH],
             topic=topic,
             partition=partition,
             offset=offset,
@@ -159,6 +162,28 @@ class Rejection(msgspec.Struct, omit_defaults=True, kw_only=True):
         except UnicodeDecodeError:
             rejection.value_base64 = base64.b64encode(value[:_EXCERPT_BYTES]).decode()
         return rejection
+
+
+def encode_rejections(
+    errors: Sequence[DecodeError],
+    topic: str,
+    partition: int,
+    offsets: list[int],
+    values: list[bytes],
+) -> list[bytes]:
+    """`Rejection.of_record` for many records, encoded. A flood must not hold up good readings."""
+    with suppress(UnicodeDecodeError):
+        if max(map(len, values)) <= _EXCERPT_BYTES:
+            reasons, details = (
+                [e.reason for e in errors],
+                [e.args[0][:_DETAIL_LENGTH] for e in errors],
+            )
+            source = repeat(topic), repeat(partition), offsets, repeat(0)
+            texts = map(bytes.decode, values)
+            rejections = map(Rejection, repeat(1), reasons, details, *source, repeat(()), texts)
+            return list(map(msgspec.json.encode, rejections))
+    records = zip(errors, repeat(topic), repeat(partition), offsets, values, strict=False)
+    return [msgspec.json.encode(Rejection.of_record(*record)) for record in records]
 
 
 class ShardStatus(msgspec.Struct):

@@ -24,7 +24,7 @@ from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployme
 from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_environment
 from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_environment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
-from hushmeter_cli.flags.shared import add_shared, whole_number
+from hushmeter_cli.flags.shared import add_shared, limit_flags, whole_number
 from hushmeter_cli.stack.data_folder import Endpoints
 from hushmeter_cli.stack.kafka_install import WHAT_TO_INSTALL
 from hushmeter_cli.stack.local import LocalStack, add_broker_flag
@@ -58,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_deployment_flags(parser)
     add_serve_flags(parser)
     add_monitor_flags(parser)
+    add_shared(parser, "max-meters")
     add_broker_flag(parser)
     add_server_flags(parser, kafka=True, redis=True, joins_stack=False)
 
@@ -84,7 +85,12 @@ def run(args: argparse.Namespace) -> int:
         old_status = topic_offsets(stack.connection, STATUS)[0].stop
         flags = ["--verbose"] if args.verbose else []
         for _ in range(args.workers):
-            stack.start_role("worker", *flags, *["--accept-lost-input"] * args.accept_lost_input)
+            stack.start_role(
+                "worker",
+                *flags,
+                *limit_flags(args),
+                *["--accept-lost-input"] * args.accept_lost_input,
+            )
         stack.start_role("monitor", *flags, environment=monitor_settings)
         if args.port is None:
             args.port = stack.folder.port("http", DEFAULT_PORT)

@@ -13,7 +13,7 @@ from hushmeter.errors import HushmeterError
 from hushmeter.kafka.topics import open_deployment
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
-from hushmeter_cli.flags.shared import add_shared
+from hushmeter_cli.flags.shared import add_shared, limits_from
 from streams.worker import Worker
 
 EXAMPLE = "hushmeter worker --kafka localhost:9092"
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # A worker has no use for Redis, but every role takes the same flags.
     add_server_flags(parser, kafka=True, redis=True)
     add_deployment_flags(parser)
-    add_shared(parser, "accept-lost-input")
+    add_shared(parser, "accept-lost-input", "max-meters", "max-feeders")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     async def work() -> None:
         status = 1
         try:
-            await Worker(connection, deployment, args.accept_lost_input).run()
+            await Worker(connection, deployment, args.accept_lost_input, limits_from(args)).run()
             status = 0
         except HushmeterError as error:
             print(f"hushmeter worker: {error}", file=sys.stderr)

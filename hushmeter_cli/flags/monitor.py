@@ -7,7 +7,7 @@ from hushmeter.errors import InputError
 from hushmeter.units import format_duration, parse_duration_s
 from hushmeter.wire.alert import SEVERITY_ORDER
 from hushmeter_cli.flags.secret import read_secret
-from hushmeter_cli.flags.shared import checked
+from hushmeter_cli.flags.shared import add_shared, checked
 from services.monitor.feeder_file import FeederFacts, load_feeders
 from services.monitor.settings import MonitorSettings, check_url
 
@@ -17,6 +17,7 @@ _WEBHOOK = "HUSHMETER_WEBHOOK_URL"
 
 def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags for alerts and their delivery."""
+    add_shared(parser, "max-feeders")
     group = parser.add_argument_group("alerts")
     group.add_argument(
         "--loss-factor",
@@ -120,6 +121,7 @@ def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
         history_s=parse_duration_s(args.history) if args.history else None,
         webhook_url=check_url(webhook, "the webhook URL") if webhook else None,
         alertmanager_url=args.alertmanager_url,
+        max_feeders=args.max_feeders or _DEFAULTS.max_feeders,
         min_severity=args.min_severity,
     )
 
@@ -139,6 +141,7 @@ def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
         "HUSHMETER_SENSOR_ERROR": args.sensor_error,
         "HUSHMETER_MIN_SEVERITY": args.min_severity,
         "HUSHMETER_STALL_AFTER": args.stall_after,
+        "HUSHMETER_MAX_FEEDERS": args.max_feeders,
         "HUSHMETER_HISTORY": args.history,
         "HUSHMETER_ALERTMANAGER_URL": args.alertmanager_url,
         _WEBHOOK: settings.webhook_url,

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hushmeter.errors import InputError
+from hushmeter.limits import MAX_FEEDERS, MAX_METERS
 from hushmeter.units import check_interval_s, parse_duration_s, parse_zone
 
 if TYPE_CHECKING:
@@ -62,6 +63,16 @@ def positive_number(text: str) -> float:
 def settle_from(args: argparse.Namespace) -> "Settle | None":
     """The choice in `--settle` and `--settle-least`."""
     return replace(args.settle, least_readings=args.settle_least) if args.settle else None
+
+
+def limits_from(args: argparse.Namespace) -> dict[str, int]:
+    """The limits on meters and feeders that the user set."""
+    return {name: most for name in ("meters", "feeders") if (most := vars(args).get(f"max_{name}"))}
+
+
+def limit_flags(args: argparse.Namespace) -> list[str]:
+    """The same, as flags for a worker."""
+    return [f"--max-{name}={most}" for name, most in limits_from(args).items()]
 
 
 def _settle(text: str) -> "Settle | None":
@@ -128,6 +139,16 @@ SHARED: dict[str, dict[str, Any]] = {
         "metavar": "READINGS",
         "help": "the fewest readings in an exact sum; smaller bands are merged, and a smaller "
         "total gets noise (default: two hours' worth, and at least 6)",
+    },
+    "max-meters": {
+        "type": whole_number(1, 2**40),
+        "metavar": "COUNT",
+        "help": f"new meters beyond this are refused (default: as last set, or {MAX_METERS:,})",
+    },
+    "max-feeders": {
+        "type": whole_number(1, 2**31 - 1),
+        "metavar": "COUNT",
+        "help": f"new feeders beyond this are refused (default: {MAX_FEEDERS:,})",
     },
     "accept-lost-input": {
         "action": "store_true",

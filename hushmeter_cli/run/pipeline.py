@@ -31,7 +31,7 @@ from hushmeter_cli.flags.files import add_file_flags, print_warnings, read_feed
 from hushmeter_cli.flags.monitor import add_monitor_flags, monitor_environment
 from hushmeter_cli.flags.serve import add_serve_flags, address_from, serve_environment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
-from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword
+from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, limit_flags, reword
 from hushmeter_cli.progress import ProgressLine
 from hushmeter_cli.results import make_folder, wait_for_balances
 from hushmeter_cli.run.results import RunResults
@@ -116,7 +116,7 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
     with LocalStack(connection, args.broker) as stack:
         stack.connection = _unused_namespace(stack.connection, connection, args.namespace is None)
         deployment = open_deployment(stack.connection, wanted)
-        stack.start_role("worker")
+        stack.start_role("worker", *limit_flags(args))
         stack.start_role("monitor", environment=monitor_settings)
         if serve_settings:
             stack.start_role("serve", environment=serve_settings)

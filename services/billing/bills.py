@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hushmeter.deployment import Deployment
 from hushmeter.errors import HushmeterError
 from hushmeter.ids import decode_ids
+from hushmeter.limits import MIN_TIME_S
 from hushmeter.periods import day_starts_s
 from hushmeter.tails import Floats
 from hushmeter.tariff.model import Tariff
@@ -91,6 +92,10 @@ class PeriodBills:
         self._is_repriced = is_repriced
         self.sums, self.meters, calendar = sums, sums.page.meters, sums.calendar
         interval_s, period = deployment.interval_s, sums.page.period
+        # A clock that has lost its time starts again in the year 2000.
+        self._is_unset_clock = (
+            period < "2001" and deployment.period_of(clock_s or MIN_TIME_S) > "2002"
+        )
         self._kwh_per_watt = interval_s / JOULES_PER_KWH
         self._prices = None if calendar.currency is None else Prices(calendar, interval_s)
         # With no clock the whole period is due, so that no gap is hidden.
@@ -179,6 +184,7 @@ class PeriodBills:
             "guessed_readings": settled.is_guessed,
             "second_settlement": settled.is_contradicted,
             "repriced": np.full(len(missing), self._is_repriced),
+            "unset_clock": np.full(len(missing), self._is_unset_clock),
         }
 
     def _days(self, sums: PeriodSums) -> Int64s:

@@ -23,6 +23,7 @@ Flag = Literal[
     "guessed_readings",
     "second_settlement",
     "repriced",
+    "unset_clock",
 ]
 QUALITIES: tuple[Quality, ...] = get_args(Quality)
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -23,7 +24,7 @@ from services.monitor.history.retirements import Retirements
 from services.monitor.io.energy_pages import EnergyPages
 from services.monitor.io.records import Input, KafkaSource
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.io.rejections import RejectionCounts
+from services.monitor.io.rejections import Refused, RejectionCounts, decode_heads
 from services.view.layout import Sent
 
 log = logging.getLogger(__name__)
@@ -56,6 +57,8 @@ class Intake:
         self.energy, self._retirements = EnergyPages(redis), Retirements(redis)
         # The workers' latest status.
         self.status: Status | None = None
+        # Readings that have been refused. Whoever has told of them empties the list.
+        self.refused: list[Refused] = []
 
     def read(self, records: Sequence[Input], clock_s: int) -> Batch:
         """The inputs in `records`. `clock_s` is the start of the fleet's newest window."""
@@ -89,7 +92,7 @@ class Intake:
         except DecodeError as error:
             topic = f"{self._namespace}.{record.topic}"
             rejection = Rejection.of_record(error, topic, record.partition, record.offset, value)
-            if not self._rejections.has(rejection):
+            if not self._rejections.has(topic, record.partition, record.offset):
                 name, body = f"{topic}:{record.offset}", msgspec.json.encode(rejection)
                 self._outbox.add(PendingMessage(topics.REJECTED, name, body))
             return _refusal(value, error, latest_s, clock_s)
@@ -114,9 +117,7 @@ class Intake:
 
     def _copy(self, record: Input, value: bytes) -> None:
         if record.topic == topics.REJECTED:
-            rejection = decode_json(value, Rejection)
-            self._rejections.add(rejection)
-            self._outbox.done(topics.REJECTED, f"{rejection.topic}:{rejection.offset}")
+            self._count_rejections(record, value)
         elif record.topic == topics.ALERTS:
             alert = decode_json(value, Alert)
             for time in (alert.time, alert.sent_time or alert.time):
@@ -125,6 +126,25 @@ class Intake:
         else:
             self.status = decode_json(value, Status)
             self._redis.write("SET", self._redis.keys.status, value)
+
+    def _count_rejections(self, record: Input, lines: bytes) -> None:
+        try:
+            rejections = decode_heads(lines)
+        except DecodeError as error:
+            if b"\n" not in lines:
+                raise
+            self._pass_over(record, error)
+            rejections = []
+            for line in lines.split(b"\n"):
+                with suppress(DecodeError):
+                    rejections += decode_heads(line)
+        own = f"{self._namespace}.{topics.REFERENCE}"
+        news = self._rejections.add(rejections)
+        # A head end whose records are refused has an alert of its own.
+        news.pop(own, None)
+        self.refused += chain.from_iterable(news.values())
+        for one in (one for one in rejections if one.topic == own) if len(self._outbox) else ():
+            self._outbox.done(topics.REJECTED, f"{own}:{one.offset}")
 
     def _pass_over(self, record: Input, error: DecodeError) -> None:
         topic = f"{self._namespace}.{record.topic}"

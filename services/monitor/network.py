@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import repeat
 
 import numpy as np
 
 from hushmeter.ids import FLEET
+from hushmeter.limits import MAX_FEEDERS
 from services.monitor.feeder_file import Feeders
 from services.view.layout import Rows
 from services.view.results import Int64s
 
 # The whole fleet's number. It is the parent of every asset that has no other, and its own.
 ROOT = 0
+NO_ROOM = -1
 
 # The numbers in `FeederFacts`, as a row for each asset.
 FACTS = np.dtype(
@@ -39,8 +42,12 @@ class Network:
     An asset keeps its number for good, so other classes hold arrays with a row for each.
     """
 
-    def __init__(self, feeders: Feeders, names: Sequence[str] = ()) -> None:
-        self.feeders = feeders
+    def __init__(
+        self, feeders: Feeders, names: Sequence[str] = (), most: int = MAX_FEEDERS
+    ) -> None:
+        self.feeders, self._most = feeders, most
+        # The names that there was no room for. Whoever has told of them empties the list.
+        self.refused: list[str] = []
         self.names: list[str] = []
         self._numbers: dict[str, int] = {}
         self.facts: Rows = np.zeros(0, FACTS)
@@ -54,12 +61,17 @@ class Network:
         return len(self.names)
 
     def numbers(self, names: Sequence[str]) -> Int64s:
-        """Each asset's number. New ones join the network."""
-        try:
-            return np.fromiter(map(self._numbers.__getitem__, names), np.int64, len(names))
-        except KeyError:
-            self._add(sorted({name for name in names if name not in self._numbers}))
-            return self.numbers(names)
+        """Each asset's number. New ones join the network, or past its limit are `NO_ROOM`."""
+        found = np.fromiter(map(self._numbers.get, names, repeat(NO_ROOM)), np.int64, len(names))
+        if new := sorted({names[row] for row in np.flatnonzero(found == NO_ROOM).tolist()}):
+            # The feeder file's own assets are always taken.
+            new.sort(key=lambda name: name not in self.feeders.feeders)
+            room = max(self._most + 1 - len(self), len(self.feeders.feeders.keys() & new))
+            self.refused += new[room:]
+            if new[:room]:
+                self._add(new[:room])
+                found[:] = list(map(self._numbers.get, names, repeat(NO_ROOM)))
+        return found
 
     def number(self, name: str) -> int | None:
         """An asset's number, if it has one."""

@@ -37,6 +37,8 @@ class Resume(msgspec.Struct):
     # have refused.
     rejections: dict[str, tuple[int, int]] = {}
     refused: int = 0
+    # The limit on feeders, if it has kept any out. A higher one has the view built again.
+    full_at: int | None = None
 
 
 def take_over(
@@ -49,7 +51,8 @@ def take_over(
     resume = msgspec.json.decode(stored, type=Resume) if stored else None
     if resume and resume.created_ms != fresh.created_ms:
         resume = None
-    if not resume or resume.fingerprint != fresh.fingerprint:
+    has_more_room = resume and resume.full_at and resume.full_at < settings.max_feeders
+    if not resume or resume.fingerprint != fresh.fingerprint or has_more_room:
         # Without a view, alerts that have no delivery position are an earlier release's.
         has_positions = set(settings.receivers) <= set(source.delivery_positions)
         had_alerts = bool(source.held[topics.ALERTS][0])

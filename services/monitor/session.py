@@ -13,6 +13,7 @@ from hushmeter.wire.alert import Alert
 from services.monitor.alerts.announcer import Announcer
 from services.monitor.alerts.lost_energy import tell_lost_energy
 from services.monitor.alerts.outbox import Outbox, PendingMessage
+from services.monitor.alerts.refusals import RefusalWatch
 from services.monitor.alerts.registry import AlertRegistry, EventTime
 from services.monitor.alerts.stall import StallWatch
 from services.monitor.alerts.wording import Wording
@@ -24,7 +25,7 @@ from services.monitor.intake import Intake
 from services.monitor.io.events import Events
 from services.monitor.io.records import Input, KafkaSource, Offsets
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.io.rejections import RejectionCounts
+from services.monitor.io.rejections import Refused, RejectionCounts
 from services.monitor.network import ROOT, Network
 from services.monitor.resume import take_over
 from services.monitor.settings import MonitorSettings
@@ -64,7 +65,9 @@ class Session:
 
         feeders = msgspec.msgpack.decode(last_good, type=Feeders) if last_good else Feeders()
         names, progress = redis.read("mget", keys.names, keys.progress)
-        self._network = network = Network(feeders, (names or b"").decode().split("\n")[:-1])
+        self._network = network = Network(
+            feeders, (names or b"").decode().split("\n")[:-1], settings.max_feeders
+        )
         self._inputs = Inputs(redis, network, deployment, resume.floor)
         self._replay = Replay(
             redis, network, self._inputs, deployment, settings, resume.clock, resume.stale_step
@@ -73,6 +76,7 @@ class Session:
         wording = Wording(network, self._interval_s, settings.overload_confidence)
         self._announcer = Announcer(network, self._replay.episodes, wording, self.registry)
         self._stall = StallWatch(self.registry, deployment, settings.stall_after_s)
+        self._refusals = RefusalWatch(self.registry, self._interval_s)
         rejections = RejectionCounts(redis, resume.rejections)
         self._intake = Intake(redis, source, self.outbox, rejections, self._learn_alert)
         self._events = Events(redis)
@@ -118,7 +122,7 @@ class Session:
         4. Commit results and outgoing messages together. Nothing is sent before that.
         """
         fleet_step, status = self._fleet_step, self._intake.status
-        has_windows = self._store_inputs(records)
+        has_windows, refused = self._store_inputs(records), self._take_refusals()
         if self._file and self._file.has_changed(self._clock()):
             self._take_feeders(self._file.load() or self._network.feeders)
         if records:
@@ -140,8 +144,15 @@ class Session:
                 status and self._intake.status and status.readings != self._intake.status.readings
             )
             self._work_on_balances(time)
+            counted = self._intake.status.readings if self._intake.status else 0
+            self._refusals.check(now_s, refused, counted, time)
             self._stall.check(
-                now_s, self._fleet_step, time, windows=has_windows, readings=has_readings
+                now_s,
+                self._fleet_step,
+                time,
+                windows=has_windows,
+                readings=has_readings,
+                is_refused=self._refusals.is_firing,
             )
         self._post()
         # The balances read the pages from Redis, so they hear of them only with this commit.
@@ -167,6 +178,18 @@ class Session:
         arrivals = self._inputs.add(batch)
         self._replay.note(arrivals, [chunk for chunk in self._inputs.chunks if chunk not in known])
         return bool(batch.windows)
+
+    def _take_refusals(self) -> list[Refused]:
+        """What the workers have refused since the last batch, and the assets that found no room."""
+        refused, self._intake.refused = self._intake.refused, []
+        if names := self._network.refused:
+            self.resume.full_at, self._network.refused = self._settings.max_feeders, []
+            example = (
+                f"{names[0]!r} is not watched, since the monitor has {self.resume.full_at:,} "
+                "assets; raise the limit with --max-feeders"
+            )
+            refused.append(Refused("feeder_limit", len(names), example))
+        return refused
 
     def _take_feeders(self, feeders: Feeders) -> None:
         if self._file and self._file.problem:

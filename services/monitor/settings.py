@@ -5,6 +5,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from hushmeter.errors import InputError
+from hushmeter.limits import MAX_FEEDERS
 from hushmeter.units import DAY_S
 from hushmeter.wire.alert import SEVERITY_ORDER, Alert, Severity
 from services.monitor.feeder_file import FeederFacts
@@ -27,6 +28,7 @@ class MonitorSettings:
     # None follows the feed's pace.
     stall_after_s: float | None = None
     history_s: int | None = None
+    max_feeders: int = MAX_FEEDERS
     webhook_url: str | None = field(default=None, repr=False)
     alertmanager_url: str | None = field(default=None, repr=False)
     # Milder alerts go to neither of those.

@@ -1,6 +1,7 @@
 """Server-sent events that resume. They are kept in Redis, so any server can carry on a stream."""
 
 import asyncio
+import time
 from contextlib import suppress
 
 from aiohttp import web
@@ -11,6 +12,9 @@ from services.web.api import Api
 from services.web.replies import HttpRefusal
 
 MAX_STREAMS = 200
+# Buffers hide for hours that a client never reads. So with no slot free, a stream that is this old
+# makes way: a client that does read comes back, and misses nothing.
+SAFE_FOR_S = 3
 # A blocking read would tie up a thread and a Redis connection for each client.
 _POLL_S = 0.2
 _POLLS_PER_KEEPALIVE = 25
@@ -21,7 +25,8 @@ class EventStreams:
 
     def __init__(self, api: Api) -> None:
         self._api = api
-        self._open = 0
+        # Each open stream's connection and when it began, oldest first.
+        self._open: dict[asyncio.Transport, float] = {}
         self._closing = False
 
     async def close(self, _: web.Application) -> None:
@@ -33,14 +38,20 @@ class EventStreams:
         await asyncio.to_thread(self._api.deployment)
         resumed = request.headers.get("Last-Event-ID")
         after = resumed or await asyncio.to_thread(self._api.view.last_event_id)
-        if self._open >= MAX_STREAMS:
-            raise HttpRefusal(
-                503, "too_many_streams", f"{MAX_STREAMS} event streams are open already"
-            )
+        if len(self._open) >= MAX_STREAMS:
+            oldest, began_s = next(iter(self._open.items()))
+            if time.monotonic() - began_s < SAFE_FOR_S:
+                raise HttpRefusal(
+                    503, "too_many_streams", f"{MAX_STREAMS} event streams have only just opened"
+                )
+            del self._open[oldest]
+            oldest.abort()
         response = web.StreamResponse(
             headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
         )
-        self._open += 1
+        if (transport := request.transport) is None:
+            return response
+        self._open[transport] = time.monotonic()
         try:
             with suppress(ConnectionError):
                 await response.prepare(request)
@@ -49,7 +60,7 @@ class EventStreams:
                 await response.write(f"retry: 1000\n{place}\n".encode())
                 await self._follow(request, response, after)
         finally:
-            self._open -= 1
+            self._open.pop(transport, None)
         return response
 
     async def _follow(self, request: web.Request, response: web.StreamResponse, after: str) -> None:

@@ -67,9 +67,13 @@ def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
         return "waiting", _why_no_window(health, deployment)
     shards = streams.shards if streams else []
     if behind := sum(now_ms - shard.read_to_ms > _SILENCE_MS for shard in shards):
-        return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions"
+        why = ", with input that they refuse" * bool(health.firing.get("input_refused"))
+        return "catching_up", f"the workers are behind on {behind} of {len(shards)} partitions{why}"
+    silence = "no new readings are arriving"
+    if health.firing.get("input_refused"):
+        silence = "the input that is arriving is refused, and the alert input_refused says why"
     if health.firing.get("feed_stalled"):
-        return "stale", "no new readings are arriving"
+        return "stale", silence
     newest_s, due_s = monitor.fleet_time_s or 0, deployment.overdue_s
     # The next window starts an interval after the newest, and is late once that is overdue.
     age_s = now_ms // 1000 - newest_s
@@ -80,7 +84,7 @@ def _state(health: Health, deployment: Deployment, now_ms: int) -> tuple[State, 
     # A replay of the past keeps its own pace and may just end, so no window of it is ever overdue.
     if monitor.fleet_applied_ms // 1000 - newest_s > DAY_S + 2 * due_s:
         return "idle", "these are past readings, and no more are arriving"
-    return "stale", f"no new readings are arriving, and the newest window is {_rough(age_s)} old"
+    return "stale", f"{silence}, and the newest window is {_rough(age_s)} old"
 
 
 def _rough(seconds: int) -> str:

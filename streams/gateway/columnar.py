@@ -23,7 +23,7 @@ from hushmeter.wire.json_reading import (
     decode_reading,
     decode_readings,
     json_start,
-    parse_interval_start_s,
+    time_or_error,
 )
 from streams.gateway.values import PADDING_BYTES, Values, items_at
 
@@ -57,6 +57,9 @@ def decode_chunk(values: Values, interval_s: int) -> tuple[Readings, dict[int, D
         readings, accepted = _read(values, layout, interval_s)
         if accepted.all() and not parts:
             return readings, {}
+        # Records that fit no layout, or are all bad, would only fail the same way again.
+        if not accepted.any():
+            break
         parts.append(readings)
         rows.append(left[accepted])
         values, left = values.take(~accepted), left[~accepted]
@@ -65,7 +68,7 @@ def decode_chunk(values: Values, interval_s: int) -> tuple[Readings, dict[int, D
         # The first of two readings for one interval stands, so their order must be kept.
         order = np.argsort(np.concatenate([*rows, np.delete(left, list(errors))]), kind="stable")
         readings = Readings.concatenate([*parts, readings]).take(order)
-    return readings, {int(left[row]): error for row, error in errors.items()}
+    return readings, dict(zip(left[list(errors)].tolist(), errors.values(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -142,10 +145,8 @@ def _times_s(texts: Ids, interval_s: int) -> NDArray[np.int64]:
 
 @lru_cache(maxsize=65_536)
 def _time_s(text: bytes, interval_s: int) -> int:
-    try:
-        return parse_interval_start_s(text.decode(errors="replace"), interval_s)
-    except DecodeError:
-        return 0
+    found = time_or_error(text.decode(errors="replace"), interval_s)
+    return found if isinstance(found, int) else 0
 
 
 def _differing_rows(texts: Ids, others: Ids) -> NDArray[np.intp]:

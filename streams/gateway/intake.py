@@ -3,17 +3,22 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
+from statistics import median_low
 
-import msgspec
 import numpy as np
 
 from hushmeter.deployment import Deployment
+from hushmeter.errors import DecodeError
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
-from hushmeter.wire.messages import Rejection
+from hushmeter.wire.messages import Int64s, encode_rejections
 from hushmeter.wire.settlement import Settlements, decode_settlements, is_settlement
 from streams.gateway.columnar import decode_chunk
+from streams.gateway.holds import Span
 from streams.gateway.values import Values
+
+# A partition stands at the median of so many readings, which a few late ones do not move.
+_SAMPLE = 9
 
 
 class Intake:
@@ -25,30 +30,42 @@ class Intake:
         self._settlements: list[Settlements] = []
         self.records = 0
         self.rejections: list[bytes] = []
-        # By JSON partition: the step that it has reached. Late readings do not move a median.
-        self.steps: dict[int, int] = {}
+        self.example = ""
+        # By JSON partition.
+        self.spans: dict[int, Span] = {}
 
     def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
         """Take the next records of one partition, with the ranges of their offsets."""
         self.records += len(values)
-        interval_s = self._deployment.interval_s
-        readings, errors = decode_chunk(values, interval_s)
+        readings, errors = decode_chunk(values, self._deployment.interval_s)
         if len(readings):
             self._readings.append(readings)
-            self.steps[partition] = int(np.median(readings.steps[:: len(readings) // 256 + 1]))
+            ends = (readings.steps[:_SAMPLE].tolist(), readings.steps[-_SAMPLE:].tolist())
+            span = Span(*map(median_low, ends))
+            self.spans[partition] = Span(self.spans.get(partition, span).first, span.last)
+        if errors:
+            self._refuse(partition, values, np.fromiter(chain(*ranges), np.int64), errors)
+
+    def _refuse(
+        self, partition: int, values: Values, offsets: Int64s, errors: dict[int, DecodeError]
+    ) -> None:
         # Only a record that is not a reading can be a settlement, so readings pay nothing for this.
-        if rows := [row for row in errors if is_settlement(values[row])]:
-            found, refused = decode_settlements([values[row] for row in rows], interval_s)
+        rows = sorted(errors) if b"settlement" in values.data else []
+        if rows := [row for row in rows if is_settlement(values[row])]:
+            found, refused = decode_settlements(
+                [values[row] for row in rows], self._deployment.interval_s
+            )
             self._settlements += found
             for row in rows:
                 del errors[row]
             errors |= {rows[index]: error for index, error in refused.items()}
-        offsets = list(chain(*ranges)) if errors else []
-        for row, error in sorted(errors.items()):
-            rejection = Rejection.of_record(
-                error, self._topic, partition, offsets[row], values[row]
+        if rows := sorted(errors):
+            chosen, why = np.array(rows), list(map(errors.__getitem__, rows))
+            sources = self._topic, partition, offsets[chosen].tolist()
+            self.rejections += encode_rejections(why, *sources, values.take(chosen).tolist())
+            self.example = (
+                f"offset {offsets[rows[0]]} of {self._topic}[{partition}], {why[0].reason}"
             )
-            self.rejections.append(msgspec.json.encode(rejection))
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""

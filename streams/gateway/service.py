@@ -6,6 +6,7 @@ are saved only once the frames are confirmed, so a crash repeats readings, which
 
 import asyncio
 import logging
+import math
 import time
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 # With no backlog, fetches are this far apart, so that each brings several records.
 _PAUSE_S = 0.05
-_RETRY_S = 1.0
+_RETRY_S, _LOG_EVERY_S = 1.0, 10
 # With a backlog, this many records are sent on together, since large frames cost less a reading.
 _BACKLOG_RECORDS = 200_000
 
@@ -78,9 +79,14 @@ class Gateway:
             max_partition_fetch_bytes=2 << 20,
         )
         self._offsets = InputOffsets(self._consumer, context, accept_lost_input)
-        self._group, self._holds, self._pacer = _OnAssign(), Holds(), Pacer(self._deployment)
+        self._group, self._holds, self._pacer = (
+            _OnAssign(),
+            Holds(self._deployment),
+            Pacer(self._deployment),
+        )
         # True once the shards know of any backlog in this gateway's partitions.
         self.joined = False
+        self._unlogged, self._logged_s = 0, -math.inf
 
     async def run(self) -> None:
         """Forward readings until cancelled."""
@@ -135,7 +141,8 @@ class Gateway:
 
     async def _forward(self, intake: Intake, place: _Place) -> None:
         """Send what was read to the shards, and once that is confirmed, save the offsets."""
-        before, after = self._holds.around(place.lags, intake.steps, time.monotonic())
+        is_alone = place.lags.keys() == self._consumer.partitions_for_topic(self._topic)
+        before, after = self._holds.around(place.lags, intake.spans, is_alone, time.monotonic())
         records = intake.shard_records()
         await asyncio.gather(
             self._output.append(topics.REJECTED, 0, intake.rejections),
@@ -145,4 +152,11 @@ class Gateway:
             ),
         )
         self.joined = place.is_assigned
+        self._log_refusals(intake)
         await self._offsets.save(place.offsets)
+
+    def _log_refusals(self, intake: Intake) -> None:
+        self._unlogged += len(intake.rejections)
+        if intake.example and time.monotonic() - self._logged_s >= _LOG_EVERY_S:
+            _log.warning("refused %d records, such as %s", self._unlogged, intake.example)
+            self._unlogged, self._logged_s = 0, time.monotonic()

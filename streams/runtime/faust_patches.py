@@ -4,12 +4,16 @@ These overrides reach into faust-streaming 0.15.3, which is why it is pinned exa
 """
 
 import logging
-from collections.abc import Callable, Mapping
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import faust
 from aiokafka.errors import KafkaError
+from aiokafka.producer.message_accumulator import BatchBuilder
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 from mode.utils.queues import FlowControlEvent
@@ -22,6 +26,7 @@ _log = logging.getLogger(__name__)
 
 # How long a dead worker's partitions stand idle.
 SESSION_TIMEOUT_S = 8
+_ANY_SIZE = 1 << 30
 _RAW = {"key_type": bytes, "value_type": bytes}
 
 
@@ -80,8 +85,29 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
             self._thread.seek(tp, offsets[tp])
 
 
+class _Producer(driver.Producer):  # type: ignore[misc]
+    async def send_all(self, topic: str, partition: int, values: Sequence[bytes]) -> None:
+        """Write records as one batch. Faust would make a future for each, at 50 times the cost."""
+        batch = BatchBuilder(_ANY_SIZE, compression_type=0)
+        # Its own `append` is written in Python, and takes several times as long.
+        numbers, append = range(len(values)), batch._builder.append
+        deque(
+            map(
+                append,
+                numbers,
+                repeat(time.time_ns() // 1_000_000),
+                repeat(None),
+                values,
+                repeat([]),
+            ),
+            maxlen=0,
+        )
+        batch._relative_offset = len(values)
+        await (await self._ensure_producer().send_batch(batch, topic, partition=partition))
+
+
 class _Transport(driver.Transport):  # type: ignore[misc]
-    Consumer = _Consumer
+    Consumer, Producer = _Consumer, _Producer
 
 
 class App(faust.App):  # type: ignore[misc]

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
 
@@ -17,6 +19,8 @@ from streams.state.partials import Partial, ShardProgress, encode_partials
 _log = logging.getLogger(__name__)
 _RETRY_S = 0.25
 _PAGES_IN_FLIGHT = 16
+# Records that follow each other share a batch, within the broker's 1 MB.
+_BATCH_BYTES, _RECORD_OVERHEAD_BYTES = 900_000, 20
 
 
 def raise_if_hopeless(error: Exception, what: str) -> None:
@@ -31,14 +35,16 @@ class OutputQueue:
 
     def __init__(self, producer: Any, connection: Connection) -> None:
         self._producer, self._connection = producer, connection
-        self._records: deque[tuple[str, int, bytes]] = deque()
+        # Each is a topic, a partition, and some records for it.
+        self._runs: deque[tuple[str, int, list[bytes]]] = deque()
         self._partials: list[Partial] = []
         self._progress: dict[int, ShardProgress] = {}
         self._flushing = asyncio.Lock()
 
     def put(self, topic: str, values: Iterable[bytes], partition: int = 0) -> None:
         """Queue records, to be sent after all that were queued before them."""
-        self._records += [(topic, partition, value) for value in values]
+        if values := list(values):
+            self._runs.append((topic, partition, values))
 
     def put_partials(self, partials: list[Partial], progress: ShardProgress) -> None:
         """Queue a shard's partials, and the report that follows them."""
@@ -48,21 +54,27 @@ class OutputQueue:
     async def flush(self) -> None:
         """Return once everything queued so far is confirmed.
 
-        One record is in flight at a time, so that a retry cannot overtake or leave a hole. It
+        One batch is in flight at a time, so that a retry cannot overtake or leave a hole. It
         stays queued until it is confirmed, so no later flush can succeed past one that failed.
         """
         async with self._flushing:
             self.put(topics.PARTIALS, encode_partials(self._partials, [*self._progress.values()]))
             self._partials, self._progress = [], {}
-            for _ in range(len(self._records)):
-                topic, partition, value = self._records[0]
-                await self._send(topic, partition, None, value)
-                self._records.popleft()
+            for _ in range(len(self._runs)):
+                await self.append(*self._runs[0])
+                self._runs.popleft()
 
-    async def append(self, topic: str, partition: int, values: Iterable[bytes]) -> None:
+    async def append(self, topic: str, partition: int, values: Sequence[bytes]) -> None:
         """Write records in order, beside the queue, and return once all are confirmed."""
-        for value in values:
-            await self._send(topic, partition, None, value)
+        name, start = self._connection.topic(topic), 0
+        ends = np.cumsum(
+            np.fromiter(map(len, values), np.int64, len(values)) + _RECORD_OVERHEAD_BYTES
+        )
+        while start < len(values):
+            room = _BATCH_BYTES + (ends[start - 1] if start else 0)
+            batch = values[start : max(int(ends.searchsorted(room)), start + 1)]
+            await self._confirm(name, partial(self._producer.send_all, name, partition, batch))
+            start += len(batch)
 
     async def write(self, topic: str, partition: int, values: Mapping[bytes, bytes | None]) -> None:
         """Write keyed records, whose order is free, and return once all are confirmed."""
@@ -76,10 +88,14 @@ class OutputQueue:
     async def _send(
         self, topic: str, partition: int, key: bytes | None, value: bytes | None
     ) -> None:
-        name, warned = self._connection.topic(topic), False
+        name, send = self._connection.topic(topic), self._producer.send_and_wait
+        await self._confirm(name, partial(send, name, key, value, partition, None, None))
+
+    async def _confirm(self, name: str, send: Callable[[], Awaitable[object]]) -> None:
+        warned = False
         while True:
             try:
-                await self._producer.send_and_wait(name, key, value, partition, None, None)
+                await send()
                 return
             except (KafkaError, ProducerSendError) as error:
                 raise_if_hopeless(error, f"a write to {name}")

@@ -2,8 +2,8 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, MutableMapping
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, MutableMapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import msgspec
@@ -29,6 +29,8 @@ class TaskContext:
     connection: Connection
     deployment: Deployment
     output: OutputQueue
+    # Those of `Limits` that this worker was given.
+    limits: Mapping[str, int] = field(default_factory=dict)
 
 
 class PartitionTask(ABC):
@@ -179,6 +181,11 @@ class ShardTask(PartitionTask):
 
     def _restore(self, parts: dict[str, Part]) -> None:
         self.state = Shard(self.context.deployment, self.topic, self.partition, parts)
+        # A shard's state may depend only on its records, so new limits go round by its partition.
+        if (
+            limits := msgspec.structs.replace(self.state.limits, **self.context.limits)
+        ) != self.state.limits:
+            self.context.output.put(topics.READINGS, [encode_control(limits)], self.partition)
         self._final_pages = []
         self._published_offset = self.state.offset
         # The last owner may have published after its checkpoint, so no page counts as unchanged.

@@ -1,10 +1,13 @@
 """A shard's event time: the step that a fair share of its meters, not a few strays, has reached."""
 
+from collections.abc import Iterable
+
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
+from hushmeter.sorting import starts_run
 from hushmeter.wire.controls import Hold
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import Arrays
@@ -17,6 +20,9 @@ LEADERS = 8
 _HOLD_LASTS_MS = 60_000
 # A reading that is no further than this behind the clock is on time.
 _ON_TIME_STEPS = 1
+# Meters that are this far behind the front have stopped, and no longer have a say in the time. A
+# wrong clock jumps, so it does not move the front.
+REPORTING_STEPS, _LONGEST_STRIDE = 8, 2
 
 
 def witnesses(meters: int) -> int:
@@ -36,6 +42,9 @@ class ClockState(msgspec.Struct):
     # The slots of the meters that are furthest ahead, and the steps reported for them.
     leaders: list[int] = []
     leading_steps: list[int] = []
+    # The newest step that readings have come to with no jump, and the meters that are near it.
+    front: int = 0
+    reporting: int = 0
     # By JSON partition: the step that its gateway has reached, its lag, and when the hold lapses.
     holds: dict[int, tuple[int, int, int]] = {}
 
@@ -107,6 +116,7 @@ class ShardClock:
                 furthest = np.argsort(reached, kind="stable")[-LEADERS:]
                 leaders = np.append(leaders, behind[furthest[reached[furthest] > 0]])
         self._note(earliest, leaders)
+        self._move_front(steps)
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note one or more readings that were counted, sorted by step."""
@@ -118,6 +128,8 @@ class ShardClock:
         rows = ((self.latest[slots] == steps) & (steps > before)).nonzero()[0]
         self._counts.move(before[rows], steps[rows])
         self._note(int(steps[0]), slots[rows[-LEADERS:]])
+        ahead = steps[steps.searchsorted(self.state.front, side="right") :]
+        self._move_front(ahead[starts_run(ahead)].tolist())
 
     def clear(self, slots: Int64s) -> None:
         """Forget these distinct meters. The clock does not go back."""
@@ -138,10 +150,11 @@ class ShardClock:
 
     def is_held(self, now_ms: int) -> bool:
         """Whether a gateway is still behind."""
-        return any(until_ms > now_ms for _, _, until_ms in self.state.holds.values())
+        return any(lag and until_ms > now_ms for _, lag, until_ms in self.state.holds.values())
 
     def raise_floor(self, step: int) -> None:
-        """Move the horizon as if the clock were at `step`."""
+        """Move the horizon as if the clock were at `step`, but not past a gateway's hold."""
+        step = min([step, *(held for held, _, _ in self.state.holds.values())])
         self.state.floor = max(self.state.floor, step - self._deployment.horizon_steps)
 
     def advance(self, now_ms: int) -> None:
@@ -150,11 +163,16 @@ class ShardClock:
         state.holds = {source: hold for source, hold in state.holds.items() if hold[2] > now_ms}
         if not state.leaders:
             return
-        active, reached_by = self._counts.at_or_after(state.floor), self._counts.reached_by
+        counts, reached_by = self._counts, self._counts.reached_by
         # Only a majority can take the clock into the future.
-        limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(active // 2 + 1))
+        majority = counts.at_or_after(state.floor) // 2 + 1
+        limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(majority))
+        state.front = min(state.front, limit)
         limit = min([limit, *(step for step, _, _ in state.holds.values())])
+        since = max(state.floor, min(state.front, limit) - REPORTING_STEPS)
+        active = state.reporting = counts.at_or_after(since)
         state.step = max(state.step, min(reached_by(witnesses(active)), limit))
+        state.front = max(state.front, state.step)
         # The horizon waits for a quarter of the meters, since a refused reading is refused for
         # good, while a window that closed too soon is only revised.
         self.raise_floor(min(reached_by(max(active // 4, 2)), limit))
@@ -165,6 +183,14 @@ class ShardClock:
         # A hold that comes later lowers `limit`, but a step that was reported must not go back.
         before = state.leading_steps + [0] * LEADERS
         state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
+
+    def _move_front(self, steps: Iterable[int]) -> None:
+        """Take the distinct, sorted steps of one frame."""
+        state = self.state
+        for step in steps:
+            if step > (state.front or step) + _LONGEST_STRIDE:
+                return
+            state.front = max(state.front, step)
 
     def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state

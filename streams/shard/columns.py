@@ -27,11 +27,13 @@ from streams.state.sums import (
 class Columns:
     """A roster's columns: each one's slots, scale and digest. The rest is worked out once."""
 
+    # `ABSENT` where there is no room for the meter.
     slots: Int64s
-    # `ABSENT` where the meter may name no more new feeders.
+    # `ABSENT` there too, and where the meter may name no more new feeders.
     feeder_slots: Int64s
     scale_w: NDArray[np.int32]
     digests: NDArray[np.uint32]
+    has_most_feeders: bool = False
 
     @cached_property
     def scale_squares(self) -> Int64s:

@@ -13,12 +13,18 @@ from hushmeter.wire.frames import Frame
 from streams.shard.clock import ShardClock
 from streams.shard.columns import Columns
 from streams.shard.energy import Energy
+from streams.shard.members import METER_LIMIT
 from streams.shard.rejections import Refusal
 from streams.shard.seen import SeenReadings
 from streams.state.id_index import ABSENT
 from streams.state.sums import WindowSums
 
-_TOO_MANY_FEEDERS = f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders"
+# Each is a reason and its detail.
+_TOO_MANY_FEEDERS = (
+    "too_many_feeders",
+    f"one meter may name at most {MAX_NEW_FEEDERS_PER_METER} new feeders",
+)
+_FEEDER_LIMIT = "feeder_limit", "no new feeder is taken; raise the limit with --max-feeders"
 
 
 class Counted(NamedTuple):
@@ -81,11 +87,12 @@ class FrameCounter:
         steps, places = frame.steps_and_columns()
         slots = columns.slots[places]
         usable = np.ones(len(frame), dtype=bool)
-        refusals = []
+        refusals, no_feeder = [], _FEEDER_LIMIT if columns.has_most_feeders else _TOO_MANY_FEEDERS
         for refused, reason, detail in (
+            (slots == ABSENT, *METER_LIMIT),
             (steps > newest, "future", "the time is more than a day ahead"),
             (steps < self._clock.floors(slots), "too_old", self._too_old),
-            (columns.feeder_slots[places] == ABSENT, "too_many_feeders", _TOO_MANY_FEEDERS),
+            (columns.feeder_slots[places] == ABSENT, *no_feeder),
         ):
             if refused.any():
                 refusals.append(Refusal(refused & usable, reason, detail))

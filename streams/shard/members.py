@@ -1,5 +1,6 @@
 """The meters and feeders that a shard has seen, and rosters translated into their slots."""
 
+import math
 from weakref import WeakSet
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from hushmeter.errors import DecodeError
 from hushmeter.ids import Ids, digest_of, partition_of
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
+from hushmeter.wire.controls import Limits
 from hushmeter.wire.frames import Roster
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import pack, unpack
@@ -17,12 +19,13 @@ from streams.state.id_index import ABSENT, IdIndex
 
 # The cache has room for a steady fleet's rosters twice over, and this much for the smallest.
 _SPARE_CACHED_METERS = 20_000
+METER_LIMIT = "meter_limit", "no new meter is taken; raise the limit with --max-meters"
 
 
 class Members:
     """One shard's meters and feeders."""
 
-    def __init__(self, partition: int, partitions: int, saved: Part | None) -> None:
+    def __init__(self, partition: int, partitions: int, saved: Part | None, limits: Limits) -> None:
         self._partition, self._partitions = partition, partitions
         arrays = unpack(saved.data)[1] if saved else {}
         self.meters = IdIndex(arrays.get("meters"))
@@ -34,8 +37,15 @@ class Members:
         self._saved = saved
         self._version = saved.version if saved else 0
         self._cache = RosterCache()
+        self.set_limits(limits)
         # The columns whose meters are known to be on the feeders that they name.
         self._up_to_date: WeakSet[Columns] = WeakSet()
+
+    def set_limits(self, limits: Limits) -> None:
+        """Admit no more than this shard's share of the meters, with room for an uneven share."""
+        share = limits.meters // self._partitions
+        self._most_meters = max(share + 4 * math.isqrt(share) * (self._partitions > 1), 1)
+        self._most_feeders = limits.feeders
 
     def decode_roster(self, data: bytes) -> Roster:
         """`Roster.decode`, cached, for a roster whose meters all belong to this shard."""
@@ -53,7 +63,11 @@ class Members:
             feeder_slots = self._admit_feeders(roster, slots).take(roster.feeder_index)
             if len(self.feeders) > feeders:
                 self._note_change(offset)
-            columns = Columns(slots, feeder_slots, roster.scale_w, digest_of(roster.hashes))
+            feeder_slots[slots == ABSENT] = ABSENT
+            is_full = len(self.feeders) >= self._most_feeders
+            columns = Columns(
+                slots, feeder_slots, roster.scale_w, digest_of(roster.hashes), is_full
+            )
             # A refusal must not be remembered: another meter may yet name that feeder.
             if feeder_slots.min() != ABSENT:
                 self._cache.offer_columns(roster, columns)
@@ -62,9 +76,9 @@ class Members:
         return columns
 
     def admit(self, meters: Ids, offset: int) -> Int64s:
-        """Each meter's slot, admitting the new ones as of `offset`."""
+        """Each meter's slot, admitting the new ones as of `offset`; `ABSENT` past the limit."""
         count = self.meters.count
-        slots = self.meters.add(meters)
+        slots = self.meters.add(meters, self._most_meters)
         if self.meters.count > count:
             self._last_feeders = with_room(self._last_feeders, len(self.meters))
             self._note_change(offset)
@@ -111,9 +125,9 @@ class Members:
     def _admit_feeders(self, roster: Roster, slots: Int64s) -> Int64s:
         """The slot of each feeder name in the roster."""
         while (found := self.feeders.find(roster.feeder_names)).min() == ABSENT:
-            unknown = np.flatnonzero(found[roster.feeder_index] == ABSENT)
+            unknown = np.flatnonzero((found[roster.feeder_index] == ABSENT) & (slots != ABSENT))
             unknown = unknown[self._feeders_named(slots[unknown]) < MAX_NEW_FEEDERS_PER_METER]
-            if not len(unknown):
+            if not len(unknown) or (room := self._most_feeders - len(self.feeders)) <= 0:
                 break
             names = roster.feeder_names[roster.feeder_index[unknown]]
             names, first = np.unique(names, return_index=True)
@@ -123,6 +137,7 @@ class Members:
             rank[order] = np.arange(len(order)) - np.searchsorted(namers[order], namers[order])
             # A name refused here goes round again, in case another meter may name it.
             allowed = self._feeders_named(namers) + rank < MAX_NEW_FEEDERS_PER_METER
+            allowed &= allowed.cumsum() <= room
             self.feeders.add(names[allowed])
             self._namers = np.append(self._namers, namers[allowed])
         return found

@@ -48,7 +48,7 @@ def refused_readings(
                 partition=partition,
                 offset=offset,
                 part=part,
-                readings=list(
+                readings=tuple(
                     map(Reading, decode_ids(some.meters), *columns, decode_ids(some.feeders))
                 ),
             )

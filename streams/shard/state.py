@@ -48,6 +48,7 @@ class _Head(msgspec.Struct):
     readings: int = 0
     duplicates: int = 0
     rejected: int = 0
+    limits: controls.Limits = controls.Limits()
 
 
 @dataclass
@@ -70,7 +71,9 @@ class Shard:
         header, arrays = unpack(parts.pop("head").data) if parts else ({}, {})
         self._head = msgspec.convert(header, _Head)
         self._clock = ShardClock(deployment, self._head.clock, arrays)
-        self._members = Members(partition, deployment.partitions, parts.pop("members", None))
+        self._members = Members(
+            partition, deployment.partitions, parts.pop("members", None), self.limits
+        )
         self._seen = SeenReadings(parts)
         self._blocks = Blocks(parts, _UNPACKED_BYTES)
         self._accounts = Accounts(
@@ -88,6 +91,11 @@ class Shard:
     def flushed(self) -> bool:
         """Whether the feed has said that it has ended."""
         return bool(self._head.flush)
+
+    @property
+    def limits(self) -> controls.Limits:
+        """The limits in force."""
+        return self._head.limits
 
     @property
     def retire_records(self) -> int:
@@ -159,7 +167,17 @@ class Shard:
         )
         lag = sum(lag for _, lag, _ in clock.holds.values())
         steps = list(clock.leading_steps)
-        return ShardProgress(status, head.data_ms, clock.step, clock.floor, steps, lag, head.flush)
+        return ShardProgress(
+            status,
+            head.data_ms,
+            clock.step,
+            clock.floor,
+            steps,
+            lag,
+            head.flush,
+            clock.front,
+            clock.reporting,
+        )
 
     def pages(self) -> list[EnergyPage]:
         """The sums of every period that can still change."""
@@ -180,6 +198,9 @@ class Shard:
             self._clock.hold(control, timestamp_ms)
         elif isinstance(control, controls.FleetTime):
             self._clock.raise_floor(min(control.step, self._newest_allowed(timestamp_ms)))
+        elif isinstance(control, controls.Limits):
+            self._head.limits = control
+            self._members.set_limits(control)
         elif isinstance(control, TariffTerms):
             self._accounts.add_terms(control)
         elif isinstance(control, controls.Retire):

@@ -46,12 +46,12 @@ class IdIndex:
             rows = rows[is_other]
         return slots.astype(np.int64)
 
-    def add(self, ids: Ids) -> NDArray[np.int64]:
-        """Each id's slot, giving new ones theirs in sorted order."""
+    def add(self, ids: Ids, most: int = 2**62) -> NDArray[np.int64]:
+        """Each id's slot, giving new ones theirs in sorted order until there are `most`."""
         slots = self.find(ids)
-        if len(absent := (slots == ABSENT).nonzero()[0]):
+        if (room := most - self.count) > 0 and len(absent := (slots == ABSENT).nonzero()[0]):
             new, rank = np.unique(ids[absent], return_inverse=True)
-            slots[absent] = self._admit(new)[rank]
+            slots[absent] = np.append(self._admit(new[:room]), ABSENT).take(rank, mode="clip")
         return slots
 
     def remove(self, slots: NDArray[np.int64]) -> None:

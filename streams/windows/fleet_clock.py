@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from hushmeter.deployment import Deployment
-from streams.shard.clock import LEADERS, witnesses
+from streams.shard.clock import LEADERS, REPORTING_STEPS, witnesses
 from streams.state.partials import ShardProgress
 
 _ALWAYS = 1 << 32
@@ -38,8 +38,14 @@ class FleetClock(msgspec.Struct):
 
     @property
     def meters(self) -> int:
-        """Meters that have had a reading counted."""
-        return sum(shard.status.meters for shard in self.shards)
+        """The meters that have a say in the time. Those that have stopped have none."""
+        front = max((shard.front for shard in self.shards if shard.step), default=0)
+        return sum(
+            shard.reporting * (shard.front >= front - REPORTING_STEPS)
+            if shard.front
+            else shard.status.meters
+            for shard in self.shards
+        )
 
     @property
     def floor(self) -> int:
@@ -56,7 +62,8 @@ class FleetClock(msgspec.Struct):
                 report.status.saved_offset = max(report.status.saved_offset, held.saved_offset)
                 self.shards[report.status.partition] = report
                 heard_ms = max(heard_ms, report.data_ms)
-        step = self._reached_by(1 if self.meters == 1 else min(witnesses(self.meters), LEADERS))
+        is_alone = sum(shard.status.meters for shard in self.shards) == 1
+        step = self._reached_by(1 if is_alone else min(witnesses(self.meters), LEADERS))
         if step != self.step:
             # The clock can fall: the first meter sets it alone, until a second one reports.
             self.step, kept = step, bisect_right(self.past_steps, step - 1)
@@ -105,7 +112,7 @@ class FleetClock(msgspec.Struct):
     def lagging_horizons(self, deployment: Deployment) -> list[int]:
         """Partitions, read to their end, whose own meters are too few to move their horizon."""
         floor = self.step - deployment.horizon_steps - max(deployment.horizon_steps // 100, 1)
-        if self.meters < 2 or not self.past_ms:
+        if not (self._reached_by(2) and self.past_ms):
             return []
         return [
             shard.status.partition

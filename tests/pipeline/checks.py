@@ -66,7 +66,7 @@ def assert_exact(connection, feed, tend=lambda: None):
             )
         health = view.health()
         assert health.rejected == feed.rejected
-        assert sum(shard.readings for shard in health.streams.shards) == feed.present.sum()
+        assert sum(shard.readings for shard in health.streams.shards) == feed.readings
     findings = audit(connection, feed.deployment, topics.latest_status(connection))
-    assert (findings.readings, findings.differences) == (feed.present.sum(), [])
+    assert (findings.readings, findings.differences) == (feed.readings, [])
     return health.streams

@@ -1,7 +1,9 @@
 """A seeded field feed from a careless head end, and the plain sums that it should come to.
 
 Beyond the field feed's own traits, meters join, move and retire, repeats carry wrong values, and
-some records are rubbish. Half of the homes settle August, and the price rises in September.
+some records are rubbish. Some homes send JSON, so that every worker's gateway has work. Once there
+is a flood of bad records, and once a crowd of ids that never report again. Half of the homes settle
+August, and the price rises in September.
 """
 
 import json
@@ -36,6 +38,8 @@ FEEDERS = ["east", "north", "west"]
 # Its reference measures the silent homes too. The others' cover exactly the meters that report.
 HEAD_END_FEEDER = "north"
 OLD_PENCE, NEW_PENCE = 20, 35
+# The ids that report once all send this power. It costs 20 pence at the old price.
+PASSING_W = 12_000
 
 
 def flat_tariff(pence):
@@ -59,6 +63,9 @@ class RoughFeed:
         rows, kind = np.arange(steps)[:, None], random.integers(0, 50, meters)
         kind[:3] = 0, 1, 2
         joins_late, self._retires, moves = kind == 0, kind == 1, kind == 2
+        self._sends_json = kind == 3
+        self._passing_row = steps // 4
+        self._passing = encode_ids([f"once-{number}" for number in range(8 * meters)])
         self._settles = (kind >= 25) & (steps > SEPTEMBER_ROW)
         self.installed = ~(joins_late & (rows < steps // 3))
         self.installed &= ~(self._retires & (rows >= self._retirement_row))
@@ -70,6 +77,7 @@ class RoughFeed:
         network = FieldNetwork(traits, meters, span, self.deployment, seed)
         self._delays, self._twice = network.fates(FIRST_STEP, steps)
         self.present = self.installed & (self._delays != NEVER)
+        self.readings = int(self.present.sum()) + len(self._passing)
         self.rejected = Counter()
         # Places in the grid that are still to be sent, and the row after which each is due.
         self._delayed = self._due_rows = np.empty(0, np.int64)
@@ -81,17 +89,19 @@ class RoughFeed:
             producer.send(topics.REFERENCE, 0, record)
 
         prompt = self.present[rows] & (self._delays[rows] == 0)
+        first_place = start * len(self.ids)
+        self._send_json(producer, np.flatnonzero(prompt & self._sends_json) + first_place)
+        framed = prompt & ~self._sends_json
         feeders = encode_ids(FEEDERS)[self.feeder[start]]
         framer = Framer(self.deployment, self.ids, feeders, self.scales)
-        frames = list(framer.frames(FIRST_STEP + start, self.watts[rows], prompt))
+        frames = list(framer.frames(FIRST_STEP + start, self.watts[rows], framed))
         if random.random() < 0.2:
             frames *= 2
         for index in random.permutation(len(frames)):
             producer.send(topics.READINGS, frames[index][0], frames[index][1].encode())
 
         # Wrong values for readings already sent: the first value stands.
-        first_place = start * len(self.ids)
-        sent = np.flatnonzero(prompt) + first_place
+        sent = np.flatnonzero(framed) + first_place
         self._send_frames(producer, self._readings(random.choice(sent, 50), error_w=777))
         again = self.present[rows] & (~prompt | self._twice[rows])
         places = np.flatnonzero(again) + first_place
@@ -102,6 +112,10 @@ class RoughFeed:
 
         if block and random.random() < 0.3:
             self._send_bad(producer)
+        if start <= self._passing_row < rows.stop:
+            self._send_passing(producer)
+        if block == self.blocks // 3:
+            self._send_flood(producer)
         if start < SEPTEMBER_ROW <= rows.stop and self._settles.any():
             self._settle_august(producer)
         if block == self.blocks // 2:
@@ -137,14 +151,18 @@ class RoughFeed:
                         Decimal("0.01"), ROUND_HALF_UP
                     )
                     bills[meter, period] = (*counted, cost)
-        return bills
+        passing = (1, PASSING_W, PASSING_W, Decimal(OLD_PENCE) / 100)
+        return bills | {(meter, "2017-08"): passing for meter in decode_ids(self._passing)}
 
     def sums(self, feeder, values, rows=slice(None), homes=None):
         """The count of a feeder's meters that report, or of `homes`, and their sum, by step."""
         chosen = (self.present if homes is None else homes)[rows]
         if feeder != FLEET:
             chosen = chosen & (self.feeder[rows] == FEEDERS.index(feeder))
-        return chosen.sum(axis=1), (values[rows] * chosen).sum(axis=1)
+        passing = (np.arange(len(self.true)) == self._passing_row)[rows] * len(self._passing)
+        passing *= feeder == FLEET
+        watts = (values[rows] * chosen).sum(axis=1)
+        return chosen.sum(axis=1) + passing, watts + passing * PASSING_W
 
     def _references(self, rows):
         names = [*FEEDERS, FLEET]
@@ -169,7 +187,10 @@ class RoughFeed:
         self._delayed, self._due_rows = self._delayed[~is_due], self._due_rows[~is_due]
         if len(places) > 40:
             self._send_frames(producer, self._readings(places[40:]))
-        some = self._readings(places[:40])
+        self._send_json(producer, places[:40])
+
+    def _send_json(self, producer, places):
+        some = self._readings(places)
         for meter, feeder, step, watts, scale_w in zip(
             some.meters, some.feeders, some.steps, some.watts, some.scale_w, strict=True
         ):
@@ -210,6 +231,19 @@ class RoughFeed:
     def _send_frames(self, producer, readings):
         for partition, frame in frames_of(readings, 300, self.deployment.partitions):
             producer.send(topics.READINGS, partition, frame.encode())
+
+    def _send_passing(self, producer):
+        values = (FIRST_STEP + self._passing_row, np.int32(PASSING_W), np.int32(1443))
+        feeders = encode_ids(["load test"]).repeat(len(self._passing))
+        columns = (np.full(len(self._passing), value) for value in values)
+        self._send_frames(producer, Readings(self._passing, feeders, *columns))
+
+    def _send_flood(self, producer):
+        off_grid = {"meter": "skewed", "time": format_time(FIRST_STEP * 300 + 1)}
+        record = json.dumps(off_grid | {"watts": 1, "noise_scale_w": 1443}).encode()
+        for _ in range(count := 10 * len(self.ids)):
+            producer.send(topics.READINGS_JSON, self._any_partition(), record)
+        self.rejected.update(off_grid=count)
 
     def _send_bad(self, producer):
         producer.send(topics.READINGS, self._any_partition(), b"x" + self.random.bytes(100))

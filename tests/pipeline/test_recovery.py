@@ -80,19 +80,23 @@ def test_records_withheld_from_the_agents_are_read_again(connection):
         assert_exact(connection, feed, stack.check)
         assert worker.log_path.read_text().count("rereading") > 20
 
-    # With a window and a bill tampered with, the audit names exactly those.
-    window = Windows.decode(next(read_topic(connection, topics.AGGREGATES)).value)
-    window.revision[0] += 1000
-    window.watts[0] += 1
-    pages = (EnergyPage.decode(r.value) for r in read_topic(connection, topics.ENERGY) if r.value)
-    page = max(pages, key=lambda page: page.version)
-    page.watts[0, 3] -= 1
-    with confirmed_sender(connection) as send:
-        send(topics.AGGREGATES, window.encode()[0])
-    producer = Producer(connection.confluent_options())
-    producer.produce(connection.topic(topics.ENERGY), page.encode(), b"tampered", page.partition)
-    assert producer.flush(30) == 0
-    found = json.loads(hushmeter(connection, "audit", "--json", status=1).stdout)["differences"]
+        # With a window and a bill tampered with, the audit names exactly those.
+        window = Windows.decode(next(read_topic(connection, topics.AGGREGATES)).value)
+        window.revision[0] += 1000
+        window.watts[0] += 1
+        pages = (
+            EnergyPage.decode(r.value) for r in read_topic(connection, topics.ENERGY) if r.value
+        )
+        page = max(pages, key=lambda page: page.version)
+        page.watts[0, 3] -= 1
+        with confirmed_sender(connection) as send:
+            send(topics.AGGREGATES, window.encode()[0])
+        producer = Producer(connection.confluent_options())
+        producer.produce(
+            connection.topic(topics.ENERGY), page.encode(), b"tampered", page.partition
+        )
+        assert producer.flush(30) == 0
+        found = json.loads(hushmeter(connection, "audit", "--json", status=1).stdout)["differences"]
     assert [(d["kind"], d.get("meter") or d["feeder"]) for d in found] == [
         ("bill", page.meters[3].decode()),
         ("window", window.feeder[0]),

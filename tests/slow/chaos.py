@@ -129,7 +129,7 @@ def wait_for_streams(connection, tend):
 def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
     connection = stack.connection
     feed = RoughFeed(seed, connection, SETTINGS, METERS, STEPS, block_steps=12)
-    assert feed.present.sum() >= 5_000_000
+    assert feed.readings >= 5_000_000
     saboteur = Saboteur(stack, seed, brokers)
     wait_for_streams(connection, saboteur.tend)
     saboteur.schedule(seconds, rounds)
@@ -142,7 +142,7 @@ def run_chaos(stack, seed, seconds, rounds=1, brokers=1):
     status = assert_exact(connection, feed, saboteur.tend)
     duplicates = sum(shard.duplicates for shard in status.shards)
     return {
-        "readings": int(feed.present.sum()),
+        "readings": feed.readings,
         "duplicates": duplicates,
         "late": status.late,
         **saboteur.done,
@@ -180,7 +180,7 @@ def run_rebalances(stack, seed, times):
     assert_exact(connection, feed, stack.check)
     log = first.log_path.read_text()
     return {
-        "readings": int(feed.present.sum()),
+        "readings": feed.readings,
         "paced to the end": block < feed.blocks,
         "rebalances": log.count(".readings\n"),
         "rereads": log.count("rereading"),

@@ -161,6 +161,10 @@ class MemoryWorker:
         assert len(value or b"") < 1_000_000
         self.pipeline.append(topic.removeprefix("t."), partition, value, key)
 
+    async def send_all(self, topic, partition, values):
+        for value in values:
+            await self.send_and_wait(topic, None, value, partition)
+
     def work(self, most_records=None, behind=()):
         async def work():
             for task in [*self.shards, self.windows]:

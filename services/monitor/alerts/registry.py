@@ -25,7 +25,7 @@ from services.monitor.io.redis_writer import RedisWriter
 _OPEN = "~"
 # Windows after its end before which an alert does not fire again.
 _REOPEN_WINDOWS = {"info": 0, "warning": 12, "critical": 1}
-_FROM_WINDOWS = SEVERITIES.keys() - {"feed_stalled", "energy_unaccounted"}
+_FROM_WINDOWS = SEVERITIES.keys() - {"feed_stalled", "energy_unaccounted", "input_refused"}
 
 
 class EventTime(NamedTuple):

@@ -1,4 +1,4 @@
-"""`feed_stalled`: the one alert that goes by the wall clock, since no window comes to raise it."""
+"""`feed_stalled`: it goes by the wall clock, since no window comes to raise it."""
 
 from msgspec.structs import replace
 
@@ -30,7 +30,14 @@ class StallWatch:
         self._step = self._steps_seen = 0
 
     def check(
-        self, now_s: float, fleet_step: int, time: EventTime, *, windows: bool, readings: bool
+        self,
+        now_s: float,
+        fleet_step: int,
+        time: EventTime,
+        *,
+        windows: bool,
+        readings: bool,
+        is_refused: bool = False,
     ) -> None:
         """Call often, saying whether new windows, or readings at least, have come since."""
         first = self._checked_s is None
@@ -53,6 +60,7 @@ class StallWatch:
                     self._registry.change(alert, ended, time)
         limit_s = self._limit_s(now_s)
         if fleet_step and self._silence_s > limit_s and not self._stalls():
+            what = "been usable, of the many that were refused," if is_refused else "arrived"
             self._registry.open(
                 Alert(
                     id="",
@@ -62,7 +70,7 @@ class StallWatch:
                     feeder=FLEET,
                     time=format_time((fleet_step + 1) * self._interval_s),
                     state="firing",
-                    message=f"No reading has arrived for {limit_s:,.0f} s.",
+                    message=f"No reading has {what} for {limit_s:,.0f} s.",
                     meters=0,
                     value=float(round(self._silence_s)),
                     limit=float(round(limit_s)),

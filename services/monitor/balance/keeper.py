@@ -84,6 +84,8 @@ class BalanceKeeper:
         self._unseen.discard(period)
         # Pages from before release 3 do not say where their meters are.
         if not has_feeders:
+            self.by_period.pop(period, None)
+            redis.write("DEL", redis.keys.balances(period))
             return
         homes = grown(homes, len(network))[: len(network)]
         add_up_the_tree(homes, network)

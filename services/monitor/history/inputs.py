@@ -16,7 +16,7 @@ from hushmeter.wire.messages import Windows
 from hushmeter.wire.reference import References
 from services.monitor.history.step_store import StepStore, grown
 from services.monitor.io.redis_writer import RedisWriter
-from services.monitor.network import ROOT, Network
+from services.monitor.network import NO_ROOM, ROOT, Network
 from services.view.layout import CHUNK_STEPS, INPUT, WINDOW, Rows, Sent, copied, opaque
 from services.view.results import Int64s
 
@@ -80,7 +80,7 @@ class Inputs:
         """Store a batch, and return what was in it."""
         parts = [self._windows(batch.windows), self._references(batch.references)]
         assets, steps, rows = (np.concatenate(columns) for columns in zip(*parts, strict=True))
-        kept = steps >= self.floor
+        kept = (steps >= self.floor) & (assets != NO_ROOM)
         arrivals = Arrivals(assets[kept], steps[kept], copied(rows.view(INPUT), kept))
         self.store.add(*arrivals)
         self._extend(arrivals)

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 import msgspec
@@ -14,6 +15,7 @@ from confluent_kafka import (
     Consumer,
     KafkaError,
     KafkaException,
+    Message,
     TopicPartition,
 )
 
@@ -33,6 +35,7 @@ _COPIED = (*WRITTEN, topics.STATUS, topics.ENERGY)
 _MERGED = (topics.REFERENCE, topics.AGGREGATES)
 _BATCH_BYTES = 4 << 20
 _BATCH_RECORDS = 20_000
+_FEW_AT_ONCE, _FLOOD_AT_ONCE = 32, 2000
 # A topic that is this far ahead of the other is not fetched until it is needed again.
 _MOST_AHEAD_BYTES = 32 << 20
 _WAIT_S = 0.05
@@ -170,13 +173,16 @@ class MonitorConsumer:
 
     def _fetch(self, wait_s: float) -> list[Input]:
         """Take what the client has. Queue the windows and references, and return the rest."""
-        records, size, count = [], 0, 0
+        records, size, count, at_once = [], 0, 0, _FEW_AT_ONCE
         while size < _BATCH_BYTES and count < _BATCH_RECORDS:
             # `consume` waits for its full count, so only the first record is waited for.
-            if not (messages := self._consumer.consume(*((32, 0) if count else (1, wait_s)))):
+            if not (messages := self._consumer.consume(*((at_once, 0) if count else (1, wait_s)))):
                 break
             count += len(messages)
-            for record in filter(None, map(self._record, messages)):
+            found = self._records(messages)
+            # Other records are large, but rejections are small and may be many.
+            at_once = _FLOOD_AT_ONCE if len(found) < len(messages) / 2 else _FEW_AT_ONCE
+            for record in found:
                 size += (record_bytes := len(record.value or b""))
                 if record.topic in _MERGED:
                     self._queues[record.topic].append(record)
@@ -208,6 +214,21 @@ class MonitorConsumer:
         if ahead != self._too_far_ahead:
             self._too_far_ahead = ahead
             self._assign()
+        return records
+
+    def _records(self, messages: list[Any]) -> list[Input]:
+        """The messages as inputs, with each run of rejections as one."""
+        records: list[Input] = []
+        for topic, run in groupby(messages, Message.topic):
+            some = list(run)
+            if self._short.get(topic or "") == topics.REJECTED and not any(
+                map(Message.error, some)
+            ):
+                if last := self._record(some[-1]):
+                    values = filter(None, map(Message.value, some))
+                    records.append(last._replace(value=b"\n".join(values)))
+            else:
+                records += filter(None, map(self._record, some))
         return records
 
     def _record(self, message: Any) -> Input | None:

@@ -19,7 +19,8 @@ class Input(NamedTuple):
     partition: int
     offset: int
     timestamp_ms: int
-    # None is an offset that holds no record, such as a transaction's marker.
+    # None is an offset that holds no record, such as a transaction's marker. Rejections
+    # come many at once, joined by line ends, under the last one's offset.
     value: bytes | None
 
 

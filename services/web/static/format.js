@@ -139,6 +139,7 @@ const ALERT_TITLES = {
   head_end_doubted: "Head end is not believed",
   loading_high: "Close to the rating",
   noisy_meter: "A meter drowns the rest",
+  input_refused: "Input is being refused",
   energy_unaccounted: "Energy is unaccounted for",
 };
 const alertTitle = (kind) => ALERT_TITLES[kind] ?? kind;

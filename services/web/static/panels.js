@@ -191,6 +191,7 @@ const BILL_FLAGS = {
   noisy_settlement: "The settlement holds privacy noise.",
   split_estimated: "How the energy fell among the prices is estimated.",
   guessed_readings: "The meter had to guess some readings, as across a gap in its samples.",
+  unset_clock: "These readings are dated 2000, so the meter had probably lost its time.",
   second_settlement: "The meter has sent another settlement that differs. The first is used.",
 };
 

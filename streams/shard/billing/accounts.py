@@ -21,7 +21,7 @@ from streams.shard.billing.retired import RetiredMeters
 from streams.shard.billing.settled import SettledSums
 from streams.shard.clock import ShardClock
 from streams.shard.energy import Energy
-from streams.shard.members import Members
+from streams.shard.members import METER_LIMIT, Members
 from streams.state.blocks import Blocks, with_room
 from streams.state.id_index import ABSENT, VACANT
 
@@ -81,7 +81,12 @@ class Accounts:
         if len(settlements):
             slots = self._members.admit(settlements.meters, self._blocks.version)
             self._clock.grow(meters := len(self._members.meters))
-            self._settled.add(self.energy.open(first), settlements, slots, meters)
+            if (has_room := slots != ABSENT).any():
+                self._settled.add(
+                    self.energy.open(first), settlements.take(has_room), slots[has_room], meters
+                )
+            if not has_room.all():
+                raise DecodeError(*METER_LIMIT)
 
     def retire(self, control: Retire) -> None:
         """Take meters out of service, and erase them if that is asked."""

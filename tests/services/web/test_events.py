@@ -50,6 +50,14 @@ def test_an_id_that_is_not_kept_gets_a_reset(grid, site):
 
 def test_streams_are_limited(grid, site, monkeypatch):
     monkeypatch.setattr(events, "MAX_STREAMS", 1)
+    monkeypatch.setattr(events, "SAFE_FOR_S", 600)
     with site.open(EVENTS) as response:
         assert response.status == 200
         assert site.get(EVENTS).json["error"] == "too_many_streams"
+
+
+def test_a_client_that_never_reads_makes_way(grid, site, monkeypatch):
+    monkeypatch.setattr(events, "MAX_STREAMS", 1)
+    monkeypatch.setattr(events, "SAFE_FOR_S", 0)
+    with site.open(EVENTS), site.open(EVENTS) as newcomer:
+        assert (newcomer.status, newcomer.readline()) == (200, b"retry: 1000\n")

@@ -51,7 +51,7 @@ def decode_chunk(values, interval_s):
 def plain(decoded):
     readings, errors = decoded
     columns = {name: column.tolist() for name, column in vars(readings).items()}
-    return columns, [(row, error.reason, str(error)) for row, error in errors.items()]
+    return columns, {row: (error.reason, str(error)) for row, error in errors.items()}
 
 
 def decode_and_count(values, monkeypatch):

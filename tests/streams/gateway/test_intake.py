@@ -74,4 +74,5 @@ def test_rejections_name_their_records_in_order():
 
 def test_late_and_wild_readings_do_not_move_a_partitions_step():
     odd = [reading("m1", time="2001-01-01T00:00:00Z"), reading("m2", time="2020-01-01T00:00:00Z")]
-    assert taken([*map(reading, METERS), *odd]).steps == {5: 1_501_545_900 // 300}
+    step = 1_501_545_900 // 300
+    assert taken([*odd, *map(reading, METERS), *odd]).spans == {5: (step, step)}

@@ -23,10 +23,14 @@ READING = {"meter": "A17", "time": "2017-08-01T00:05:00Z", "noise_scale_w": 1443
 
 
 class FaustLikeProducer(AIOKafkaProducer):
-    """Faust's producer takes the key before the value."""
+    """The worker's producer takes the key before the value, and can write several at once."""
 
     async def send_and_wait(self, topic, key, value, partition, *_):
         return await super().send_and_wait(topic, value, key, partition)
+
+    async def send_all(self, topic, partition, values):
+        for value in values:
+            await self.send_and_wait(topic, None, value, partition)
 
 
 class Rig:
