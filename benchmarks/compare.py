@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks import engines
 from benchmarks.backlog import Backlog
-from benchmarks.engines import KAFKA_STREAMS
+from benchmarks.engines import FLINK, KAFKA_STREAMS
 from hushmeter.kafka.clients import read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
 from hushmeter.kafka.topics import AGGREGATES, topic_specs
@@ -28,8 +28,11 @@ from producers.simulation.field import METERS_PER_FEEDER
 from producers.simulation.fleet import SyntheticFleet
 
 # These run when no part is named. The last counts bytes, so it alone needs no idle machine.
-USUAL_PARTS = ("field", "tidy", "whole", "frames", "shard", "full_horizon", "starts", "growth")
-OTHER_PARTS = ("latency", "failover", "scaling", "python_peers", "noise")
+USUAL_PARTS = (
+    *("field", "tidy", "whole", "frames", "latency"),
+    *("shard", "full_horizon", "starts", "growth"),
+)
+OTHER_PARTS = ("refusals", "failover", "scaling", "python_peers", "noise")
 
 
 def show(what, value, unit=""):
@@ -58,9 +61,12 @@ class Bench:
         return Backlog.fill(self.stack.connection, meters, feeders, steps, **options)
 
     def race(self, backlog):
-        """Our rate and Kafka Streams', each reading the same topic from its start."""
-        engines.build_kafka_streams()
+        """Our rate and Kafka Streams', beside Flink's. Each reads the same topic from its start."""
+        engines.build(KAFKA_STREAMS)
+        engines.build(FLINK)
         ours = show_drained("hushmeter", engines.run_worker(self.stack, backlog))
+        flink = show_drained(FLINK, engines.run_flink(self.stack, backlog))
+        show("  × Flink", ours / flink)
         theirs = show_drained(KAFKA_STREAMS, engines.run_peer(self.stack, backlog, KAFKA_STREAMS))
         show("  × Kafka Streams", ours / theirs)
         return ours, theirs
@@ -129,21 +135,27 @@ class Bench:
         """The growth of each topic under 5,000 live JSON meters, in real time"""
         run_alone("longevity", "--days", "1")
 
+    def refusals(self):
+        """Bad JSON of each kind, and a live feed under a flood of it"""
+        run_alone("refusals")
+
     def frames(self):
         """Frames from 200,000 meters on one worker, beside a consumer that only fetches them"""
+        rates = []
         for feed, feeders, steps in ("tidy", 200, 2000), ("field", 667, 500):
             with self.fill(200_000, feeders, steps, field=feed == "field") as backlog:
                 bare = max(engines.run_bare_consumer(backlog) for _ in range(3))
                 show(f"{feed} feed, bare consumer", bare, "readings/s")
                 drained = engines.run_worker(self.stack, backlog)
-            rate = show_drained(f"{feed} feed, one worker", drained)
-            show("  share of the bare consumer", rate / bare)
+            rates.append(show_drained(f"{feed} feed, one worker", drained))
+            show("  share of the bare consumer", rates[-1] / bare)
             show("  bytes a reading", backlog.load.sink.bytes_sent / backlog.readings)
+        show("field as a share of tidy", rates[1] / rates[0])
 
     def latency(self):
         """From a step being due to its window being in Redis: 100,000 field meters a second"""
         flags = ("--feed", "field", "--meters", "100000", "--interval", "1s", "--rate", "100000")
-        result = self.loadtest(*flags, seconds=30)
+        result = self.loadtest(*flags, "--steps", "210", seconds=210)
         show("p50", result["latency_p50_ms"], "ms")
         show("p99", result["latency_p99_ms"], "ms")
 

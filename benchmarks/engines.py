@@ -11,6 +11,7 @@ from contextlib import closing, suppress
 from datetime import datetime
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import psutil
@@ -28,19 +29,20 @@ from hushmeter_cli.run.waiting import end_feed
 
 PEERS = Path(__file__).resolve().parent / "peers"
 PEER_PYTHON = PEERS.parents[1] / ".venv-peers/bin/python"
-_JAVA = PEERS / "kafka_streams"
-KAFKA_STREAMS = "Kafka Streams"
+KAFKA_STREAMS, FLINK = "Kafka Streams", "Flink"
+_JAVA_PEERS = {KAFKA_STREAMS: PEERS / "kafka_streams", FLINK: PEERS / "flink"}
+_JAVA = [
+    "java",
+    "-XX:+UseParallelGC",
+    "-Xms2g",
+    "-Xmx4g",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+]
 _COMMANDS = {
-    KAFKA_STREAMS: [
-        *(
-            "java",
-            "-XX:+UseParallelGC",
-            "-Xms2g",
-            "-Xmx4g",
-            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
-        ),
-        *("-cp", f"{_JAVA}/target/classes:{_JAVA}/target/dependency/*", "Peer"),
-    ],
+    **{
+        name: [*_JAVA, "-cp", f"{folder}/target/classes:{folder}/target/dependency/*", "Peer"]
+        for name, folder in _JAVA_PEERS.items()
+    },
     "Quix Streams": [str(PEER_PYTHON), str(PEERS / "quix_peer.py")],
     "plain Faust": [sys.executable, str(PEERS / "faust_peer.py")],
 }
@@ -65,9 +67,9 @@ def install_python_peers():
 
 
 @cache
-def build_kafka_streams():
+def build(name):
     maven = [shutil.which("mvn") or "mvn", "-q", "-B", "compile", "dependency:copy-dependencies"]
-    subprocess.run(maven, cwd=_JAVA, check=True, stdout=sys.stderr)
+    subprocess.run(maven, cwd=_JAVA_PEERS[name], check=True, stdout=sys.stderr)
 
 
 def wait_for(condition, child, every_s=1.0):
@@ -113,6 +115,27 @@ def run_peer(stack, backlog, name):
     backlog.check(_peer_sums(connection, name), windows, repeats_count=True)
     started_ms = int(re.search(r"started (\d+)", peer.log_path.read_text())[1])
     seconds = (_last_written_ms(connection, "windows") - started_ms) / 1000
+    return Drained(backlog.readings / seconds, seconds, peak_mb, cpu_s)
+
+
+def run_flink(stack, backlog):
+    """Flink, on a backlog of JSON. It times itself, from its first record to its last sum."""
+    connection = backlog.connection
+    with TemporaryDirectory() as folder:
+        command = [*_COMMANDS[FLINK], connection.kafka, connection.namespace, folder]
+        peer = stack.children.start(FLINK, command, {})
+        took = wait_for(lambda: re.search(r"finished in (\d+)", peer.log_path.read_text()), peer)
+        peak_mb, cpu_s = _costs(peer)
+        peer.stop()
+
+        def saved(name):
+            text = "".join(path.read_text() for path in Path(folder).glob(f"{name}-*"))
+            return [(key, int(watts)) for key, watts in map(str.split, text.splitlines())]
+
+        windows = ((*key.split("|"), watts) for key, watts in saved("windows"))
+        by_window = {(feeder, int(time_s)): watts for feeder, time_s, watts in windows}
+        backlog.check(dict(saved("meters")), by_window, repeats_count=True)
+    seconds = int(took[1]) / 1000
     return Drained(backlog.readings / seconds, seconds, peak_mb, cpu_s)
 
 

@@ -65,11 +65,15 @@ def drain_per_s(servers, kind, records):
     """From the worker's first write to its having counted, or kept, every record."""
     with deployed(servers) as stack:
         connection, steps = stack.connection, records // METERS
+        limit = ["--max-meters", str(METERS)] * (kind == "meter_limit")
         # The meters and the clock are there first, as they are in a running deployment.
         send(connection, "good", [START_S])
-        send(connection, kind, range(START_S + 300, START_S + 300 * (steps + 1), 300))
-        limit = ["--max-meters", str(METERS)] * (kind == "meter_limit")
         worker = stack.start_role("worker", *limit)
+        wait_for(lambda: topic_offsets(connection, topics.AGGREGATES)[0], worker, 0.5)
+        worker.stop()
+        begins = topic_offsets(connection, topics.READINGS)[0].stop
+        send(connection, kind, range(START_S + 300, START_S + 300 * (steps + 1), 300))
+        worker.start()
 
         def taken():
             rejected = topic_offsets(connection, topics.REJECTED)[0].stop
@@ -82,7 +86,7 @@ def drain_per_s(servers, kind, records):
         # Good records end as windows, of which the last closes as soon as it is complete.
         last = topics.AGGREGATES if kind == "good" else topics.REJECTED
         written = read_topic(connection, last, {0: topic_offsets(connection, last)[0][-1:]})
-        first = next(read_topic(connection, topics.READINGS, {0: range(1)}))
+        first = next(read_topic(connection, topics.READINGS, {0: range(begins, begins + 1)}))
         return records / (next(written).timestamp_ms - first.timestamp_ms) * 1000
 
 
