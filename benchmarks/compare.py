@@ -155,9 +155,10 @@ class Bench:
     def latency(self):
         """From a step being due to its window being in Redis: 100,000 field meters a second"""
         flags = ("--feed", "field", "--meters", "100000", "--interval", "1s", "--rate", "100000")
-        result = self.loadtest(*flags, "--steps", "210", seconds=210)
-        show("p50", result["latency_p50_ms"], "ms")
-        show("p99", result["latency_p99_ms"], "ms")
+        result = self.loadtest(*flags, seconds=205)
+        for name in ("p50", "p99", "max"):
+            if latency_ms := result[f"latency_{name}_ms"]:
+                show(f"{name}, over {result['windows']} windows", latency_ms, "ms")
 
     def failover(self):
         """The pause in windows when one of two workers is killed, under a paced field feed"""

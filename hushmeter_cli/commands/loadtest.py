@@ -6,10 +6,12 @@ uses your servers, in a namespace of its own that it deletes afterwards.
 
 import argparse
 import json
+import re
 import secrets
 import sys
 from contextlib import ExitStack, closing, suppress
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from hushmeter.deployment import Deployment
@@ -22,7 +24,16 @@ from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployme
 from hushmeter_cli.flags.feed import add_feed_flag
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared, duration_s, positive_number, reword, whole_number
+from hushmeter_cli.loadtest.baseline import (
+    check_writable,
+    compared,
+    read_baseline,
+    save,
+    this_machine,
+)
+from hushmeter_cli.loadtest.capacity import capacity
 from hushmeter_cli.loadtest.probe import Probe
+from hushmeter_cli.loadtest.report import describe
 from hushmeter_cli.loadtest.stages import Stages, is_exact
 from hushmeter_cli.run.waiting import end_feed, settle, wait_for_zero
 from hushmeter_cli.stack.children import stop_together
@@ -72,6 +83,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=1,
         help="workers to start here; with 0, start yours in the --namespace (default: %(default)s)",
     )
+    add(
+        "--storm",
+        type=duration_s,
+        metavar="SPAN",
+        help="then silence the fleet for this long in event time, and time its recovery",
+    )
+    add("--out", type=Path, metavar="FILE", help="save the result, its settings and the machine")
+    add("--baseline", type=Path, metavar="FILE", help="compare with a result saved by --out")
+    add(
+        "--margin",
+        type=_margin,
+        default="20%",
+        help="how much slower than the baseline is no worse (default: %(default)s)",
+    )
+    add(
+        "--check",
+        action="store_true",
+        help="exit with 1 if the rate does not hold, or is worse than the baseline",
+    )
     add_shared(parser, "epsilon", "adjacency-kw", "seed", "json")
     add_broker_flag(parser)
     add_server_flags(parser, kafka=True, redis=True)
@@ -83,18 +113,58 @@ def _rate(text: str) -> float | str:
     return text if text == "max" else positive_number(text.replace(",", ""))
 
 
+def _margin(text: str) -> float:
+    if not re.fullmatch(r"\d\d?(\.\d+)?%", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share like 20%")
+    return float(text[:-1]) / 100
+
+
 def run(args: argparse.Namespace) -> int:
     given, wanted = connection_from(args), wanted_deployment(args)
     if not args.workers and not (given.kafka and args.namespace):
         raise InputError("--workers 0 needs --kafka and --namespace, for your workers to join")
     if args.workers > 1 and args.broker == "lite" and not given.kafka:
         raise InputError("the lite broker carries only one worker")
-    privacy = Privacy(args.epsilon, args.adjacency_kw)
-    is_field = args.traits is not None
-    per_feeder = field.METERS_PER_FEEDER if is_field else _METERS_PER_FEEDER
-    feeders = args.feeders or -(-args.meters // per_feeder)
+    per_feeder = field.METERS_PER_FEEDER if args.traits else _METERS_PER_FEEDER
+    args.feeders = args.feeders or -(-args.meters // per_feeder)
+    settings = _settings(args, Deployment(**wanted))
+    baseline = args.baseline and read_baseline(args.baseline, settings)
+    if args.out:
+        check_writable(args.out)
+
+    result = _test(args, given, wanted)
+    result |= {"settings": settings, "machine": this_machine()}
+    if baseline:
+        result["baseline"] = compared(result, baseline, args.margin)
+    print(json.dumps(result) if args.json else describe(result))
+    if args.out:
+        save(args.out, result)
+    has_failed = not result["holds"] and any(stage["offered_per_s"] for stage in result["stages"])
+    is_worse = baseline and result["baseline"]["is_worse"]
+    return int(not result["exact"] or bool(args.check and (has_failed or is_worse)))
+
+
+def _settings(args: argparse.Namespace, deployment: Deployment) -> dict[str, Any]:
+    """What two tests must share to be compared."""
+    if args.storm and args.storm > deployment.horizon_s // 8:
+        raise InputError(
+            "a storm may last an eighth of the horizon, or late readings would pass it"
+        )
+    same = ("meters", "feeders", "format", "workers", "rate", "steps", "max_latency_ms")
+    return {
+        **{name: getattr(args, name) for name in same},
+        "feed": asdict(args.traits) if args.traits else "tidy",
+        "duration_s": args.duration,
+        "storm_s": args.storm,
+        "interval_s": deployment.interval_s,
+        "partitions": deployment.partitions,
+    }
+
+
+def _test(args: argparse.Namespace, given: Connection, wanted: dict[str, Any]) -> dict[str, Any]:
+    privacy, is_field = Privacy(args.epsilon, args.adjacency_kw), args.traits is not None
     interval_s = Deployment(**wanted).interval_s
-    fleet = SyntheticFleet(args.meters, feeders, interval_s, args.seed, scattered=is_field)
+    fleet = SyntheticFleet(args.meters, args.feeders, interval_s, args.seed, scattered=is_field)
     namespace = args.namespace or f"loadtest-{secrets.token_hex(4)}"
     with ExitStack() as scope:
         stack = scope.enter_context(LocalStack(replace(given, namespace=namespace), args.broker))
@@ -126,11 +196,9 @@ def run(args: argparse.Namespace) -> int:
             seed=args.seed,
         )
         wait_for_zero(lambda: int(not view.health().streams), stack.check, "the workers")
-        result = {"meters": args.meters, "feeders": feeders, "format": args.format}
+        result = {"meters": args.meters, "feeders": args.feeders, "format": args.format}
         result["feed"] = "field" if is_field else "tidy"
-        result |= _measure(args, stack, view, deployment, load)
-    print(json.dumps(result) if args.json else _describe(result))
-    return 0 if result["exact"] else 1
+        return result | _measure(args, stack, view, deployment, load)
 
 
 def _head_end_flags(traits: field.FieldTraits | None) -> list[str]:
@@ -146,21 +214,27 @@ def _measure(
     with Probe(stack, view) as probe:
         stages = Stages(load, probe, stack, view, deployment, args.max_latency_ms)
         stages.warm_up()
+        rate = None if args.rate == "max" else args.rate
         if args.rate or args.steps:
-            done = [
-                stages.run(None if args.rate == "max" else args.rate, args.duration, args.steps)
-            ]
+            done = [stages.run(rate, args.duration, args.steps)]
         else:
             done = stages.ramp(args.duration)
+        best = max(done, key=lambda stage: (stage.holds, stage.holds and stage.readings_per_s))
+        storm = asdict(stages.storm(args.storm, rate, best)) if args.storm else {}
         end_feed(stack.connection, deployment)
         settle(stack.connection, view, stack.check)
         probe.sample()
-    best = max(done, key=lambda stage: (stage.holds, stage.holds and stage.readings_per_s))
+    cores = best.cpu_cores | (
+        {"worker": best.cpu_cores["worker"] / args.workers} if args.workers else {}
+    )
+    carried = capacity(best.readings_per_s, cores, args.meters, deployment.interval_s, args.traits)
     readings = load.readings
     return {
         "workers": args.workers,
         "broker": stack.broker,
         **asdict(best),
+        **asdict(carried),
+        **storm,
         "readings": readings,
         "exact": is_exact(view, load),
         "bytes_per_reading": round(load.sink.bytes_sent / readings, 2),
@@ -190,28 +264,3 @@ def _clean_up(stack: LocalStack, given: Connection) -> None:
                 client.scan_iter(f"{Keys(connection.namespace).prefix}*", count=10_000)
             ):
                 client.unlink(*keys)
-
-
-def _describe(result: dict[str, Any]) -> str:
-    if result["offered_per_s"] is None:
-        pace = "flat out" if len(result["stages"]) == 1 else "flat out; no set rate held"
-    else:
-        verdict = "holds" if result["holds"] else "does not hold"
-        pace = f"{result['offered_per_s']:,} offered, which {verdict}"
-    lines = [
-        f"Throughput  {result['readings_per_s']:,} readings a second to the monitor ({pace})",
-        "Latency     p50 {latency_p50_ms:,.0f} ms, p99 {latency_p99_ms:,.0f} ms, maximum "
-        "{latency_max_ms:,.0f} ms, over {windows:,} windows".format(**result),
-        f"Exact       {'yes: each' if result['exact'] else 'NO: not each'} of "
-        f"{result['readings']:,} readings was counted once",
-        f"On the wire {result['bytes_per_reading']} bytes a reading, as {result['format']}",
-        "",
-        "Role        Cores  Peak MB  Peak lag (records)",
-    ]
-    lags = result["peak_lag_records"]
-    for role, cores in result["cpu_cores"].items():
-        lag = f"{lags[role]:,}" if role in lags else ""
-        if role == "worker" and lags["gateway"]:
-            lag += f", and {lags['gateway']:,} at the gateway"
-        lines.append(f"{role:<10} {cores:6.2f} {result['peak_memory_mb'][role]:8,}  {lag}".rstrip())
-    return "\n".join(lines)

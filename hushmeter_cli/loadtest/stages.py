@@ -8,6 +8,7 @@ import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
+from hushmeter.tails import Floats
 from hushmeter_cli.loadtest.probe import Probe
 from hushmeter_cli.run.waiting import end_feed, wait_for_zero
 from hushmeter_cli.stack.local import LocalStack
@@ -20,6 +21,10 @@ _MOST_STEPS = 200_000
 # Shares of the flat-out rate: tried upwards while they hold, or downwards until one does.
 _RAMP_UP = (0.5, 0.65, 0.8, 0.9, 1.0, 1.15)
 _RAMP_DOWN = (0.25, 0.1, 0.03)
+# In a storm the live feed takes this share of the measured rate, unless a rate was set.
+_LIVE_SHARE = 0.1
+# A percentile needs a window on each side of it to mean anything, and the median several.
+_FEWEST_WINDOWS = {50: 5, 99: 100}
 
 
 @dataclass(frozen=True)
@@ -29,11 +34,21 @@ class Stage:
     offered_per_s: float | None
     readings_per_s: float
     windows: int
-    latency_p50_ms: float
-    latency_p99_ms: float
+    latency_p50_ms: float | None
+    latency_p99_ms: float | None
     latency_max_ms: float
     holds: bool
     cpu_cores: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Storm:
+    """The measurements after an outage."""
+
+    storm_readings: int
+    # From the end of the silence until a window that was sent after all of it is in the view.
+    recovery_s: float
+    storm_latency_max_ms: float
 
 
 @dataclass
@@ -60,38 +75,44 @@ class Stages:
         """Send at `rate`, or flat out, for `steps` steps or else about `seconds`."""
         load, meters = self.load, len(self.load.meters)
         most = _MOST_STEPS if rate is None else min(math.ceil(seconds * rate / meters), _MOST_STEPS)
-        first, cpu_before_s = load.first_step + len(load.step_watts), self.probe.cpu_s()
-        sent_before = load.readings
-        due_s = np.array(load.send(steps or max(most, 2), rate, math.inf if steps else seconds))
-        self._drain()
-        arrivals_s = self.probe.arrivals_s(
-            (first + np.arange(len(due_s))) * self.deployment.interval_s
-        )
+        cpu_before_s, sent_before = self.probe.cpu_s(), load.readings
+        due_s, arrivals_s = self._send(steps or max(most, 2), rate, math.inf if steps else seconds)
         # At a set rate the last step has its share of time, however soon it is through.
         lasted_s = max(arrivals_s[-1] - due_s[0], len(due_s) * meters / (rate or math.inf), 1e-3)
-        if load.is_field:
-            # Some meters are always missing, so a window waits out its grace period by design.
-            closing = np.arange(len(due_s)) + self.deployment.grace_steps + 1
-            due_s = due_s[np.minimum(closing, len(due_s) - 1)]
-        p50, p99, most_ms = np.quantile(np.maximum(arrivals_s - due_s, 0) * 1000, [0.5, 0.99, 1])
+        latencies_ms = self._latencies_ms(due_s, arrivals_s)
+        p50, p99 = (
+            round(float(np.percentile(latencies_ms, q)), 1) if len(latencies_ms) >= fewest else None
+            for q, fewest in _FEWEST_WINDOWS.items()
+        )
+        most_ms = round(float(latencies_ms.max()), 1)
         cpu_s = self.probe.cpu_s()
         stage = Stage(
             offered_per_s=rate and round(rate),
             readings_per_s=round((load.readings - sent_before) / lasted_s),
-            windows=len(due_s),
-            latency_p50_ms=round(p50, 1),
-            latency_p99_ms=round(p99, 1),
-            latency_max_ms=round(most_ms, 1),
-            holds=bool(rate and p99 <= self.max_latency_ms),
+            windows=len(latencies_ms),
+            latency_p50_ms=p50,
+            latency_p99_ms=p99,
+            latency_max_ms=most_ms,
+            holds=bool(rate and (p99 or most_ms) <= self.max_latency_ms),
             cpu_cores={
                 role: round((cpu_s[role] - s) / lasted_s, 2) for role, s in cpu_before_s.items()
             },
         )
         offered = f"{rate:,.0f}/s" if rate else "flat out"
-        print(
-            f"{offered:>14}: {stage.readings_per_s:,}/s through, p99 {p99:,.0f} ms", file=sys.stderr
-        )
+        through = f"{stage.readings_per_s:,}/s through, worst latency {most_ms:,.0f} ms"
+        print(f"{offered:>14}: {through}", file=sys.stderr)
         return stage
+
+    def storm(self, silent_s: int, live_per_s: float | None, measured: Stage) -> Storm:
+        """Silence the fleet, then have it upload its backlog flat out, beside its live feed."""
+        sent_before = self.load.readings
+        self.load.fall_silent(-(-silent_s // self.deployment.interval_s))
+        backlog = self.load.readings - sent_before
+        rate = live_per_s or _LIVE_SHARE * measured.readings_per_s
+        due_s, arrivals_s = self._send(_MOST_STEPS, rate, math.inf)
+        recovered_s = arrivals_s[-self.deployment.grace_steps - 2]
+        worst_ms = self._latencies_ms(due_s, arrivals_s).max()
+        return Storm(backlog, round(float(recovered_s - due_s[0]), 2), round(float(worst_ms), 1))
 
     def ramp(self, seconds: float) -> list[Stage]:
         """Stages up to the first rate that does not hold, placed by a flat-out stage."""
@@ -104,6 +125,21 @@ class Stages:
             if not any(stage.holds for stage in stages):
                 stages.append(self.run(share * stages[0].readings_per_s, seconds))
         return stages
+
+    def _send(self, steps: int, rate: float | None, seconds: float) -> tuple[Floats, Floats]:
+        """Send and drain. Returns when each step was due, and when its window was in the view."""
+        first = self.load.first_step + len(self.load.step_watts)
+        due_s = np.array(self.load.send(steps, rate, seconds))
+        self._drain()
+        times_s = (first + np.arange(len(due_s))) * self.deployment.interval_s
+        return due_s, self.probe.arrivals_s(times_s)
+
+    def _latencies_ms(self, due_s: Floats, arrivals_s: Floats) -> Floats:
+        if self.load.is_field:
+            # Some meters are always missing, so a window waits out its grace period by design.
+            # The last few are closed by the end of the stage, and count only if there are no more.
+            due_s = due_s[min(self.deployment.grace_steps + 1, len(due_s) - 1) :]
+        return np.maximum(arrivals_s[: len(due_s)] - due_s, 0) * 1000
 
     def _uncounted(self) -> int | None:
         status = self.view.health().streams

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from itertools import repeat
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import msgspec
 import numpy as np
@@ -28,7 +28,7 @@ class Sink(Protocol):
     """A destination for a fixed fleet's noisy readings."""
 
     # Whether each reading is a record of its own, and so has a place in the order of arrival.
-    one_to_a_record: ClassVar[bool]
+    one_to_a_record: bool
     bytes_sent: int
 
     def send(self, first_step: int, noisy: Noisy, present: Present) -> None:
@@ -44,7 +44,7 @@ class Sink(Protocol):
 class FrameSink:
     """A sink that sends frames to the `readings` topic."""
 
-    one_to_a_record: ClassVar[bool] = False
+    one_to_a_record: bool = False
 
     def __init__(self, producer: ConfirmingProducer, framer: Framer) -> None:
         self._producer, self._framer = producer, framer
@@ -69,7 +69,7 @@ class FrameSink:
 class DivertingSink:
     """A sink for meters that, for some steps, declare another feeder or scale, as `other` does."""
 
-    one_to_a_record: ClassVar[bool] = False
+    one_to_a_record: bool = False
 
     def __init__(self, main: Sink, other: Sink, columns: NDArray[np.intp], steps: range) -> None:
         self._main, self._other, self._columns, self._steps = main, other, columns, steps
@@ -100,7 +100,7 @@ class JsonSink:
     It uses confluent-kafka, since kafka-python cannot send records as fast as the gateway reads.
     """
 
-    one_to_a_record: ClassVar[bool] = True
+    one_to_a_record: bool = True
 
     def __init__(
         self,

@@ -16,6 +16,7 @@ from producers.publish.publisher import Homes, Publisher, Scenario
 from producers.publish.sinks import FrameSink, JsonSink, Sink
 from producers.simulation.field import FieldNetwork, FieldTraits
 from producers.simulation.fleet import SyntheticFleet
+from producers.simulation.link import Link
 
 # Early, so that a fast load does not run into the present.
 _START = "2001-01-01"
@@ -57,7 +58,8 @@ class Load:
             FieldNetwork(traits, len(self.meters), dying, deployment, seed) if traits else None
         )
         homes, scenario = Homes(*columns, key), Scenario(network)
-        self._publisher = Publisher(homes, deployment, producer, self.sink, scenario)
+        self._link = Link(self.sink)
+        self._publisher = Publisher(homes, deployment, producer, self._link, scenario)
         # The noisy readings sent, counted and summed for each meter and for each step.
         self.meter_readings, self.meter_watts = np.zeros((2, len(self.meters)), np.int64)
         self.step_meters: list[int] = []
@@ -68,6 +70,12 @@ class Load:
         """The distinct readings sent so far."""
         return self._publisher.readings
 
+    def fall_silent(self, steps: int) -> None:
+        """Let `steps` steps pass with no reading sent. The next stage uploads them."""
+        self._link.is_down = True
+        self.send(steps, None, pause=True)
+        self._link.is_down = False
+
     def send(
         self, steps: int, readings_per_s: float | None, seconds: float = np.inf, pause: bool = False
     ) -> list[float]:
@@ -75,7 +83,8 @@ class Load:
 
         At a set rate, times are due whether or not the pipeline keeps up. Flat out, a step is due
         when work on it starts, and the stage ends early after `seconds`. The readings still in
-        transit are then sent too, unless this is only a `pause`.
+        transit are then sent too, unless this is only a `pause`. A backlog goes out between
+        the steps, and the stage ends once the next step's window can close.
         """
         first = self.first_step + len(self.step_watts)
         feed = replace(self._feed, steps=range(first, first + steps))
@@ -83,6 +92,7 @@ class Load:
         step_s = readings_per_s and len(self.meters) / readings_per_s
         started_s = begun_s = time.time()
         due_s: list[float] = []
+        most_steps = steps
         for block in feed.paced(self._deployment, step_s and feed.interval_s / step_s, started_s):
             noisy, arriving = self._publisher.publish(block)
             if arriving is None:
@@ -97,7 +107,10 @@ class Load:
             rows = range(len(due_s), len(due_s) + len(noisy))
             due_s += [started_s + row * step_s for row in rows] if step_s else [begun_s] * len(rows)
             begun_s = time.time()
-            if not step_s and begun_s - started_s > seconds:
+            if self._link.backlog and step_s:
+                self._link.upload(started_s + len(due_s) * step_s)
+                most_steps = len(due_s) + self._deployment.grace_steps + 2
+            if len(due_s) >= most_steps or (not step_s and begun_s - started_s > seconds):
                 break
         if pause:
             self.sink.confirm()

@@ -27,7 +27,9 @@ from streams.state.sums import cell_keys, key_slots, key_steps, runs
 _OPEN, _PACKED = "marks/", "seen/"
 _STEPS = 64
 _BITS = np.uint64(1) << np.arange(_STEPS, dtype=np.uint64)
-_MOST_OPEN = 3
+# A backlog's frames each span days, and would open and pack the same blocks again and again. So
+# more stay open until the feed comes to a new block.
+_MOST_OPEN, _MOST_OPEN_FOR_A_BACKLOG = 3, 12
 
 
 class SeenReadings:
@@ -39,7 +41,7 @@ class SeenReadings:
         self._blocks = Blocks(opened | _pop(parts, journal.PREFIX), unpacked_bytes=sys.maxsize)
         self._open = set(map(_number, opened))
         # Only a snapshot from release 1 has more open blocks than the limit.
-        for block in sorted(self._open)[:-_MOST_OPEN]:
+        for block in sorted(self._open)[:-_MOST_OPEN_FOR_A_BACKLOG]:
             self._close(block, opened[f"{_OPEN}{block}"].version)
         self._journal = journal.Journal(self._blocks)
         # How many keys each block has in the journal.
@@ -149,7 +151,8 @@ class SeenReadings:
     def _make_room_for(self, opened: list[int]) -> None:
         """Pack the oldest open blocks, but not the newest of those that have just `opened`."""
         if opened:
-            for block in sorted(self._open - {opened[-1]})[: 1 - _MOST_OPEN]:
+            most = _MOST_OPEN if opened[-1] == max(self._open) else _MOST_OPEN_FOR_A_BACKLOG
+            for block in sorted(self._open - {opened[-1]})[: 1 - most]:
                 self._close(block, self._blocks.version)
 
     def _close(self, block: int, version: int) -> None:
