@@ -140,8 +140,10 @@ def run_flink(stack, backlog):
 
 
 def _costs(child):
-    process = psutil.Process(child.pid)
-    return peak_memory_mb(process), sum(process.cpu_times()[:2])
+    """Peak MB and CPU seconds of a process and its children. Shared pages count once."""
+    family = [process := psutil.Process(child.pid), *process.children()]
+    shared_mb = sum((m := p.memory_full_info()).rss - m.uss for p in family[1:]) / 1e6
+    return sum(map(peak_memory_mb, family)) - shared_mb, sum(sum(p.cpu_times()[:2]) for p in family)
 
 
 def _last_written_ms(connection, name):

@@ -1,4 +1,4 @@
-"""A worker process: the Faust app and the JSON gateway. It ends on any unexpected error."""
+"""A worker process: the Faust app, in charge of a JSON gateway. It ends on any unexpected error."""
 
 import asyncio
 import contextlib
@@ -13,7 +13,7 @@ from hushmeter.errors import HushmeterError
 from hushmeter.kafka import topics
 from hushmeter.kafka.connection import Connection
 from streams.agents import declare_agents
-from streams.gateway.service import Gateway
+from streams.gateway.process import GatewayProcess
 from streams.runtime.faust_patches import App
 from streams.runtime.output_queue import OutputQueue
 from streams.runtime.partition_task import TaskContext
@@ -33,6 +33,7 @@ class Worker:
         self,
         connection: Connection,
         deployment: Deployment,
+        gateway: GatewayProcess,
         accept_lost_input: bool = False,
         limits: Mapping[str, int] | None = None,
     ) -> None:
@@ -41,7 +42,7 @@ class Worker:
         self._rereader = Rereader(connection)
         output = OutputQueue(self._app.producer, connection)
         context = TaskContext(connection, deployment, output, limits or {})
-        self._gateway = Gateway(context, accept_lost_input)
+        self._gateway = gateway
         self._tasks = TaskManager(self._app, context, self._rereader, self._end, accept_lost_input)
         self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         declare_agents(self._app, self._tasks, deployment.partitions)

@@ -224,9 +224,7 @@ def _measure(
         end_feed(stack.connection, deployment)
         settle(stack.connection, view, stack.check)
         probe.sample()
-    cores = best.cpu_cores | (
-        {"worker": best.cpu_cores["worker"] / args.workers} if args.workers else {}
-    )
+    cores = {role: used / probe.processes(role) for role, used in best.cpu_cores.items()}
     carried = capacity(best.readings_per_s, cores, args.meters, deployment.interval_s, args.traits)
     readings = load.readings
     return {

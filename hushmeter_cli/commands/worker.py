@@ -14,6 +14,7 @@ from hushmeter.kafka.topics import open_deployment
 from hushmeter_cli.flags.deployment import add_deployment_flags, wanted_deployment
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared, limits_from
+from streams.gateway.process import GatewayProcess
 from streams.worker import Worker
 
 EXAMPLE = "hushmeter worker --kafka localhost:9092"
@@ -42,11 +43,13 @@ def run(args: argparse.Namespace) -> int:
 
     # Freeing this tells glibc to reuse buffers up to its size, and not fault in new ones each time.
     bytes(_REUSED_BUFFER_BYTES)
+    gateway = GatewayProcess(connection, deployment, args.accept_lost_input)
 
     async def work() -> None:
         status = 1
         try:
-            await Worker(connection, deployment, args.accept_lost_input, limits_from(args)).run()
+            limits = limits_from(args)
+            await Worker(connection, deployment, gateway, args.accept_lost_input, limits).run()
             status = 0
         except HushmeterError as error:
             print(f"hushmeter worker: {error}", file=sys.stderr)

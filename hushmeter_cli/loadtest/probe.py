@@ -27,6 +27,9 @@ class Probe:
         self._view = view
         roles = stack.pids() | {"producer": [os.getpid()]}
         self._roles = {role: list(map(psutil.Process, pids)) for role, pids in roles.items()}
+        # A worker's gateway is its child process.
+        if gateways := [child for w in self._roles.get("worker", ()) for child in w.children()]:
+            self._roles["gateway"] = gateways
         # The fleet's newest window, and the wall time at which the monitor wrote it.
         self._seen: list[tuple[int, float]] = []
         self.peak_lag_records: Counter[str] = Counter()
@@ -56,6 +59,10 @@ class Probe:
     def cpu_s(self) -> dict[str, float]:
         """The processor time that each role has used so far."""
         return {role: sum(sum(p.cpu_times()[:2]) for p in ps) for role, ps in self._roles.items()}
+
+    def processes(self, role: str) -> int:
+        """How many processes have this role."""
+        return len(self._roles[role])
 
     def sample(self) -> None:
         """Note the lag and the memory now."""

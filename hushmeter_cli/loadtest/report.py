@@ -13,8 +13,6 @@ def describe(result: dict[str, Any]) -> str:
     lags = result["peak_lag_records"]
     for role, cores in result["cpu_cores"].items():
         lag = f"{lags[role]:,}" if role in lags else ""
-        if role == "worker" and lags["gateway"]:
-            lag += f", and {lags['gateway']:,} at the gateway"
         lines.append(f"{role:<10} {cores:6.2f} {result['peak_memory_mb'][role]:8,}  {lag}".rstrip())
     return "\n".join(lines)
 

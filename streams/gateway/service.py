@@ -8,6 +8,7 @@ import asyncio
 import logging
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
@@ -30,7 +31,7 @@ _log = logging.getLogger(__name__)
 _PAUSE_S = 0.05
 _RETRY_S, _LOG_EVERY_S = 1.0, 10
 # With a backlog, this many records are sent on together, since large frames cost less a reading.
-_BACKLOG_RECORDS = 200_000
+_BACKLOG_RECORDS = 100_000
 
 
 class _Place(NamedTuple):
@@ -58,7 +59,12 @@ class _OnAssign(ConsumerRebalanceListener):  # type: ignore[misc]
 class Gateway:
     """One worker's reader of `readings-json`. Create it inside an event loop, then await `run`."""
 
-    def __init__(self, context: TaskContext, accept_lost_input: bool = False) -> None:
+    def __init__(
+        self,
+        context: TaskContext,
+        accept_lost_input: bool = False,
+        on_joined: Callable[[bool], None] = lambda _: None,
+    ) -> None:
         self._deployment, self._output = context.deployment, context.output
         self._topic = context.connection.topic(topics.READINGS_JSON)
         self._consumer = batch_consumer(
@@ -79,13 +85,10 @@ class Gateway:
             max_partition_fetch_bytes=2 << 20,
         )
         self._offsets = InputOffsets(self._consumer, context, accept_lost_input)
-        self._group, self._holds, self._pacer = (
-            _OnAssign(),
-            Holds(self._deployment),
-            Pacer(self._deployment),
-        )
+        self._group = _OnAssign()
+        self._holds, self._pacer = Holds(self._deployment), Pacer(self._deployment)
         # True once the shards know of any backlog in this gateway's partitions.
-        self.joined = False
+        self.joined, self._on_joined = False, on_joined
         self._unlogged, self._logged_s = 0, -math.inf
 
     async def run(self) -> None:
@@ -111,7 +114,7 @@ class Gateway:
             for tp, batches in fetched.items():
                 for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
                     intake.add(tp.partition, values, ranges)
-                    # The shards and the group's heartbeats share this thread.
+                    # The group's heartbeats share this thread.
                     await asyncio.sleep(0)
             # The shards must hear of a backlog as soon as the gateway has joined its group.
             if not intake.records or not self.joined:
@@ -151,7 +154,9 @@ class Gateway:
                 for shard in range(self._deployment.partitions)
             ),
         )
-        self.joined = place.is_assigned
+        if self.joined != place.is_assigned:
+            self.joined = place.is_assigned
+            self._on_joined(self.joined)
         self._log_refusals(intake)
         await self._offsets.save(place.offsets)
 

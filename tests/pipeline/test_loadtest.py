@@ -28,7 +28,7 @@ def test_a_load_test_is_exact_and_cleans_up(connection, flags, stages):
     assert 0 < (result["latency_p50_ms"] or 1) <= result["latency_max_ms"]
     assert (result["latency_p99_ms"] is None) == (result["windows"] < 100)
     assert result["limited_by"] in result["cpu_cores"]
-    assert result["peak_memory_mb"].keys() == {"worker", "monitor", "producer"}
+    assert result["peak_memory_mb"].keys() == {"worker", "gateway", "monitor", "producer"}
     assert find_deployment(connection) is None
     with redis.Redis.from_url(**connection.redis_options()) as client:
         assert not list(client.scan_iter(f"{connection.namespace}:v*"))

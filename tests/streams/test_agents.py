@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[2]
 
 def test_the_names_that_kafka_stores_are_those_of_release_1():
     async def declared():
-        app = Worker(Connection("127.0.0.1:1", namespace="n"), Deployment())._app
+        app = Worker(Connection("127.0.0.1:1", namespace="n"), Deployment(), None)._app
         inputs = {name: agent.channel.get_topic_name() for name, agent in app.agents.items()}
         tables = {name: t.changelog_topic.get_topic_name() for name, t in app.tables.items()}
         return app.conf.id, inputs, tables
