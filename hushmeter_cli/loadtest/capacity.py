@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from hushmeter.units import DAY_S
 from producers.simulation.field import FieldTraits
 
+# The batches at midnight may hold up live windows for this long, or one interval if that is longer.
+_CATCH_UP_S = 900
+
 
 @dataclass(frozen=True)
 class Capacity:
-    """The largest fleet whose worst step the pipeline would count within one interval."""
+    """The largest fleet that the pipeline would keep up with, even at midnight."""
 
     meters_carried: int
-    # The readings in that step, the one at midnight, for each meter.
+    # The load while it catches up, as a multiple of the usual load.
     midnight_margin: float
     # Whether that is more meters than were tested.
     extrapolated: bool
@@ -28,8 +31,9 @@ def capacity(
 ) -> Capacity:
     """The capacity that a rate implies. A tidy feed is given the field feed's batches too."""
     traits = traits or FieldTraits()
-    kept_steps = (max(span_s // interval_s, 1) - 1 for span_s in (DAY_S, traits.batch_every_s))
-    margin = 1 + traits.midnight * next(kept_steps) + traits.batch * next(kept_steps)
+    batches = (traits.midnight, DAY_S), (traits.batch, traits.batch_every_s)
+    kept_s = sum(share * max(span_s - interval_s, 0) for share, span_s in batches)
+    margin = 1 + kept_s / max(_CATCH_UP_S, interval_s)
     carried = int(readings_per_s * interval_s / margin)
     # More than two digits would claim a precision that no such test has.
     carried -= carried % 10 ** max(len(str(carried)) - 2, 0)
