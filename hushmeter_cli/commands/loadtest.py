@@ -137,11 +137,13 @@ def run(args: argparse.Namespace) -> int:
     if baseline:
         result["baseline"] = compared(result, baseline, args.margin)
     print(json.dumps(result) if args.json else describe(result))
-    if args.out:
-        save(args.out, result)
     has_failed = not result["holds"] and any(stage["offered_per_s"] for stage in result["stages"])
     is_worse = baseline and result["baseline"]["is_worse"]
-    return int(not result["exact"] or bool(args.check and (has_failed or is_worse)))
+    status = int(not result["exact"] or bool(args.check and (has_failed or is_worse)))
+    # A failure must not become the baseline, or the next try would pass.
+    if args.out and not (status and baseline and args.out.resolve() == args.baseline.resolve()):
+        save(args.out, result)
+    return status
 
 
 def _settings(args: argparse.Namespace, deployment: Deployment) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
 def _with_descendants(view: View, assets: list[str]) -> set[str]:
     places, found = view.places(), set(assets)
     if unknown := sorted(found - places.keys() - {FLEET}):
-        raise InputError(f"there is no asset called {unknown[0]!r}")
+        raise InputError(f"no asset called {unknown[0]!r} has had a reading or a reference")
     while below := {name for name, place in places.items() if place.parent in found} - found:
         found |= below
     return found

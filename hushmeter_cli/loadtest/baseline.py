@@ -66,7 +66,8 @@ def compared(result: dict[str, Any], baseline: Baseline, margin: float) -> dict[
 
 def check_writable(path: Path) -> None:
     """Fail now, and not after the test, if the result could not be saved."""
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+    is_allowed = os.access(path if path.exists() else path.parent, os.W_OK)
+    if path.is_dir() or not (path.parent.is_dir() and is_allowed):
         raise InputError(f"cannot write {path}")
 
 

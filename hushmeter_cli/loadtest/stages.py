@@ -75,8 +75,9 @@ class Stages:
         """Send at `rate`, or flat out, for `steps` steps or else about `seconds`."""
         load, meters = self.load, len(self.load.meters)
         most = _MOST_STEPS if rate is None else min(math.ceil(seconds * rate / meters), _MOST_STEPS)
-        cpu_before_s, sent_before = self.probe.cpu_s(), load.readings
-        due_s, arrivals_s = self._send(steps or max(most, 2), rate, math.inf if steps else seconds)
+        first, cpu_before_s, sent_before = self._next_step(), self.probe.cpu_s(), load.readings
+        due_s = np.array(load.send(steps or max(most, 2), rate, math.inf if steps else seconds))
+        arrivals_s = self._arrivals_s(first)
         # At a set rate the last step has its share of time, however soon it is through.
         lasted_s = max(arrivals_s[-1] - due_s[0], len(due_s) * meters / (rate or math.inf), 1e-3)
         latencies_ms = self._latencies_ms(due_s, arrivals_s)
@@ -109,10 +110,15 @@ class Stages:
         self.load.fall_silent(-(-silent_s // self.deployment.interval_s))
         backlog = self.load.readings - sent_before
         rate = live_per_s or _LIVE_SHARE * measured.readings_per_s
-        due_s, arrivals_s = self._send(_MOST_STEPS, rate, math.inf)
-        recovered_s = arrivals_s[-self.deployment.grace_steps - 2]
-        worst_ms = self._latencies_ms(due_s, arrivals_s).max()
-        return Storm(backlog, round(float(recovered_s - due_s[0]), 2), round(float(worst_ms), 1))
+        first = self._next_step()
+        due_s = self.load.send(_MOST_STEPS, rate, pause=True)
+        # These follow at once, so that the time to close a window is not that of the live pace.
+        closing_steps = self.deployment.grace_steps + 2
+        due_s += self.load.send(closing_steps, None)
+        arrivals_s = self._arrivals_s(first)
+        recovery_s = float(arrivals_s[-closing_steps] - due_s[0])
+        worst_ms = float(self._latencies_ms(np.array(due_s), arrivals_s).max())
+        return Storm(backlog, round(recovery_s, 2), round(worst_ms, 1))
 
     def ramp(self, seconds: float) -> list[Stage]:
         """Stages up to the first rate that does not hold, placed by a flat-out stage."""
@@ -126,13 +132,14 @@ class Stages:
                 stages.append(self.run(share * stages[0].readings_per_s, seconds))
         return stages
 
-    def _send(self, steps: int, rate: float | None, seconds: float) -> tuple[Floats, Floats]:
-        """Send and drain. Returns when each step was due, and when its window was in the view."""
-        first = self.load.first_step + len(self.load.step_watts)
-        due_s = np.array(self.load.send(steps, rate, seconds))
+    def _next_step(self) -> int:
+        return self.load.first_step + len(self.load.step_watts)
+
+    def _arrivals_s(self, first_step: int) -> Floats:
+        """Drain, and say when each window from that step on was in the view."""
         self._drain()
-        times_s = (first + np.arange(len(due_s))) * self.deployment.interval_s
-        return due_s, self.probe.arrivals_s(times_s)
+        steps = np.arange(first_step, self._next_step())
+        return self.probe.arrivals_s(steps * self.deployment.interval_s)
 
     def _latencies_ms(self, due_s: Floats, arrivals_s: Floats) -> Floats:
         if self.load.is_field:
@@ -152,7 +159,7 @@ class Stages:
             if self.load.sink.one_to_a_record:
                 wait_for_zero(self._uncounted, self.stack.check, "the gateway")
             end_feed(self.stack.connection, self.deployment)
-        self._wait_for_window(self.load.first_step + len(self.load.step_watts) - 1)
+        self._wait_for_window(self._next_step() - 1)
 
     def _wait_for_window(self, step: int) -> None:
         time_s = step * self.deployment.interval_s

@@ -84,7 +84,7 @@ class Load:
         At a set rate, times are due whether or not the pipeline keeps up. Flat out, a step is due
         when work on it starts, and the stage ends early after `seconds`. The readings still in
         transit are then sent too, unless this is only a `pause`. A backlog goes out between
-        the steps, and the stage ends once the next step's window can close.
+        the steps, and the stage ends with it.
         """
         first = self.first_step + len(self.step_watts)
         feed = replace(self._feed, steps=range(first, first + steps))
@@ -92,7 +92,6 @@ class Load:
         step_s = readings_per_s and len(self.meters) / readings_per_s
         started_s = begun_s = time.time()
         due_s: list[float] = []
-        most_steps = steps
         for block in feed.paced(self._deployment, step_s and feed.interval_s / step_s, started_s):
             noisy, arriving = self._publisher.publish(block)
             if arriving is None:
@@ -109,8 +108,9 @@ class Load:
             begun_s = time.time()
             if self._link.backlog and step_s:
                 self._link.upload(started_s + len(due_s) * step_s)
-                most_steps = len(due_s) + self._deployment.grace_steps + 2
-            if len(due_s) >= most_steps or (not step_s and begun_s - started_s > seconds):
+                if not self._link.backlog:
+                    break
+            if not step_s and begun_s - started_s > seconds:
                 break
         if pause:
             self.sink.confirm()

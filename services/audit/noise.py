@@ -94,7 +94,9 @@ class NoiseCheck:
                     "variation_ratio": round(ratio, 3),
                     "first_week": format_time(week * _WEEK_S),
                 }
-                found.setdefault(number, first)["last_week"] = format_time(week * _WEEK_S)
+                entry = found.setdefault(number, first)
+                entry["last_week"] = format_time(week * _WEEK_S)
+                entry["variation_ratio"] = min(entry["variation_ratio"], round(ratio, 3))
         return list(found.values())
 
     def _week(self, week: int) -> NDArray[np.void]:

@@ -30,7 +30,6 @@ class Intake:
         self._settlements: list[Settlements] = []
         self.records = 0
         self.rejections: list[bytes] = []
-        self.example = ""
         # By JSON partition.
         self.spans: dict[int, Span] = {}
 
@@ -63,9 +62,6 @@ class Intake:
             chosen, why = np.array(rows), list(map(errors.__getitem__, rows))
             sources = self._topic, partition, offsets[chosen].tolist()
             self.rejections += encode_rejections(why, *sources, values.take(chosen).tolist())
-            self.example = (
-                f"offset {offsets[rows[0]]} of {self._topic}[{partition}], {why[0].reason}"
-            )
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""

@@ -6,7 +6,6 @@ are saved only once the frames are confirmed, so a crash repeats readings, which
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 # With no backlog, fetches are this far apart, so that each brings several records.
 _PAUSE_S = 0.05
-_RETRY_S, _LOG_EVERY_S = 1.0, 10
+_RETRY_S = 1.0
 # With a backlog, this many records are sent on together, since large frames cost less a reading.
 _BACKLOG_RECORDS = 100_000
 
@@ -89,7 +88,6 @@ class Gateway:
         self._holds, self._pacer = Holds(self._deployment), Pacer(self._deployment)
         # True once the shards know of any backlog in this gateway's partitions.
         self.joined, self._on_joined = False, on_joined
-        self._unlogged, self._logged_s = 0, -math.inf
 
     async def run(self) -> None:
         """Forward readings until cancelled."""
@@ -157,11 +155,4 @@ class Gateway:
         if self.joined != place.is_assigned:
             self.joined = place.is_assigned
             self._on_joined(self.joined)
-        self._log_refusals(intake)
         await self._offsets.save(place.offsets)
-
-    def _log_refusals(self, intake: Intake) -> None:
-        self._unlogged += len(intake.rejections)
-        if intake.example and time.monotonic() - self._logged_s >= _LOG_EVERY_S:
-            _log.warning("refused %d records, such as %s", self._unlogged, intake.example)
-            self._unlogged, self._logged_s = 0, time.monotonic()

@@ -1,18 +1,17 @@
 """A shard's event time: the step that a fair share of its meters, not a few strays, has reached."""
 
-from collections.abc import Iterable
-
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.deployment import Deployment
-from hushmeter.sorting import starts_run
+from hushmeter.sorting import stable_order
 from hushmeter.wire.controls import Hold
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import Arrays
 from streams.shard.step_counts import StepCounts
 from streams.state.blocks import with_room
+from streams.state.sums import run_starts
 
 # A shard reports the steps of this many meters, so that small shards can make up a fleet's clock.
 LEADERS = 8
@@ -20,9 +19,9 @@ LEADERS = 8
 _HOLD_LASTS_MS = 60_000
 # A reading that is no further than this behind the clock is on time.
 _ON_TIME_STEPS = 1
-# Meters that are this far behind the front have stopped, and no longer have a say in the time. A
-# wrong clock jumps, so it does not move the front.
-REPORTING_STEPS, _LONGEST_STRIDE = 8, 2
+# Ids with one reading, as from a test or a migration, have no say in the time once the other meters
+# have sent so many each. Until then they may only be waiting for their second.
+_REGULAR_READINGS = 8
 
 
 def witnesses(meters: int) -> int:
@@ -42,9 +41,8 @@ class ClockState(msgspec.Struct):
     # The slots of the meters that are furthest ahead, and the steps reported for them.
     leaders: list[int] = []
     leading_steps: list[int] = []
-    # The newest step that readings have come to with no jump, and the meters that are near it.
-    front: int = 0
-    reporting: int = 0
+    # The meters that report regularly, or 0 while it is too soon to tell them from the rest.
+    regular: int = 0
     # By JSON partition: the step that its gateway has reached, its lag, and when the hold lapses.
     holds: dict[int, tuple[int, int, int]] = {}
 
@@ -58,11 +56,14 @@ class ShardClock:
         self.latest = arrays.get("latest", np.empty(0, np.int64))
         # For each meter, the clock's step when it last caught up from behind. Release 2 had none.
         self._caught_up = arrays.get("caught_up", np.zeros(len(self.latest), np.uint32))
+        # Whether each meter has had only one reading counted. Nor did it have these.
+        self._is_once = arrays.get("once", np.zeros(len(self.latest), bool))
         self._counts = StepCounts(self.latest)
+        self._once_counts = StepCounts(self.latest * self._is_once)
 
     def arrays(self) -> Arrays:
         """What is stored beside `state`."""
-        return {"latest": self.latest, "caught_up": self._caught_up}
+        return {"latest": self.latest, "caught_up": self._caught_up, "once": self._is_once}
 
     def is_batched(self, meters: int) -> NDArray[np.bool_]:
         """Whether each meter's newest readings came with older ones, in a batch."""
@@ -83,6 +84,7 @@ class ShardClock:
         """Make room for new meters."""
         self.latest = with_room(self.latest, meters)
         self._caught_up = with_room(self._caught_up, meters)
+        self._is_once = with_room(self._is_once, meters)
 
     def see_grid(
         self,
@@ -98,6 +100,12 @@ class ShardClock:
             is_news = np.array(steps[:old])[:, None] > before
             is_news = is_news if present is None else is_news & present[:old]
             self._caught_up[listed_slots[is_news.any(axis=0)]] = self.state.step
+        if not before.all() or (self._once_counts.total and self._is_once[slots].any()):
+            # In a steady fleet these are the few meters that have joined, or have died young.
+            young = np.flatnonzero((before == 0) | self._is_once[slots])
+            grid = np.ones((len(steps), len(young)), bool) if present is None else present[:, young]
+            rows, columns = grid.nonzero()
+            self._count_first_readings(steps.start + rows, listed_slots[young[columns]])
         after: Int64s | int = last if before.max() <= last else np.maximum(before, last)
         # All meters move to the last step, and then the few that lack it move back.
         self._counts.move(before, after)
@@ -116,26 +124,26 @@ class ShardClock:
                 furthest = np.argsort(reached, kind="stable")[-LEADERS:]
                 leaders = np.append(leaders, behind[furthest[reached[furthest] > 0]])
         self._note(earliest, leaders)
-        self._move_front(steps)
 
     def see(self, steps: Int64s, slots: Int64s) -> None:
         """Note one or more readings that were counted, sorted by step."""
         before = self.latest[slots]
         old = slice(steps.searchsorted(self.state.step - _ON_TIME_STEPS))
         self._caught_up[slots[old][steps[old] > before[old]]] = self.state.step
+        if len(young := np.flatnonzero((before == 0) | self._is_once[slots])):
+            self._count_first_readings(steps[young], slots[young])
         np.maximum.at(self.latest, slots, steps)
         # A meter's newest reading appears once here, so these rows are of distinct meters.
         rows = ((self.latest[slots] == steps) & (steps > before)).nonzero()[0]
         self._counts.move(before[rows], steps[rows])
         self._note(int(steps[0]), slots[rows[-LEADERS:]])
-        ahead = steps[steps.searchsorted(self.state.front, side="right") :]
-        self._move_front(ahead[starts_run(ahead)].tolist())
 
     def clear(self, slots: Int64s) -> None:
         """Forget these distinct meters. The clock does not go back."""
         self.grow(int(slots.max()) + 1)
         self._counts.move(self.latest[slots], 0)
-        self.latest[slots] = self._caught_up[slots] = 0
+        self._once_counts.move(self.latest[slots] * self._is_once[slots], 0)
+        self.latest[slots] = self._caught_up[slots] = self._is_once[slots] = 0
         state = self.state
         state.meters = self._counts.total
         state.leaders = [slot for slot in state.leaders if self.latest[slot]]
@@ -157,22 +165,27 @@ class ShardClock:
         step = min([step, *(held for held, _, _ in self.state.holds.values())])
         self.state.floor = max(self.state.floor, step - self._deployment.horizon_steps)
 
-    def advance(self, now_ms: int) -> None:
-        """Move the clock as far as the meters, the wall clock and the gateways allow."""
+    def advance(self, now_ms: int, readings: int) -> None:
+        """Move the clock as far as the meters, the wall clock and the gateways allow.
+
+        `readings` is how many the shard has counted.
+        """
         state = self.state
         state.holds = {source: hold for source, hold in state.holds.items() if hold[2] > now_ms}
         if not state.leaders:
             return
-        counts, reached_by = self._counts, self._counts.reached_by
+        active, reached_by = self._counts.at_or_after(state.floor), self._counts.reached_by
         # Only a majority can take the clock into the future.
-        majority = counts.at_or_after(state.floor) // 2 + 1
-        limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(majority))
-        state.front = min(state.front, limit)
+        limit = max(now_ms // 1000 // self._deployment.interval_s, reached_by(active // 2 + 1))
         limit = min([limit, *(step for step, _, _ in state.holds.values())])
-        since = max(state.floor, min(state.front, limit) - REPORTING_STEPS)
-        active = state.reporting = counts.at_or_after(since)
+        once = self._once_counts
+        if state.regular or readings - once.total >= _REGULAR_READINGS * (
+            state.meters - once.total
+        ):
+            state.regular = state.meters - once.total
+        if state.regular:
+            active -= once.at_or_after(state.floor)
         state.step = max(state.step, min(reached_by(witnesses(active)), limit))
-        state.front = max(state.front, state.step)
         # The horizon waits for a quarter of the meters, since a refused reading is refused for
         # good, while a window that closed too soon is only revised.
         self.raise_floor(min(reached_by(max(active // 4, 2)), limit))
@@ -184,13 +197,14 @@ class ShardClock:
         before = state.leading_steps + [0] * LEADERS
         state.leading_steps = list(map(max, np.minimum(leading, limit).tolist(), before))
 
-    def _move_front(self, steps: Iterable[int]) -> None:
-        """Take the distinct, sorted steps of one frame."""
-        state = self.state
-        for step in steps:
-            if step > (state.front or step) + _LONGEST_STRIDE:
-                return
-            state.front = max(state.front, step)
+    def _count_first_readings(self, steps: Int64s, slots: Int64s) -> None:
+        """Note new readings of meters that have had one at most, before `latest` takes them."""
+        order = stable_order(slots)
+        starts = run_starts(slots[order])
+        meters = slots[order[starts]]
+        is_once = (np.diff(starts, append=len(slots)) == 1) & (self.latest[meters] == 0)
+        self._once_counts.move(self.latest[meters], steps[order[starts]] * is_once)
+        self._is_once[meters] = is_once
 
     def _note(self, earliest: int, slots: Int64s) -> None:
         state = self.state

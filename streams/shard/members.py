@@ -9,7 +9,7 @@ from hushmeter.errors import DecodeError
 from hushmeter.ids import Ids, digest_of, partition_of
 from hushmeter.limits import MAX_NEW_FEEDERS_PER_METER
 from hushmeter.wire.controls import Limits
-from hushmeter.wire.frames import Roster
+from hushmeter.wire.frames import Frame, Roster
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.packing import pack, unpack
 from streams.shard.columns import Columns
@@ -71,9 +71,25 @@ class Members:
             # A refusal must not be remembered: another meter may yet name that feeder.
             if feeder_slots.min() != ABSENT:
                 self._cache.offer_columns(roster, columns)
-        if columns not in self._up_to_date:
-            self._note_feeders(columns, offset)
         return columns
+
+    def note_feeders(self, frame: Frame, columns: Columns, latest: Int64s, offset: int) -> None:
+        """Put each meter on the feeder of its newest reading, whose step is in `latest`."""
+        if columns in self._up_to_date:
+            return
+        is_named, before = columns.feeder_slots != ABSENT, self._last_feeders[columns.slots]
+        differs = is_named & (before != columns.feeder_slots + 1)
+        moves = differs & (before == 0)
+        if (differs & ~moves).any():
+            # A late reading may name the feeder that its meter has since left.
+            steps, places = frame.steps_and_columns()
+            moves[places[differs[places] & (steps == latest[columns.slots[places]])]] = True
+        if moves.any():
+            self._last_feeders[columns.slots[moves]] = columns.feeder_slots[moves] + 1
+            self._note_change(offset)
+            self._up_to_date.clear()
+        elif not differs.any():
+            self._up_to_date.add(columns)
 
     def admit(self, meters: Ids, offset: int) -> Int64s:
         """Each meter's slot, admitting the new ones as of `offset`; `ABSENT` past the limit."""
@@ -85,7 +101,7 @@ class Members:
         return slots
 
     def feeder_of(self, slots: Int64s) -> Ids:
-        """The feeder that the last frame to name each meter gave it; empty if none has."""
+        """The feeder of each meter's newest reading; empty if it has had none."""
         names: Ids = np.concatenate([[b""], self.feeders.ids])
         return names[self._last_feeders[slots]]
 
@@ -110,17 +126,6 @@ class Members:
 
     def _note_change(self, offset: int) -> None:
         self._version, self._saved = offset, None
-
-    def _note_feeders(self, columns: Columns, offset: int) -> None:
-        before = self._last_feeders[columns.slots]
-        if (before != columns.feeder_slots + 1).any():
-            named = columns.feeder_slots != ABSENT
-            self._last_feeders[columns.slots[named]] = columns.feeder_slots[named] + 1
-            # A roster that gives one meter two feeders may leave it as it was.
-            if (before != self._last_feeders[columns.slots]).any():
-                self._note_change(offset)
-                self._up_to_date.clear()
-        self._up_to_date.add(columns)
 
     def _admit_feeders(self, roster: Roster, slots: Int64s) -> Int64s:
         """The slot of each feeder name in the roster."""

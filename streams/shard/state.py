@@ -124,7 +124,7 @@ class Shard:
                 self._fold_frame(Frame.decode(value, self._members.decode_roster), timestamp_ms)
         except DecodeError as error:
             self._reject([Rejection.of_record(error, self._topic, self.partition, offset, value)])
-        self._clock.advance(timestamp_ms)
+        self._clock.advance(timestamp_ms, self._head.readings)
         if not self._clock.is_held(timestamp_ms):
             head.read_to_ms = max(head.read_to_ms, timestamp_ms)
         if (floor := head.clock.floor) > old_floor:
@@ -175,8 +175,7 @@ class Shard:
             steps,
             lag,
             head.flush,
-            clock.front,
-            clock.reporting,
+            clock.regular,
         )
 
     def pages(self) -> list[EnergyPage]:
@@ -230,6 +229,7 @@ class Shard:
             return
         columns = self._members.columns(in_service.roster, self._blocks.version)
         counted = self._counter.count(in_service, columns, newest, len(self._members.meters))
+        self._members.note_feeders(in_service, columns, self._clock.latest, self._blocks.version)
         head.readings += counted.readings
         head.duplicates += counted.duplicates
         self._reject(refused_readings(in_service, counted.refusals, *source, len(rejections)))

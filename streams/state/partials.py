@@ -58,9 +58,8 @@ class ShardProgress(msgspec.Struct):
     gateway_lag_records: int = 0
     # The id of the `Flush` that followed the last reading, or 0.
     flush: int = 0
-    # As in `ClockState`. Both are 0 before release 3.
-    front: int = 0
-    reporting: int = 0
+    # As in `ClockState`. It is 0 before release 3.
+    regular: int = 0
 
 
 class _Record(msgspec.Struct, array_like=True):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from hushmeter.deployment import Deployment
-from streams.shard.clock import LEADERS, REPORTING_STEPS, witnesses
+from streams.shard.clock import LEADERS, witnesses
 from streams.state.partials import ShardProgress
 
 _ALWAYS = 1 << 32
@@ -38,14 +38,9 @@ class FleetClock(msgspec.Struct):
 
     @property
     def meters(self) -> int:
-        """The meters that have a say in the time. Those that have stopped have none."""
-        front = max((shard.front for shard in self.shards if shard.step), default=0)
-        return sum(
-            shard.reporting * (shard.front >= front - REPORTING_STEPS)
-            if shard.front
-            else shard.status.meters
-            for shard in self.shards
-        )
+        """The meters that have a say in the time. Ids that reported once soon have none."""
+        regular = sum(shard.regular for shard in self.shards)
+        return regular or sum(shard.status.meters for shard in self.shards)
 
     @property
     def floor(self) -> int:

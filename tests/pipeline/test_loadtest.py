@@ -47,7 +47,10 @@ def test_a_storm_is_exact_and_a_saved_result_guards_a_build(connection, tmp_path
     assert "its meters is 1000" in other.stderr
     if "field" in flags:
         saved.write_text(json.dumps(result | {"readings_per_s": 1e12}))
-        slower = hushmeter(connection, *test, "--baseline", saved, "--check", status=1)
+        slower = hushmeter(
+            connection, *test, "--baseline", saved, "--check", "--out", saved, status=1
+        )
+        assert json.loads(saved.read_text())["readings_per_s"] == 1e12
         assert "WORSE by more than 20%" in slower.stdout
 
 

@@ -154,8 +154,8 @@ def test_a_flood_of_bad_records_is_kept_and_named_while_windows_go_on(connection
         (alert,) = site.wait(site.alerts)
         assert alert.kind == "input_refused"
         assert reason in alert.message and "readings-json" in alert.message
-        (worker,) = (child for child in site.stack.children.all if child.role == "worker")
-        assert reason in worker.log_path.read_text()
+        (monitor,) = (child for child in site.stack.children.all if child.role == "monitor")
+        assert reason in monitor.log_path.read_text()
 
 
 def test_a_meter_that_was_reset_to_the_year_2000_gets_no_clean_bill(connection):

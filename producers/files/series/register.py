@@ -44,6 +44,7 @@ def is_register(rows: Rows, names: frozenset[str]) -> bool:
     if named and (steady or (rising and creeping and len(rises))):
         return True
     suspect = len(rises) > 1 and ((rising and creeping) or (named and not falls.any()))
+    suspect |= "today" in names
     if steady or suspect or (too_large and np.median(np.abs(change)) < 0.01 * np.median(level)):
         raise InputError(
             "its values behave like a meter's running total, but it does not say that they are; "
@@ -144,8 +145,7 @@ def _lone_strays(rows: Rows) -> Mask:
         (before <= after) & ((here < before) | (here > after)) & ~starts[1:-1] & ~starts[2:]
     )
     if (net := _runs_backwards(rows)).any():
-        far = np.abs(2 * here - before - after) > np.abs(before + after) / 2 + 20 * np.abs(
-            after - before
-        )
+        allowed = np.abs(before + after) / 2 + 20 * np.abs(after - before)
+        far = np.abs(2 * here - before - after) > allowed
         stray[1:-1] = np.where(net[1:-1], far & ~starts[1:-1] & ~starts[2:], stray[1:-1])
     return stray

@@ -1,5 +1,6 @@
 """`input_refused`: much of the input is being rejected. Like a stall, it goes by the wall clock."""
 
+import logging
 from collections import Counter, deque
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from hushmeter.wire.alert import SEVERITIES, Alert
 from services.monitor.alerts.registry import AlertRegistry, EventTime
 from services.monitor.io.rejections import Refused
 
+log = logging.getLogger(__name__)
+
 # It fires at this share of the input, and so many refusals, and ends at half of the share.
 _SHARE, _LEAST = 0.1, 10
 # Any refusal at a limit is news, since more will follow until somebody raises it.
 _LIMITS = ("meter_limit", "feeder_limit")
-_SHORTEST_SPAN_S, _PARTS = 60, 60
+_SHORTEST_SPAN_S, _PARTS, _LOG_EVERY_S = 60, 60, 10
 
 
 class _Part(NamedTuple):
@@ -34,6 +37,7 @@ class RefusalWatch:
         self._parts: deque[_Part] = deque()
         self._examples: dict[str, str] = {}
         self._watched_from_s: float | None = None
+        self._unlogged, self._logged_s = Counter[str](), 0.0
 
     @property
     def is_firing(self) -> bool:
@@ -50,6 +54,8 @@ class RefusalWatch:
         for refused in news:
             parts[-1].refused[refused.reason] += refused.times
             self._examples[refused.reason] = refused.example
+            self._unlogged[refused.reason] += refused.times
+        self._log(now_s)
         firing = self._firing()
         if not (news or firing):
             return
@@ -62,9 +68,18 @@ class RefusalWatch:
             if now_s - self._watched_from_s >= self._span_s or counts:
                 ended = replace(firing, state="resolved", resolved_time=max(when, firing.time))
                 self._registry.change(firing, ended, time)
-        elif not firing and (limit or (share >= _SHARE and counts.total() >= _LEAST)):
-            reason = limit or counts.most_common()[0][0]
-            self._registry.open(self._alert(when, counts, share, reason), time)
+        elif limit or (share >= _SHARE and counts.total() >= _LEAST):
+            alert = self._alert(when, counts, share, limit or counts.most_common()[0][0])
+            if not firing:
+                self._registry.open(alert, time)
+            elif news:
+                self._registry.change(firing, replace(alert, time=firing.time), time)
+
+    def _log(self, now_s: float) -> None:
+        if self._unlogged and now_s - self._logged_s >= _LOG_EVERY_S:
+            for reason, times in self._unlogged.items():
+                log.warning("refused %d as %s, such as %s", times, reason, self._examples[reason])
+            self._unlogged, self._logged_s = Counter(), now_s
 
     def _alert(self, when: str, counts: Counter[str], share: float, reason: str) -> Alert:
         return Alert(
@@ -75,8 +90,9 @@ class RefusalWatch:
             feeder=FLEET,
             time=when,
             state="firing",
-            message=f"{share:.0%} of the input was refused within {format_duration(self._span_s)}, "
-            f"{counts[reason]:,} times as {reason}. For example, {self._examples[reason]}",
+            message=f"Within {format_duration(self._span_s)}, input was refused "
+            f"{counts.total():,} times, which is {share:.1%} of it, and {counts[reason]:,} times "
+            f"as {reason}. For example, {self._examples[reason]}",
             meters=0,
             value=round(share, 4),
             limit=_SHARE,

@@ -104,7 +104,7 @@ class Wording:
             case "blackout":
                 text = (
                     f"Blackout: the meters of {seen.margin:,.0f} homes are silent, and the head "
-                    f"end reads {value:,.1f} kW. Its mean load is about {limit:,.0f} kW.{below}"
+                    f"end reads {value:,.1f} kW.{below}"
                 )
             case "coverage_low":
                 text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "

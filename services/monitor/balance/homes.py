@@ -50,9 +50,11 @@ def add_homes(
         for by_rate in (sums.page.readings, sums.page.watts, sums.page.scale_squares_w2)
     )
     details, is_settled = settled.details, settled.is_used
+    # Readings that are too noisy for windows would blind the balance too, so they count as missing.
+    in_windows = squares <= readings * float(deployment.most_scale_w) ** 2
+    readings, watts, squares = (column * in_windows for column in (readings, watts, squares))
     billed = np.where(is_settled, details[READINGS], readings)
     missing = sums.steps_missing(due_stop, billed).astype(float)
-    in_windows = squares <= readings * float(deployment.most_scale_w) ** 2
     # Import and export each get noise, in each of a settlement's sums.
     settled_squares = 2.0 * details[SUMS] * details[SCALE_W] ** 2
     terms = {
@@ -63,9 +65,9 @@ def add_homes(
         "noise_w2": 2.0 * np.where(is_settled, settled_squares, squares),
         "missing": missing,
         "missing_squares": missing**2,
-        "readings": readings * in_windows,
-        "watts": watts * in_windows,
-        "scale_squares_w2": squares * in_windows,
+        "readings": readings,
+        "watts": watts,
+        "scale_squares_w2": squares,
     }
     for name, values in terms.items():
         homes[name] += np.bincount(assets, values, len(homes))[: len(homes)]

@@ -71,7 +71,7 @@ def test_common_layouts_are_read_as_columns(writer, monkeypatch):
     values = list(map(WRITERS[writer], field_readings(1000, random.Random(1))))
     found, left = decode_and_count(values, monkeypatch)
     assert found == plain(decode_readings(values, 300))
-    assert (found[1], left) == ([], 0)
+    assert (found[1], left) == ({}, 0)
 
 
 def test_records_of_several_producers_keep_their_order(monkeypatch):
