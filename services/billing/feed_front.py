@@ -10,6 +10,7 @@ from hushmeter.errors import DecodeError
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import read_topic, topic_offsets
 from hushmeter.kafka.connection import Connection
+from hushmeter.limits import MAX_LEAD_S
 from hushmeter.wire.frames import Frame
 
 # Of each partition. Controls and settlements lie between the frames, so a longer look may follow.
@@ -40,7 +41,9 @@ def _newest_steps(connection: Connection, offsets: dict[int, range]) -> NDArray[
             frame = Frame.decode(record.value)
             own, columns = frame.steps_and_columns()
             newest = np.zeros(len(frame.roster), np.int64)
-            np.maximum.at(newest, columns, own)
+            # The workers refuse a time that is further ahead.
+            latest_step = (record.timestamp_ms // 1000 + MAX_LEAD_S) // frame.interval_s
+            np.maximum.at(newest, columns, own * (own <= latest_step))
             hashes.append(frame.roster.hashes)
             steps.append(newest)
     meters, which = np.unique(np.concatenate(hashes), return_inverse=True)

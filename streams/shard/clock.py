@@ -156,6 +156,10 @@ class ShardClock:
             else:
                 self.state.holds[partition] = (*behind, now_ms + _HOLD_LASTS_MS)
 
+    def end_feed(self) -> None:
+        """Drop the holds that only wait for a sender to go on."""
+        self.state.holds = {source: hold for source, hold in self.state.holds.items() if hold[1]}
+
     def is_held(self, now_ms: int) -> bool:
         """Whether a gateway is still behind."""
         return any(lag and until_ms > now_ms for _, lag, until_ms in self.state.holds.values())

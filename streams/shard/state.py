@@ -207,6 +207,7 @@ class Shard:
             self._head.retire_records += 1
         else:
             self._head.flush = control.id
+            self._clock.end_feed()
 
     def _newest_allowed(self, timestamp_ms: int) -> int:
         return (timestamp_ms // 1000 + MAX_LEAD_S) // self._deployment.interval_s
