@@ -1,14 +1,17 @@
 """Readings that wait in Kafka for an engine, with the sums that it should arrive at."""
 
 import secrets
+import time
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import decode_ids
+from hushmeter.kafka.clients import admin_client
 from hushmeter.kafka.connection import Connection
-from hushmeter.kafka.topics import delete_deployment, open_deployment
+from hushmeter.kafka.topics import READINGS_JSON, delete_deployment, open_deployment, topic_specs
 from hushmeter.privacy.mechanism import Privacy, simulation_key
 from producers.publish.producer import ConfirmingProducer
 from producers.simulation.field import FieldTraits
@@ -58,6 +61,17 @@ class Backlog:
 
     def __exit__(self, *_):
         delete_deployment(self.connection)
+
+    def forget_results(self):
+        """Delete all but the JSON, so that another worker can drain it from the start."""
+        connection, deployment = self.connection, self.deployment
+        names = set(topic_specs(deployment)) - {READINGS_JSON}
+        with admin_client(connection) as admin:
+            admin.delete_topics(list(map(connection.topic, names)))
+            admin.delete_groups([connection.topic("workers"), connection.topic("gateways")])
+        # Kafka finishes deleting after it has answered.
+        time.sleep(2)
+        open_deployment(connection, msgspec.structs.asdict(deployment))
 
     @property
     def readings(self):

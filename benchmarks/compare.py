@@ -64,9 +64,15 @@ class Bench:
         """Our rate and Kafka Streams', beside Flink's. Each reads the same topic from its start."""
         engines.build(KAFKA_STREAMS)
         engines.build(FLINK)
-        ours = show_drained("hushmeter", engines.run_worker(self.stack, backlog))
-        flink = show_drained(FLINK, engines.run_flink(self.stack, backlog))
-        show("  × Flink", ours / flink)
+        rates = []
+        # A new broker is slow, and so is the machine at times, so the two take turns.
+        for turn in range(3):
+            if turn:
+                backlog.forget_results()
+            ours = show_drained("hushmeter", engines.run_worker(self.stack, backlog))
+            rates.append((ours, show_drained(FLINK, engines.run_flink(self.stack, backlog))))
+        ours, flink = np.median(rates, axis=0)
+        show("  × Flink, at the medians", ours / flink)
         theirs = show_drained(KAFKA_STREAMS, engines.run_peer(self.stack, backlog, KAFKA_STREAMS))
         show("  × Kafka Streams", ours / theirs)
         return ours, theirs

@@ -1,4 +1,4 @@
-"""CPU time for a million meters' bills with three bands, their list and their balance. No servers."""
+"""CPU time for a million meters' bills with three bands, list and balance. No servers."""
 
 import os
 import resource

@@ -75,7 +75,10 @@ class BalanceKeeper:
         stop = min(deployment.period_steps(period).stop, self._replay.clock + 1)
         homes, has_feeders = np.zeros(0, HOMES), False
         for place in redis.read("hkeys", redis.keys.pages(period)):
-            page = EnergyPage.decode(redis.read("hget", redis.keys.pages(period), place) or b"")
+            # A page may go while this waits for its turn. The period is then due again.
+            if (data := redis.read("hget", redis.keys.pages(period), place)) is None:
+                continue
+            page = EnergyPage.decode(data)
             if not (has_feeders := page.feeders is not None):
                 break
             homes = grown(homes, len(network))
