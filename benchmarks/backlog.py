@@ -4,7 +4,6 @@ import secrets
 import time
 from dataclasses import dataclass, replace
 
-import msgspec
 import numpy as np
 
 from hushmeter.deployment import Deployment
@@ -71,7 +70,7 @@ class Backlog:
             admin.delete_groups([connection.topic("workers"), connection.topic("gateways")])
         # Kafka finishes deleting after it has answered.
         time.sleep(2)
-        open_deployment(connection, msgspec.structs.asdict(deployment))
+        open_deployment(connection, {"partitions": PARTITIONS, "interval_s": deployment.interval_s})
 
     @property
     def readings(self):

@@ -30,7 +30,7 @@ _log = logging.getLogger(__name__)
 _PAUSE_S = 0.05
 _RETRY_S = 1.0
 # With a backlog, this many records are sent on together, since large frames cost less a reading.
-_BACKLOG_RECORDS = 100_000
+_BACKLOG_RECORDS = 150_000
 
 
 class _Place(NamedTuple):

@@ -100,7 +100,7 @@ class ShardClock:
             is_news = np.array(steps[:old])[:, None] > before
             is_news = is_news if present is None else is_news & present[:old]
             self._caught_up[listed_slots[is_news.any(axis=0)]] = self.state.step
-        if not before.all() or (self._once_counts.total and self._is_once[slots].any()):
+        if before.min() == 0 or (self._once_counts.total and self._is_once[slots].any()):
             # In a steady fleet these are the few meters that have joined, or have died young.
             young = np.flatnonzero((before == 0) | self._is_once[slots])
             grid = np.ones((len(steps), len(young)), bool) if present is None else present[:, young]
