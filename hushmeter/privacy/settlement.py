@@ -312,10 +312,8 @@ class SettlementSums:
             _log.warning("%s is not settled, since part of it is in another settlement", name)
         if not len(added) or self._is_barred(added).any():
             return []
-        sizes, guesses = (
-            np.bincount(period.band_of_step[added - first]),
-            period.guesses[added - first],
-        )
+        sizes = np.bincount(period.band_of_step[added - first])
+        guesses = period.guesses[added - first]
         span = self._span(name, added, until_step)
         self._give_bands(name, np.arange(span.start, span.stop))
         bands: tuple[str, ...] = ("",)

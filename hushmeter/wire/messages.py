@@ -174,10 +174,8 @@ def encode_rejections(
     """`Rejection.of_record` for many records, encoded. A flood must not hold up good readings."""
     with suppress(UnicodeDecodeError):
         if max(map(len, values)) <= _EXCERPT_BYTES:
-            reasons, details = (
-                [e.reason for e in errors],
-                [e.args[0][:_DETAIL_LENGTH] for e in errors],
-            )
+            reasons = [e.reason for e in errors]
+            details = [e.args[0][:_DETAIL_LENGTH] for e in errors]
             source = repeat(topic), repeat(partition), offsets, repeat(0)
             texts = map(bytes.decode, values)
             rejections = map(Rejection, repeat(1), reasons, details, *source, repeat(()), texts)

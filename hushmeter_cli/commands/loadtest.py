@@ -181,10 +181,8 @@ def _test(args: argparse.Namespace, given: Connection, wanted: dict[str, Any]) -
             stack.start_role("worker")
         stack.start_role("monitor", "--stall-after", "never", *_head_end_flags(args.traits))
         print(f"Starting in the namespace {namespace}.", file=sys.stderr)
-        producer, key = (
-            scope.enter_context(ConfirmingProducer(connection)),
-            simulation_key(args.seed),
-        )
+        producer = scope.enter_context(ConfirmingProducer(connection))
+        key = simulation_key(args.seed)
         as_json = args.format == "json"
         load = Load(
             connection,

@@ -30,11 +30,9 @@ class Settler:
         to_the_end: bool,
     ) -> None:
         self._meters, self._key, self._scale_w = meters, key, scale_w
-        self._interval_s, self._network, self._to_the_end = (
-            deployment.interval_s,
-            network,
-            to_the_end,
-        )
+        self._interval_s = deployment.interval_s
+        self._network = network
+        self._to_the_end = to_the_end
         self._sums = SettlementSums(
             meters,
             deployment.interval_s,

@@ -52,10 +52,8 @@ class SyntheticFleet:
             # Not from `seed`, so that every simulation of this size is of the same meters.
             fixed = np.random.default_rng(meters)
             serials = np.sort(fixed.integers(10**12, 10**13 - meters, meters)) + numbers
-            self.meters, self.feeders = (
-                numbered_ids("", serials, 13),
-                fixed.permutation(self.feeders),
-            )
+            self.meters = numbered_ids("", serials, 13)
+            self.feeders = fixed.permutation(self.feeders)
         self._seed = secrets.randbits(64) if seed is None else seed
         random = np.random.default_rng([self._seed, 0])
         size = random.lognormal(0, 0.4, meters)

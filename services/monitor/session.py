@@ -236,10 +236,8 @@ class Session:
             # Alerts that were read back from Kafka came before their assets did.
             self._replay.summaries.rank(self.registry.feeders, self.registry.severity_of)
             if self.resume.is_quiet:
-                self.resume.is_quiet, self.resume.quiet_until_s = (
-                    False,
-                    self._event_time(False).now_s,
-                )
+                self.resume.is_quiet = False
+                self.resume.quiet_until_s = self._event_time(False).now_s
 
     def _event_time(self, feed_ended: bool) -> EventTime:
         newest = self._fleet_step or int(self._replay.summaries.rows["standing"]["step"].max())
@@ -274,10 +272,8 @@ class Session:
                 self.outbox.add(PendingMessage(target, f"{alert.id}:{alert.revision}", body))
 
     def _commit(self, now_s: float, lag_records: int, undelivered: int) -> None:
-        summaries, fleet_time_s = (
-            self._replay.summaries,
-            self._fleet_step * self._interval_s or None,
-        )
+        summaries = self._replay.summaries
+        fleet_time_s = self._fleet_step * self._interval_s or None
         if self._inputs.floor != self.resume.floor:
             self.registry.forget(self._inputs.floor * self._interval_s)
         summaries.rank(self.registry.save(), self.registry.severity_of)
@@ -309,11 +305,9 @@ class Session:
 
     def _save_resume(self) -> None:
         resume, replay = self.resume, self._replay
-        resume.clock, resume.stale_step, resume.floor = (
-            replay.clock,
-            replay.stale_step,
-            self._inputs.floor,
-        )
+        resume.clock = replay.clock
+        resume.stale_step = replay.stale_step
+        resume.floor = self._inputs.floor
         self._redis.write("SET", self._redis.keys.resume, msgspec.json.encode(resume))
 
     def _reaches(self, offsets: Offsets, names: Iterable[str]) -> bool:

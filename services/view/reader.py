@@ -316,10 +316,8 @@ class View:
                 reads.getrange(keys.summaries, place.number * size, (place.number + 1) * size - 1)
             data = b"".join(row.ljust(size, b"\0") for row in reads.execute())
         rows = np.frombuffer(data, SUMMARY)
-        shown, interval_s = (
-            rows["standing"]["step"] > 0,
-            (_decode(deployment, Deployment) or Deployment()).interval_s,
-        )
+        shown = rows["standing"]["step"] > 0
+        interval_s = (_decode(deployment, Deployment) or Deployment()).interval_s
         return summaries_of(list(compress(known, shown)), copied(rows, shown), interval_s)
 
     def _read_chunks(self, feeder: str, chunks: list[int]) -> Iterator[tuple[int, Rows]]:

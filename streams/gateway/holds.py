@@ -66,10 +66,8 @@ class Holds:
 
     def _step(self, partition: int, lag: int, is_alone: bool, now_s: float) -> int | None:
         """The step to hold a partition at, or None."""
-        step, awake_s = (
-            self._steps.get(partition, 0 if lag else self._first_step),
-            now_s - self._woke_s,
-        )
+        step = self._steps.get(partition, 0 if lag else self._first_step)
+        awake_s = now_s - self._woke_s
         if awake_s < min(_WAKING_S, self._skew_s) and not is_alone:
             return min(step, self._first_step)
         is_fast = (step - self._first_step) * self._interval_s >= 2 * (awake_s - self._skew_s)

@@ -91,11 +91,9 @@ def differences(rows: Rows, report: Report) -> Rows:
 
 def _with_one_sign(rows: Rows) -> Rows:
     """Undo each change of sign that leaves a large count's size as it was."""
-    before, after, most_wh = (
-        rows.value[:-1],
-        rows.value[1:],
-        HOME_LIMIT_W * np.diff(rows.time_s) / 3600,
-    )
+    before = rows.value[:-1]
+    after = rows.value[1:]
+    most_wh = HOME_LIMIT_W * np.diff(rows.time_s) / 3600
     flips = (np.abs(after + before) < np.abs(before) / 10) & (np.abs(after - before) > most_wh)
     counts = np.cumsum(np.append(False, flips))[: len(rows)]
     rows.value = rows.value * (-1) ** (counts - counts[last_marked(rows.series_starts())])

@@ -55,10 +55,8 @@ def _unexplained_kwh(rows: Rows, network: Network) -> Floats:
     below_kwh, kwh = np.zeros(len(rows)), rows["unaccounted_kwh"]
     for assets in network.deepest_first(np.arange(ROOT + 1, len(rows))):
         is_sure = kwh[assets] > rows["sure_margin_kwh"][assets]
-        parents, lost_kwh = (
-            network.parents[assets],
-            np.where(is_sure, kwh[assets], below_kwh[assets]),
-        )
+        parents = network.parents[assets]
+        lost_kwh = np.where(is_sure, kwh[assets], below_kwh[assets])
         np.add.at(below_kwh, parents[parents < len(rows)], lost_kwh[parents < len(rows)])
     left: Floats = kwh - below_kwh
     return left

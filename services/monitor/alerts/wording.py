@@ -117,10 +117,8 @@ class Wording:
         return _Words(text, value, limit)
 
     def _offset(self, asset: int, seen: Measure, related: list[str]) -> str:
-        size_kw, energy_kwh = (
-            abs(_kw(seen.value)),
-            abs(seen.value) * seen.windows * self._interval_s / 3.6e6,
-        )
+        size_kw = abs(_kw(seen.value))
+        energy_kwh = abs(seen.value) * seen.windows * self._interval_s / 3.6e6
         text = (
             f"The meters' sum stays {'below' if seen.value < 0 else 'above'} the reference, by "
             f"{size_kw:,.1f} ± {_kw(seen.margin):,.1f} kW, or about {energy_kwh:,.0f} kWh so far. "

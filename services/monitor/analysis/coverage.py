@@ -254,10 +254,8 @@ class CoverageTracker:
             short[t] = lacking[t] & (-gap > np.maximum(share, np.minimum(scatter, widest)))
             rise = np.where(accepted[t], (rise + 1) * (_POOR * closing[t] > mean + 1), rise)
             if (afresh := rise >= _RISE_WINDOWS).any():
-                mean, taught = (
-                    np.where(afresh, _LOW * closing[t], mean),
-                    np.where(afresh, rise, taught),
-                )
+                mean = np.where(afresh, _LOW * closing[t], mean)
+                taught = np.where(afresh, rise, taught)
                 gap, spread, rise = closing[t] - mean, spread * ~afresh, rise * ~afresh
             taught = taught + accepted[t]
             rate = np.maximum(1 / np.maximum(taught, 1), least_rate) * (accepted[t] & ~short[t])

@@ -172,10 +172,8 @@ class Evaluator:
         measured = load.witness == Witness.REFERENCE
         known = (homes == cover.total) & (measured | (sums.usable & ~cover.short))
         raw_w = load.watts + (sums.watts - total.watts) * ~measured
-        sample, best = (
-            Estimate(raw_w, sums.sd_w * ~measured),
-            Estimate(load.watts, load.band_w / BAND_SDS),
-        )
+        sample = Estimate(raw_w, sums.sd_w * ~measured)
+        best = Estimate(load.watts, load.band_w / BAND_SDS)
         self.forecaster.learn(states, block.steps * self._interval_s, known, sample, best)
 
     def _unobserved(
@@ -260,10 +258,8 @@ def _advance_standing(
     has_window, steps = results["meters"] > 0, block.steps
     shown = results["shown"] & (cover.accepted | ~has_window)
     some, last = _last_where(shown)
-    opaque(standing["latest"])[some], standing["step"][some] = (
-        opaque(results)[last, some],
-        steps[last],
-    )
+    opaque(standing["latest"])[some] = opaque(results)[last, some]
+    standing["step"][some] = steps[last]
     new = some[standing["first_step"][some] == 0]
     standing["first_step"][new] = steps[shown.argmax(axis=0)[new]]
     some, last = _last_where(results["witness"] != Witness.NOTHING)
@@ -271,10 +267,8 @@ def _advance_standing(
     for name in ("load_w", "witness"):
         standing[name][some] = results[name][last, some]
     standing["windows"] += has_window.sum(axis=0)
-    standing["expected_meters"], standing["drift_w"] = (
-        cover.expected[-1],
-        np.asarray(offset.value)[-1],
-    )
+    standing["expected_meters"] = cover.expected[-1]
+    standing["drift_w"] = np.asarray(offset.value)[-1]
 
 
 def _last_where(flags: Bools) -> tuple[Int64s, Int64s]:

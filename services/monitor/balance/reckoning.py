@@ -46,16 +46,12 @@ def reckon(
         ]
     )
     rows, kwh = np.zeros(len(ledgers), BALANCE), interval_s / JOULES_PER_KWH
-    rows["first_step"], rows["steps"], rows["measured"] = (
-        ledgers["first_step"],
-        steps,
-        ledgers["measured"],
-    )
-    rows["homes"], rows["settled"], rows["homes_kwh"] = (
-        homes["homes"],
-        homes["settled"],
-        used_w * kwh,
-    )
+    rows["first_step"] = ledgers["first_step"]
+    rows["steps"] = steps
+    rows["measured"] = ledgers["measured"]
+    rows["homes"] = homes["homes"]
+    rows["settled"] = homes["settled"]
+    rows["homes_kwh"] = used_w * kwh
     is_known = np.where((steps > 0) & (ledgers["measured"] >= _LEAST_MEASURED * steps), kwh, np.nan)
     rows["head_end_kwh"] = head_end_w * is_known
     rows["losses_kwh"] = (head_end_w - supplied_w) * is_known
