@@ -5,6 +5,7 @@ Bills are of every meter, whatever its asset, for each billing period that the s
 
 import argparse
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from hushmeter.errors import InputError
@@ -42,10 +43,12 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"there is no asset called {unknown[0]!r}")
         warn_if_behind(view, deployment, "results")
         wait_for_balances(view, _BALANCES_WAIT_S)
-        bounds_s = {period: deployment.period_bounds_s(period) for period in view.periods()}
-        periods = [p for p, (s, e) in bounds_s.items() if e > (start_s or 0) and s < (end_s or e)]
-        pages = (page for period in periods for page in view.energy_pages(period))
+        # Earlier periods say which meters are in service, so all are read.
+        pages = (page for period in view.periods() for page in view.energy_pages(period))
         bills = compute_bills(pages, deployment, fleet_clock_s(view.health()))
+        bounds_s = {p: deployment.period_bounds_s(p.sums.page.period) for p in bills.periods}
+        touched = [p for p, (s, e) in bounds_s.items() if e > (start_s or 0) and s < (end_s or e)]
+        bills = replace(bills, periods=touched)
         make_folder(args.out)
         write_results(view, args.out, bills, assets, (start_s, end_s))
     print(f"Wrote {len(assets):,} assets' results, and {len(bills):,} bills, to {args.out}.")

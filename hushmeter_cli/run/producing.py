@@ -7,6 +7,7 @@ from contextlib import suppress
 from hushmeter.deployment import Deployment
 from hushmeter.errors import InputError, ServerError
 from hushmeter.kafka.connection import Connection
+from hushmeter.kafka.tariff_log import read_history
 from hushmeter.kafka.topics import latest_status
 from hushmeter.units import format_duration, format_time
 from hushmeter_cli.flags.files import print_warnings
@@ -49,6 +50,8 @@ def check_not_too_old(feed: Feed, deployment: Deployment, next_step: int) -> Non
 def produce(sending: Sending, connection: Connection, deployment: Deployment, as_json: bool) -> int:
     """Send the feed, print the result, and return the exit status."""
     feed = sending.feed
+    if sending.settle:
+        sending.tariffs = read_history(connection, deployment)
     for fault in sending.describe_faults():
         print(f"Fault: {fault}.", file=sys.stderr)
     with ConfirmingProducer(connection) as producer, ProgressLine(len(feed.steps)) as line:

@@ -274,8 +274,7 @@ class Session:
     def _commit(self, now_s: float, lag_records: int, undelivered: int) -> None:
         summaries = self._replay.summaries
         fleet_time_s = self._fleet_step * self._interval_s or None
-        if self._inputs.floor != self.resume.floor:
-            self.registry.forget(self._inputs.floor * self._interval_s)
+        self.registry.forget(self._inputs.floor * self._interval_s)
         summaries.rank(self.registry.save(), self.registry.severity_of)
         self._events.windows(summaries.save(), fleet_time_s, now_s)
         self._replay.episodes.save()

@@ -100,7 +100,7 @@ class Feeder(FeederSummary, frozen=True, kw_only=True):
     latest: Window
 
 
-# Not `Bill` itself, whose fields for a simulation's true amounts have no place in the API.
+# The API's schema has this name.
 class MeterBill(Bill):
     """One period's bill, with 95% intervals: from the meter's settlement, else its readings."""
 

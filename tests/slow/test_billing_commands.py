@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from services.view.reader import View
 from tests.support.commands import hushmeter
 
 DAY_S = 86_400
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 HOMES = ["stays", "also-stays", "third", "fourth", "moves-out", "asks-erasure"]
 
 
@@ -82,6 +84,11 @@ def test_a_deployment_lives_through_new_terms_a_retirement_and_an_erasure(connec
         assert len(actual.stdout.splitlines()) == 1 + 11
         assert "11 actual, 6 estimated, 0 incomplete" in actual.stderr
 
+        span = "--start=2024-05-01", "--end=2024-06-01"
+        hushmeter(connection, "export", "--out", tmp_path / "may", *span)
+        exported = (tmp_path / "may/bills.csv").read_text().splitlines()[1:]
+        assert [row.split(",")[1] for row in exported] == ["2024-05"] * len(HOMES)
+
         erased = hushmeter(connection, "retire", "asks-erasure", "typo", "--erase", "--json")
         assert (json.loads(erased.stdout)["erased"], "'typo'" in erased.stderr) == (1, True)
         forced = hushmeter(connection, "retire", "never-billed", "--erase", "--force", "--json")
@@ -118,3 +125,17 @@ def test_the_first_tariff_in_the_settings_file_reprices_nothing(connection, tmp_
             (bill,) = json.loads(done.stdout)
             assert (bill["cost"], "repriced" in bill["flags"]) == (cost, bool(flags))
             assert ("tariff in hushmeter.toml" in done.stderr) != bool(flags)
+
+
+def test_simulated_homes_settle_by_the_bands_of_added_terms(connection):
+    hushmeter(connection, "setup", "--interval=30m", "--partitions=1")
+    with LocalStack(connection) as stack, closing(View(connection)) as view:
+        stack.start_role("worker")
+        stack.start_role("monitor", "--stall-after", "never")
+        hushmeter(connection, "tariff", EXAMPLES / "tariffs/night_rate.toml")
+        february = "--start=2023-02-01", f"--steps={28 * 48}"
+        hushmeter(connection, "simulate", "--meters=10", "--settle=exact", *february)
+        end_feed(connection, topics.find_deployment(connection))
+        settle(connection, view, stack.check)
+        bills = json.loads(hushmeter(connection, "bills", "--json").stdout)
+    assert [bill["quality"] for bill in bills] == ["actual"] * 10

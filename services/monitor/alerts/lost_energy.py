@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from msgspec.structs import replace
 
 from hushmeter.units import format_time
-from hushmeter.wire.alert import SEVERITIES, Alert, AlertKind
+from hushmeter.wire.alert import Alert, AlertKind
 from services.monitor.alerts.registry import AlertRegistry, EventTime
+from services.monitor.alerts.wording import Words, new_alert
 from services.monitor.network import ROOT, Network
 from services.view.layout import Rows
 from services.view.results import Floats
@@ -46,6 +48,8 @@ def tell_lost_energy(
                 drift.time < until and (drift.resolved_time or until) > alert.time
                 for drift in drifts.get(asset, ())
             )
+            # Of what began before the history does, the registry may have forgotten that.
+            is_told |= has_ended and alert.time < registry.forgotten_before
             (wanted if is_sure and not is_told else minor).append(alert)
         registry.update(network.names[asset], wanted, minor, time, _KIND)
 
@@ -108,21 +112,11 @@ def _alert(
     )
     if not network.facts["loss_factor"][asset]:
         text += " No losses are stated: set --loss-factor, or loss_factor in the feeder file."
-    return Alert(
-        id="",
-        revision=0,
-        kind=_KIND,
-        severity=SEVERITIES[_KIND],
-        feeder=network.names[asset],
-        time=format_time(int(first["first_step"]) * interval_s),
-        state="resolved" if has_ended else "firing",
-        resolved_time=format_time(_stop_step(last) * interval_s) if has_ended else None,
-        message=text,
-        meters=int(last["homes"]),
-        value=round(kwh / hours, 3),
-        limit=round(margin_kwh / hours, 3),
-        unit="kW",
-    )
+    words = Words(text, round(kwh / hours, 3), round(margin_kwh / hours, 3))
+    start_s = int(first["first_step"]) * interval_s
+    end_s = _stop_step(last) * interval_s if has_ended else None
+    alert = new_alert(_KIND, network.names[asset], start_s, end_s, words)
+    return replace(alert, meters=int(last["homes"]))
 
 
 def _stop_step(row: np.void) -> int:

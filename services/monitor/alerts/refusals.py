@@ -8,12 +8,14 @@ from msgspec.structs import replace
 
 from hushmeter.ids import FLEET
 from hushmeter.units import format_duration, format_time
-from hushmeter.wire.alert import SEVERITIES, Alert
+from hushmeter.wire.alert import AlertKind
 from services.monitor.alerts.registry import AlertRegistry, EventTime
+from services.monitor.alerts.wording import Words, new_alert
 from services.monitor.io.rejections import Refused
 
 log = logging.getLogger(__name__)
 
+_KIND: AlertKind = "input_refused"
 # It fires at this share of the input, and so many refusals, and ends at half of the share.
 _SHARE, _LEAST = 0.1, 10
 # Any refusal at a limit is news, since more will follow until somebody raises it.
@@ -42,7 +44,7 @@ class RefusalWatch:
     @property
     def is_firing(self) -> bool:
         """Whether the alert is."""
-        return self._firing() is not None
+        return bool(self._registry.firing_of(_KIND))
 
     def check(self, now_s: float, news: list[Refused], readings: int, time: EventTime) -> None:
         """Call often, with the refusals since the last call and the lifelong count of readings."""
@@ -56,24 +58,26 @@ class RefusalWatch:
             self._examples[refused.reason] = refused.example
             self._unlogged[refused.reason] += refused.times
         self._log(now_s)
-        firing = self._firing()
+        firing = next(iter(self._registry.firing_of(_KIND)), None)
         if not (news or firing):
             return
         counts = sum((part.refused for part in parts), Counter[str]())
         share = counts.total() / max(counts.total() + readings - parts[0].readings, 1)
         limit = next((reason for reason in _LIMITS if counts[reason]), None)
-        when = format_time(time.now_s or int(now_s))
+        when_s = time.now_s or int(now_s)
         if firing and not limit and share < _SHARE / 2:
             # A monitor that has just started has seen too little to say that it is over.
             if now_s - self._watched_from_s >= self._span_s or counts:
-                ended = replace(firing, state="resolved", resolved_time=max(when, firing.time))
+                when = format_time(max(when_s, firing.time_s))
+                ended = replace(firing, state="resolved", resolved_time=when)
                 self._registry.change(firing, ended, time)
         elif limit or (share >= _SHARE and counts.total() >= _LEAST):
-            alert = self._alert(when, counts, share, limit or counts.most_common()[0][0])
+            words = self._words(counts, share, limit or counts.most_common()[0][0])
+            alert = new_alert(_KIND, FLEET, firing.time_s if firing else when_s, None, words)
             if not firing:
                 self._registry.open(alert, time)
             elif news:
-                self._registry.change(firing, replace(alert, time=firing.time), time)
+                self._registry.change(firing, alert, time)
 
     def _log(self, now_s: float) -> None:
         if self._unlogged and now_s - self._logged_s >= _LOG_EVERY_S:
@@ -81,23 +85,10 @@ class RefusalWatch:
                 log.warning("refused %d as %s, such as %s", times, reason, self._examples[reason])
             self._unlogged, self._logged_s = Counter(), now_s
 
-    def _alert(self, when: str, counts: Counter[str], share: float, reason: str) -> Alert:
-        return Alert(
-            id="",
-            revision=0,
-            kind="input_refused",
-            severity=SEVERITIES["input_refused"],
-            feeder=FLEET,
-            time=when,
-            state="firing",
-            message=f"Within {format_duration(self._span_s)}, input was refused "
-            f"{counts.total():,} times, which is {share:.1%} of it, and {counts[reason]:,} times "
-            f"as {reason}. For example, {self._examples[reason]}",
-            meters=0,
-            value=round(share, 4),
-            limit=_SHARE,
-            unit="ratio",
+    def _words(self, counts: Counter[str], share: float, reason: str) -> Words:
+        text = (
+            f"Within {format_duration(self._span_s)}, input was refused {counts.total():,} times, "
+            f"which is {share:.1%} of it, and {counts[reason]:,} times as {reason}. For example, "
+            f"{self._examples[reason]}"
         )
-
-    def _firing(self) -> Alert | None:
-        return next((a for a in self._registry.firing.values() if a.kind == "input_refused"), None)
+        return Words(text, round(share, 4), _SHARE, "ratio")

@@ -45,6 +45,7 @@ class AlertRegistry:
         self._by_feeder: dict[str, dict[str, Alert]] = defaultdict(dict)
         self.firing: dict[str, Alert] = {}
         self.messages: list[Alert] = []
+        self.forgotten_before = ""
         # The assets whose alerts have changed since `save`.
         self._changed: set[str] = set()
         for value in redis.read("hvals", redis.keys.alerts):
@@ -58,6 +59,10 @@ class AlertRegistry:
     def of_kind(self, kind: AlertKind) -> list[Alert]:
         """Every known alert of one kind, in any state."""
         return [a for alerts in self._by_feeder.values() for a in alerts.values() if a.kind == kind]
+
+    def firing_of(self, kind: AlertKind) -> list[Alert]:
+        """The alerts of one kind that are firing."""
+        return [alert for alert in self.firing.values() if alert.kind == kind]
 
     def severity_of(self, feeder: str) -> int:
         """The worst that is firing on an asset, as an index into `SEVERITY_ORDER`."""
@@ -104,9 +109,8 @@ class AlertRegistry:
         """Raise a new alert, and resolve it too if it is already over."""
         name = f"{alert.kind} {alert.time} {alert.feeder}"
         # An alert that has since moved may hold this id.
-        while (name := hashlib.sha256(name.encode()).hexdigest()[:16]) in self._by_feeder[
-            alert.feeder
-        ]:
+        taken = self._by_feeder[alert.feeder]
+        while (name := hashlib.sha256(name.encode()).hexdigest()[:16]) in taken:
             pass
         alert = replace(alert, id=name, revision=1)
         if (alert.resolved_time or _OPEN) <= format_time(time.quiet_until_s):
@@ -128,7 +132,9 @@ class AlertRegistry:
 
     def forget(self, before_s: int) -> None:
         """Drop the alerts that ended before that time."""
-        before = format_time(before_s)
+        if (before := format_time(before_s)) == self.forgotten_before:
+            return
+        self.forgotten_before = before
         for alerts in self._by_feeder.values():
             for alert in [a for a in alerts.values() if a.state != "firing"]:
                 if (alert.resolved_time or alert.time) < before:

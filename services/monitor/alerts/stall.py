@@ -5,9 +5,11 @@ from msgspec.structs import replace
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.units import DAY_S, format_time
-from hushmeter.wire.alert import SEVERITIES, Alert
+from hushmeter.wire.alert import AlertKind
 from services.monitor.alerts.registry import AlertRegistry, EventTime
+from services.monitor.alerts.wording import Words, new_alert
 
+_KIND: AlertKind = "feed_stalled"
 # Longer than it takes for a dead worker's partitions to move.
 _SHORTEST_S = 30
 # Steps to watch before trusting that a feed is faster than real time.
@@ -53,34 +55,18 @@ class StallWatch:
 
         if windows or first:
             newest = format_time(fleet_step * self._interval_s)
-            for alert in self._stalls():
+            for alert in self._registry.firing_of(_KIND):
                 # At the first check, the windows may be old ones read again.
                 if not first or newest >= alert.time:
                     ended = replace(alert, state="resolved", resolved_time=max(newest, alert.time))
                     self._registry.change(alert, ended, time)
         limit_s = self._limit_s(now_s)
-        if fleet_step and self._silence_s > limit_s and not self._stalls():
+        if fleet_step and self._silence_s > limit_s and not self._registry.firing_of(_KIND):
             what = "been usable, of the many that were refused," if is_refused else "arrived"
-            self._registry.open(
-                Alert(
-                    id="",
-                    revision=0,
-                    kind="feed_stalled",
-                    severity=SEVERITIES["feed_stalled"],
-                    feeder=FLEET,
-                    time=format_time((fleet_step + 1) * self._interval_s),
-                    state="firing",
-                    message=f"No reading has {what} for {limit_s:,.0f} s.",
-                    meters=0,
-                    value=float(round(self._silence_s)),
-                    limit=float(round(limit_s)),
-                    unit="s",
-                ),
-                time,
-            )
-
-    def _stalls(self) -> list[Alert]:
-        return [alert for alert in self._registry.firing.values() if alert.kind == "feed_stalled"]
+            text = f"No reading has {what} for {limit_s:,.0f} s."
+            words = Words(text, round(self._silence_s), round(limit_s), "s")
+            start_s = (fleet_step + 1) * self._interval_s
+            self._registry.open(new_alert(_KIND, FLEET, start_s, None, words), time)
 
     def _limit_s(self, now_s: float) -> float:
         if self._after_s is not None:

@@ -2,8 +2,10 @@
 
 from typing import Literal, NamedTuple
 
+from msgspec.structs import replace
+
 from hushmeter.units import format_time
-from hushmeter.wire.alert import SEVERITIES, Alert, Severity
+from hushmeter.wire.alert import SEVERITIES, Alert, AlertKind, Severity
 from services.monitor.alerts.causes import Event
 from services.monitor.analysis.episodes import OPEN, Measure, Statistic
 from services.monitor.analysis.head_end import Doubt
@@ -35,14 +37,33 @@ _DOUBTS = {
 }
 
 
-class _Words(NamedTuple):
+class Words(NamedTuple):
     """A message, and the two numbers that go with it."""
 
     message: str
     value: float
     limit: float
-    unit: Literal["kW", "ratio", "meters"] = "kW"
+    unit: Literal["kW", "ratio", "meters", "s"] = "kW"
     severity: Severity | None = None
+
+
+def new_alert(kind: AlertKind, asset: str, start_s: int, end_s: int | None, words: Words) -> Alert:
+    """An alert as it should stand. The registry gives it an id and a revision."""
+    return Alert(
+        id="",
+        revision=0,
+        kind=kind,
+        severity=words.severity or SEVERITIES[kind],
+        feeder=asset,
+        time=format_time(start_s),
+        state="firing" if end_s is None else "resolved",
+        resolved_time=None if end_s is None else format_time(end_s),
+        message=words.message,
+        meters=0,
+        value=float(words.value),
+        limit=float(words.limit),
+        unit=words.unit,
+    )
 
 
 class Wording:
@@ -55,24 +76,12 @@ class Wording:
         """The alert that tells of `event`, with no id yet."""
         related = sorted(self._network.names[other] for other in event.related)[:_MOST_RELATED]
         words = self._words(asset, event, related)
-        return Alert(
-            id="",
-            revision=0,
-            kind=event.kind,
-            severity=words.severity or SEVERITIES[event.kind],
-            feeder=self._network.names[asset],
-            time=format_time(event.start * self._interval_s),
-            state="firing" if event.end == OPEN else "resolved",
-            resolved_time=None if event.end == OPEN else format_time(event.end * self._interval_s),
-            message=words.message,
-            meters=event.episode.opening.meters,
-            value=words.value,
-            limit=words.limit,
-            unit=words.unit,
-            related=tuple(related),
-        )
+        start_s = event.start * self._interval_s
+        end_s = None if event.end == OPEN else event.end * self._interval_s
+        alert = new_alert(event.kind, self._network.names[asset], start_s, end_s, words)
+        return replace(alert, meters=event.episode.opening.meters, related=tuple(related))
 
-    def _words(self, asset: int, event: Event, related: list[str]) -> _Words:
+    def _words(self, asset: int, event: Event, related: list[str]) -> Words:
         seen = event.episode.opening
         value, limit, margin = _kw(seen.value), _kw(seen.limit), _kw(seen.margin)
         below = f" That is so of {len(event.related):,} assets below it." if related else ""
@@ -91,7 +100,7 @@ class Wording:
             case "noise_mismatch":
                 text = f"The noise is about {seen.value:,.2f} times what the meters declare."
                 text += " `hushmeter audit --noise` names the meters." * (seen.value < 1)
-                return _Words(text, round(seen.value, 2), 1.0, "ratio")
+                return Words(text, round(seen.value, 2), 1.0, "ratio")
             case "noisy_meter":
                 text = (
                     f"One meter, or a few, make most of the noise: the largest declares "
@@ -109,12 +118,12 @@ class Wording:
             case "coverage_low":
                 text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "
                 text += _POWER[Power(event.episode.latest.reason)] + _WHICH
-                return _Words(text, seen.value, float(round(seen.limit)), "meters")
+                return Words(text, seen.value, float(round(seen.limit)), "meters")
             case "error_unobserved":
-                return _Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")
+                return Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")
             case _:
                 return self._load(event)
-        return _Words(text, value, limit)
+        return Words(text, value, limit)
 
     def _offset(self, asset: int, seen: Measure, related: list[str]) -> str:
         size_kw = abs(_kw(seen.value))
@@ -143,7 +152,7 @@ class Wording:
             )
         return text
 
-    def _load(self, event: Event) -> _Words:
+    def _load(self, event: Event) -> Words:
         seen, is_sure = event.episode.opening, event.episode.statistic == Statistic.SURELY_OVER
         value, limit = _kw(seen.value), _kw(seen.limit)
         size = f"{abs(value):,.1f} kW"
@@ -151,18 +160,18 @@ class Wording:
         size = f"{size}, by the reference," if is_measured else f"about {size}, by the meters,"
         text = f"{'Export' if value < 0 else 'Demand'} of {size} is "
         if event.kind == "loading_high":
-            return _Words(
+            return Words(
                 f"{text}{abs(value) / limit:.0%} of the rating of {limit:,.1f} kW.", value, limit
             )
         if is_sure:
-            return _Words(f"{text}above the rating of {limit:,.1f} kW.", value, limit)
+            return Words(f"{text}above the rating of {limit:,.1f} kW.", value, limit)
         text += f"above the rating of {limit:,.1f} kW with {self._confidence * 100:g}% confidence. "
         text += "It is not sure: privacy noise could explain it"
         if (missing := round(seen.margin) - seen.meters) > 0:
             text += (
                 f", and it takes {missing:,} silent homes of {seen.margin:,.0f} to be like the rest"
             )
-        return _Words(f"{text}.", value, limit, severity="warning")
+        return Words(f"{text}.", value, limit, severity="warning")
 
 
 def _unobserved(seen: Measure) -> str:

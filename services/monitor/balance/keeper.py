@@ -96,5 +96,5 @@ class BalanceKeeper:
         rows = reckon(ledgers, homes, network.facts, stop, interval_s, self._sure_sds)
         self.by_period[period] = rows
         redis.write("SET", redis.keys.balances(period), rows.tobytes())
-        shown = max(self.judged() or self.by_period)
+        shown = max(self.judged(), default=min(self.by_period))
         self._replay.summaries.note_balances(shown, self.by_period[shown])

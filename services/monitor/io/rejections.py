@@ -23,7 +23,7 @@ class RejectionHead(msgspec.Struct, gc=False):
     """As much of a `Rejection` as it takes to count it."""
 
     reason: str
-    detail: msgspec.Raw
+    detail: str
     topic: str
     partition: int
     offset: int
@@ -69,7 +69,6 @@ class RejectionCounts:
         for (topic, reason), count in counts.items():
             self._store.write("HINCRBY", self._store.keys.rejected, reason, str(count))
             one = examples[topic, reason]
-            detail = msgspec.json.decode(one.detail)
-            example = f"offset {one.offset} of {topic}[{one.partition}]: {detail}"
+            example = f"offset {one.offset} of {topic}[{one.partition}]: {one.detail}"
             news.setdefault(topic, []).append(Refused(reason, count, example))
         return news

@@ -31,9 +31,10 @@ parent = "sub"
 class Grid:
     """Half of the homes are on north and half on south, until `feeder` says otherwise."""
 
-    def __init__(self, connection, register=REGISTER, **settings):
+    def __init__(self, connection, register=REGISTER, history_s=None, **settings):
         self.pipeline = MemoryPipeline(interval_s=3600, **settings)
-        self.rig = Rig(connection, self.pipeline.deployment, register, stall_after_s=np.inf)
+        monitor = {"stall_after_s": np.inf, "history_s": history_s}
+        self.rig = Rig(connection, self.pipeline.deployment, register, **monitor)
         self.ids, self.sent = encode_ids(names(HOMES)), {topics.AGGREGATES: 0}
         self.scale_w = np.full(HOMES, SCALE_W, np.int32)
         self.begin(JUNE, HOURS)
@@ -121,6 +122,18 @@ def test_a_theft_that_the_noise_hides_raises_one_warning_until_it_ends(make):
 
     grid.begin(JUNE + HOURS + 744, 744)
     assert story(grid.run().rig.said())[1:] == [("energy_unaccounted", "resolved")]
+
+
+@pytest.mark.parametrize(("scale_w", "theft_w"), [(SCALE_W, 1000), (1443, 10_000)])
+def test_a_loss_is_not_told_again_when_it_leaves_the_history(make, scale_w, theft_w):
+    grid = make(history_s=35 * 86_400)
+    grid.scale_w[:], grid.theft_w = scale_w, theft_w
+    grid.run()
+    for first, hours in (HOURS, 744), (HOURS + 744, 744), (HOURS + 1488, 720), (HOURS + 2208, 744):
+        grid.begin(JUNE + first, hours)
+        grid.run()
+    assert [alert.state for alert in grid.rig.said()] == ["firing", "resolved"]
+    assert not [alert for alert in grid.rig.view.alerts().items if alert.severity != "info"]
 
 
 def test_a_theft_that_the_windows_show_is_not_told_twice(make):
