@@ -21,6 +21,7 @@ from hushmeter.kafka.clients import confirmed_sender
 from hushmeter.kafka.connection import Connection
 from hushmeter.units import format_time
 from hushmeter.wire.reference import References
+from hushmeter_cli.flags.deployment import existing_deployment
 from hushmeter_cli.flags.files import add_file_flags, read_options, read_with_report
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared, reword
@@ -51,8 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
-    if (deployment := topics.find_deployment(connection)) is None:
-        raise InputError(f"there is no deployment called {connection.namespace}; start one first")
+    deployment = existing_deployment(connection)
     args.timezone = args.timezone or (deployment.timezone if deployment.timezone != "UTC" else None)
     is_live = args.files in ([], ["-"])
     count, names, times_s, doubts = 0, set[str](), list[int](), list[str]()

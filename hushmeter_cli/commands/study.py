@@ -21,6 +21,7 @@ from hushmeter_cli.flags.feed import PAPER_START
 from hushmeter_cli.flags.files import add_file_flags, read_feed
 from hushmeter_cli.flags.shared import PAPER_INTERVAL_S, add_shared, reword, whole_number
 from hushmeter_cli.progress import ProgressLine
+from hushmeter_cli.results import make_folder
 from producers.publish.feed import Feed
 from producers.simulation.fleet import SyntheticFleet
 from producers.study.experiments import Table, run_study
@@ -59,10 +60,7 @@ def run(args: argparse.Namespace) -> int:
 
     privacy = Privacy(args.epsilon, args.adjacency_kw)
     feed = _feed(args)
-    try:
-        args.out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {args.out}: {error.strerror}") from None
+    make_folder(args.out)
     with ProgressLine(_PROGRESS_UNITS) as line:
 
         def show(share: float) -> None:

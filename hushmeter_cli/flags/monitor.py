@@ -1,6 +1,7 @@
 """The monitor's own flags, which `run` and `up` take too and hand on to it."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from hushmeter.errors import InputError
@@ -13,52 +14,33 @@ from services.monitor.settings import MonitorSettings, check_url
 
 _DEFAULTS = MonitorSettings()
 _WEBHOOK = "HUSHMETER_WEBHOOK_URL"
+# The flags that are shares or chances: the least, the most, and the meaning.
+_SHARES = {
+    "loss_factor": (0, 0.5, "how much more a head end measures than the homes use, like 4%%"),
+    "loss_error": (0, 1, "the most that the losses may be off, as a share of them"),
+    "sensor_error": (0, 0.5, "the most that a head end may be off, like 0.5%%"),
+    "false_alarm_budget": (1e-6, 0.5, "chance of a false error alert for each feeder in 30 days"),
+    "overload_confidence": (0.6, 0.999999, "how sure the meters must be to warn of an overload"),
+    "warning_loading": (0.01, 1, "the share of a rating that raises loading_high"),
+}
+# Those of them that stand in for what the feeder file leaves out.
+_FACTS = ("loss_factor", "loss_error", "sensor_error", "warning_loading")
 
 
 def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
     """Give `parser` the flags for alerts and their delivery."""
     add_shared(parser, "max-feeders")
     group = parser.add_argument_group("alerts")
-    group.add_argument(
-        "--loss-factor",
-        type=checked(lambda text: _share(text, 0, 0.5)),
-        metavar="SHARE",
-        help="how much more a head end measures than the homes use, like 4%% (default: 0)",
-    )
-    group.add_argument(
-        "--loss-error",
-        type=checked(lambda text: _share(text, 0, 1)),
-        default=_DEFAULTS.fallback.loss_error,
-        metavar="SHARE",
-        help="the most that the losses may be off, as a share of them (default: 25%%)",
-    )
-    group.add_argument(
-        "--sensor-error",
-        type=checked(lambda text: _share(text, 0, 0.5)),
-        metavar="SHARE",
-        help="the most that a head end may be off, like 0.5%% (default: 0)",
-    )
-    group.add_argument(
-        "--false-alarm-budget",
-        type=checked(lambda text: _share(text, 1e-6, 0.5)),
-        default=_DEFAULTS.false_alarm_budget,
-        metavar="CHANCE",
-        help="chance of a false error alert for each feeder in 30 days (default: 1%%)",
-    )
-    group.add_argument(
-        "--overload-confidence",
-        type=checked(lambda text: _share(text, 0.6, 0.999999)),
-        default=_DEFAULTS.overload_confidence,
-        metavar="CHANCE",
-        help="how sure the meters must make an overload for a warning (default: 99%%)",
-    )
-    group.add_argument(
-        "--warning-loading",
-        type=checked(lambda text: _share(text, 0.01, 1)),
-        default=_DEFAULTS.fallback.warning_loading,
-        metavar="SHARE",
-        help="the share of a rating that raises loading_high (default: 90%%)",
-    )
+    for name, (low, high, text) in _SHARES.items():
+        default = getattr(_DEFAULTS.fallback if name in _FACTS else _DEFAULTS, name)
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=checked(partial(_share, low=low, high=high)),
+            # `run` takes the losses and the sensor's error from its feed, unless they are given.
+            default=default or None,
+            metavar="SHARE",
+            help=f"{text} (default: {default * 100:g}%%)",
+        )
     group.add_argument(
         "--feeder-file",
         type=Path,
@@ -101,12 +83,7 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
 def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
     """The settings that the flags describe. The monitor reads the feeder file itself."""
     webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
-    facts = FeederFacts(
-        loss_factor=args.loss_factor or 0.0,
-        loss_error=args.loss_error,
-        sensor_error=args.sensor_error or 0.0,
-        warning_loading=args.warning_loading,
-    )
+    facts = FeederFacts(**{name: getattr(args, name) or 0.0 for name in _FACTS})
     stall = {"auto": None, "never": float("inf")}
     return MonitorSettings(
         false_alarm_budget=args.false_alarm_budget,
@@ -131,21 +108,16 @@ def monitor_environment(args: argparse.Namespace) -> dict[str, str]:
     settings = monitor_settings(args)
     if settings.feeder_file:
         load_feeders(settings.feeder_file, settings.fallback)
-    values = {
-        "HUSHMETER_FALSE_ALARM_BUDGET": args.false_alarm_budget,
-        "HUSHMETER_OVERLOAD_CONFIDENCE": args.overload_confidence,
-        "HUSHMETER_FEEDER_FILE": settings.feeder_file,
-        "HUSHMETER_WARNING_LOADING": args.warning_loading,
-        "HUSHMETER_LOSS_FACTOR": args.loss_factor,
-        "HUSHMETER_LOSS_ERROR": args.loss_error,
-        "HUSHMETER_SENSOR_ERROR": args.sensor_error,
-        "HUSHMETER_MIN_SEVERITY": args.min_severity,
-        "HUSHMETER_STALL_AFTER": args.stall_after,
-        "HUSHMETER_MAX_FEEDERS": args.max_feeders,
-        "HUSHMETER_HISTORY": args.history,
-        "HUSHMETER_ALERTMANAGER_URL": args.alertmanager_url,
-        _WEBHOOK: settings.webhook_url,
-    }
+    as_given = (
+        *_SHARES,
+        "min_severity",
+        "stall_after",
+        "max_feeders",
+        "history",
+        "alertmanager_url",
+    )
+    values = {f"HUSHMETER_{name.upper()}": getattr(args, name) for name in as_given}
+    values |= {"HUSHMETER_FEEDER_FILE": settings.feeder_file, _WEBHOOK: settings.webhook_url}
     return {name: str(value) for name, value in values.items() if value is not None}
 
 

@@ -119,14 +119,6 @@ class RunResults:
         """Write the run's files. The summary comes last, so its presence marks a whole set."""
         write_results(self._view, folder, self.bills, self._view.feeder_names())
         summary = self.summary()
-        write_report(
-            self._view,
-            folder / "report.html",
-            self._facts(summary),
-            bool(self.sending.input_warnings),
-        )
+        facts = RunFacts(*(summary[name] for name in RunFacts.__struct_fields__))
+        write_report(self._view, folder / "report.html", facts, bool(self.sending.input_warnings))
         (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-
-    def _facts(self, summary: dict[str, Any]) -> RunFacts:
-        names = ("epsilon", "adjacency_kw", "energy_kwh", "true_energy_kwh")
-        return RunFacts(**{name: summary[name] for name in names})
