@@ -3,13 +3,14 @@
 import re
 from collections import deque
 from collections.abc import Iterable
-from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from hushmeter.errors import InputError
 from hushmeter.ids import decode_ids
+from hushmeter.units import format_time
 from hushmeter.wire.reference import UNKNOWN, References
 from producers.files.options import ReadOptions
 from producers.files.reader import read_files
@@ -18,11 +19,22 @@ from producers.recording import Recording
 # A line of data has a date or a time of day in it, or Unix seconds.
 _HAS_TIME = re.compile(rb"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{10}")
 _KEPT_INTERVALS, _LEAST_KEPT_S = 4, 600
+_LONGEST_SAMPLE_S = 3600
 
 
-def references_of(recording: Recording, wanted: np.ndarray | None = None) -> References:
-    """The readings in `recording`, or the `wanted` ones, in time order."""
-    rows = np.arange(len(recording.steps)) if wanted is None else np.flatnonzero(wanted)
+def have_begun(recording: Recording, now_s: float) -> np.ndarray:
+    """Which readings' intervals have begun. A later one would end an alert that is still true."""
+    starts_s = recording.steps * recording.interval_s
+    # A sample may last until the next is due, so only one that is further ahead is a mistake.
+    if (last_s := int(starts_s.max(initial=0))) > now_s + _LONGEST_SAMPLE_S:
+        raise InputError(f"the times run into the future, to {format_time(last_s)}; see --timezone")
+    begun: np.ndarray = starts_s <= now_s
+    return begun
+
+
+def references_of(recording: Recording, wanted: np.ndarray) -> References:
+    """The `wanted` readings in `recording`, in time order."""
+    rows = np.flatnonzero(wanted)
     rows = rows[np.argsort(recording.steps[rows], kind="stable")]
     names = np.array(decode_ids(recording.meters), object)[recording.meter_index[rows]].tolist()
     times_s, unknown = recording.steps[rows] * recording.interval_s, np.full(len(rows), UNKNOWN)
@@ -47,8 +59,7 @@ class LiveTable:
     """
 
     def __init__(self, path: Path, options: ReadOptions, interval_s: int) -> None:
-        self._path, self._interval_s = path, interval_s
-        self._options = replace(options, column_interval_s=options.column_interval_s or interval_s)
+        self._path, self._options, self._interval_s = path, options, interval_s
         self._header: list[bytes] = []
         # Each batch of lines, with the time at which it came.
         self._batches: deque[tuple[float, list[bytes]]] = deque()
@@ -66,12 +77,13 @@ class LiveTable:
             self._batches.popleft()
             self._has_dropped = True
 
-    def news(self) -> References | None:
-        """The interval means that are new, or that later samples have changed."""
+    def news(self, now_s: float) -> References | None:
+        """The interval means that are new at this Unix time, or that later samples have changed."""
         lines = (line for _, batch in self._batches for line in batch)
         self._path.write_bytes(b"\n".join([*self._header, *lines, b""]))
         try:
             found = read_files([self._path], self._options, self._interval_s)[0]
+            begun = have_begun(found, now_s)
         except InputError as error:
             # The first few samples cover too little of any interval.
             if not self._batches or "the files hold no readings" in str(error):
@@ -81,11 +93,12 @@ class LiveTable:
         keys = list(
             zip(found.meters[found.meter_index].tolist(), found.steps.tolist(), strict=True)
         )
-        before, self._sent = self._sent, dict(zip(keys, found.watts.tolist(), strict=True))
+        means = zip(keys, found.watts.tolist(), strict=True)
+        before, self._sent = self._sent, dict(compress(means, begun))
         # An interval that has lost its first lines is not to be sent again without them.
         is_cut = [
             self._has_dropped and key in before and (key[0], key[1] - 1) not in self._sent
             for key in keys
         ]
-        changed = [before.get(key) != self._sent[key] for key in keys]
+        changed = [before.get(key) != self._sent.get(key) for key in keys]
         return references_of(found, np.array(changed) & ~np.array(is_cut))

@@ -25,7 +25,7 @@ from hushmeter_cli.flags.deployment import existing_deployment
 from hushmeter_cli.flags.files import add_file_flags, read_options, read_with_report
 from hushmeter_cli.flags.servers import add_server_flags, connection_from
 from hushmeter_cli.flags.shared import add_shared, reword
-from producers.head_ends import LiveTable, misfits, references_of
+from producers.head_ends import LiveTable, have_begun, misfits, references_of
 from producers.live.inputs.lines import read_lines
 from services.view.reader import View
 
@@ -54,6 +54,8 @@ def run(args: argparse.Namespace) -> int:
     connection = connection_from(args)
     deployment = existing_deployment(connection)
     args.timezone = args.timezone or (deployment.timezone if deployment.timezone != "UTC" else None)
+    # A lone sample stands for one of the deployment's intervals.
+    args.column_interval_s = args.column_interval_s or deployment.interval_s
     is_live = args.files in ([], ["-"])
     count, names, times_s, doubts = 0, set[str](), list[int](), list[str]()
     for references in (_as_they_come if is_live else _from_files)(args, deployment):
@@ -83,7 +85,7 @@ def _from_files(args: argparse.Namespace, deployment: Deployment) -> Iterator[Re
     recording, report = read_with_report(args.files, args, deployment.interval_s)
     for message in report.messages():
         print(message, file=sys.stderr)
-    yield references_of(recording)
+    yield references_of(recording, have_begun(recording, time.time()))
 
 
 def _as_they_come(args: argparse.Namespace, deployment: Deployment) -> Iterator[References]:
@@ -99,7 +101,7 @@ def _as_they_come(args: argparse.Namespace, deployment: Deployment) -> Iterator[
                 continue
             waiting_since_s = None
             try:
-                news = table.news()
+                news = table.news(time.time())
             except InputError as error:
                 # Once it works, one bad line must not stop a live feed.
                 if not has_read:

@@ -125,6 +125,8 @@ def _fetch(libs: Path, children: Children) -> None:
         child = children.start("mvn", [maven, "-B", "-q", "-f", str(draft / "pom.xml"), *goal])
         status = child.wait(_FETCH_TIMEOUT_S)
         child.kill()
+        # Or else `up` would keep starting it again.
+        children.all.remove(child)
         if status != 0 or not _has_kafka(draft / "libs"):
             kept = shutil.copy(child.log_path, libs.parent / "fetch.log")
             raise KafkaUnavailable(f"Maven could not fetch it (see {kept})")

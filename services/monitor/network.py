@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import repeat
+from operator import attrgetter
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from services.view.results import Int64s
 ROOT = 0
 NO_ROOM = -1
 
-# The numbers in `FeederFacts`, as a row for each asset.
+# A row for each asset: the numbers in `FeederFacts`, and whether the feeder file names it.
 FACTS = np.dtype(
     [
         ("rating_kw", "<f8"),
@@ -26,14 +27,16 @@ FACTS = np.dtype(
         ("sensor_error", "<f8"),
         ("meters", "<i8"),
         ("home_spread_kw", "<f8"),
+        ("is_listed", "?"),
     ]
 )
 
 
 def facts_of(feeders: Feeders, names: Sequence[str]) -> Rows:
     """The `FACTS` of these assets."""
-    known = map(feeders.facts, names)
-    return np.array([tuple(getattr(one, f) for f in FACTS.names or ()) for one in known], FACTS)
+    numbers = attrgetter(*(FACTS.names or ())[:-1])
+    rows = [(*numbers(feeders.facts(name)), name in feeders.feeders) for name in names]
+    return np.array(rows, FACTS)
 
 
 class Network:

@@ -76,6 +76,10 @@ class Wording:
         """The alert that tells of `event`, with no id yet."""
         related = sorted(self._network.names[other] for other in event.related)[:_MOST_RELATED]
         words = self._words(asset, event, related)
+        if event.start > event.episode.start:
+            began = format_time(event.episode.start * self._interval_s)
+            held_back = f" It began at {began}, and has outlasted the event that explained it."
+            words = words._replace(message=words.message + held_back)
         start_s = event.start * self._interval_s
         end_s = None if event.end == OPEN else event.end * self._interval_s
         alert = new_alert(event.kind, self._network.names[asset], start_s, end_s, words)
@@ -157,8 +161,9 @@ class Wording:
         value, limit = _kw(seen.value), _kw(seen.limit)
         size = f"{abs(value):,.1f} kW"
         is_measured = seen.reason == Witness.REFERENCE
-        size = f"{size}, by the reference," if is_measured else f"about {size}, by the meters,"
-        text = f"{'Export' if value < 0 else 'Demand'} of {size} is "
+        size = f"{size} by the reference" if is_measured else f"about {size} by the meters"
+        # The figure is of the window that raised it, and the load moves on.
+        text = f"{'Export' if value < 0 else 'Demand'} reached {size}, which is "
         if event.kind == "loading_high":
             return Words(
                 f"{text}{abs(value) / limit:.0%} of the rating of {limit:,.1f} kW.", value, limit

@@ -20,7 +20,10 @@ CHILDREN = np.dtype(
         *((name, "<i8") for name in ("referenced", "unreferenced", "uncounted", "measured")),
         # The sums of those references.
         *((name, "<i8") for name in ("covered_meters", "reference_w")),
-        *((name, "<f8") for name in ("sensor_w", "load_w")),
+        ("sensor_w", "<f8"),
+        # The sums of their loads and its bands, and how many with homes have no known load.
+        *((name, "<f8") for name in ("load_w", "load_band_w")),
+        ("unwitnessed", "<i8"),
     ]
 )
 

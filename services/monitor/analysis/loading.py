@@ -39,7 +39,7 @@ STATE = np.dtype(
         *((name, "<i8", 2) for name in ("excess_w", "excess_squares_kw2")),
         *((name, "<f8") for name in ("last_w", "last_noise_w")),
         *((f"{level}_calm", "<i8") for level in ("high", "over")),
-        *((name, "?") for name in ("high", "over", "sure")),
+        *((name, "?") for name in ("high", "over", "sure", "had_homes")),
     ]
 )
 
@@ -50,6 +50,8 @@ class Load(NamedTuple):
     witness: Int64s
     watts: Floats
     band_w: Floats
+    # It is an estimate, made by adding up the children's loads.
+    is_summed: Bools
 
 
 def best_load(
@@ -64,11 +66,18 @@ def best_load(
     )
     sensor_w = np.abs(measured_w) * facts["sensor_error"] + BAND_SDS * left_out_w
     by_meters_w = _with_losses(facts, total.watts) + np.nan_to_num(block.of_children("unmetered_w"))
-    by_meters = np.where(cover.accepted, Witness.METERS, Witness.NOTHING)
+    band_w = BAND_SDS * total.sd_w * (1 + facts["loss_factor"])
+    # One child with no head end must not cost a parent all the others. Their errors may go
+    # together, so the bands are simply added.
+    children = block.of_children
+    is_summed = (children("measured") > 0) & (children("unwitnessed") == 0)
+    is_summed &= ~reference.measured & cover.accepted & (children("load_band_w") < band_w)
+    cases = [reference.measured, is_summed]
     return Load(
-        np.where(reference.measured, Witness.REFERENCE, by_meters),
-        np.where(reference.measured, measured_w, by_meters_w * cover.accepted),
-        np.where(reference.measured, sensor_w, BAND_SDS * total.sd_w * (1 + facts["loss_factor"])),
+        np.select([reference.measured, cover.accepted], [Witness.REFERENCE, Witness.METERS]),
+        np.select(cases, [measured_w, children("load_w")], by_meters_w * cover.accepted),
+        np.select(cases, [sensor_w, children("load_band_w")], band_w),
+        is_summed,
     )
 
 
@@ -93,8 +102,8 @@ def find_overloads(
     metered = cover.accepted & (rows["meters"] >= LEAST_SHARE * homes)
 
     demand_w, doubt_w = _surest_demand(states, rows, cover, homes, total, confidence)
-    metered_w = _with_losses(facts, demand_w) + others_w
-    doubt_w *= 1 + facts["loss_factor"]
+    metered_w = np.where(load.is_summed, load.watts, _with_losses(facts, demand_w) + others_w)
+    doubt_w = np.where(load.is_summed, _CLEARLY * load.band_w, doubt_w * (1 + facts["loss_factor"]))
     sure_w, is_sure = _sure_by_meters(states, facts, rows, metered, homes, others_w)
     # Against a head end that is believed, the meters count only when they are sure.
     by_head_end = measured & ~(is_sure & (np.abs(load.watts) - load.band_w <= rating_w))
@@ -102,8 +111,9 @@ def find_overloads(
     least_w = np.abs(load_w) - np.select([by_head_end, is_sure], [load.band_w, 0], doubt_w)
     is_sure |= measured & (least_w > rating_w)
     tested = measured | metered
-    # An asset that has lost all its meters, and has no head end, carries nothing that is known.
-    emptied = block.closed & ~tested & (homes == 0)
+    # The load goes with the last of the meters. A head end that merely stops ends nothing.
+    had_homes = latch(states["had_homes"], tested & (homes > 0), tested)
+    emptied = block.closed & ~tested & (homes == 0) & had_homes
 
     def above(name: str, level_w: Floats, on: Bools, seen_w: Floats) -> Bools:
         calm = run_length(states[f"{name}_calm"], tested, np.abs(seen_w) <= level_w)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from services.monitor.analysis.block import CHILDREN, Block
+from services.monitor.analysis.scans import Bools
 from services.monitor.history.step_store import StepStore
 from services.monitor.network import ROOT, Network
 from services.view.layout import Rows, Witness
@@ -31,7 +32,8 @@ def with_children(
     sums = np.zeros(rows.shape, CHILDREN)
     sums["summed"][:, summed] = True
     # No child's head end covers a parent's own meters.
-    sums["unreferenced"][:, summed] = rows["revision"][:, summed] > 0
+    for name in ("unreferenced", "unwitnessed"):
+        sums[name][:, summed] = rows["revision"][:, summed] > 0
 
     children = np.concatenate([network.children[parent] for _, parent in parents])
     counts = [len(network.children[parent]) for _, parent in parents]
@@ -40,11 +42,12 @@ def with_children(
     for start in range(0, len(children) if steps else 0, size):
         some = slice(start, start + size)
         found = results.read(children[some], steps)
-        _add(rows[: len(steps)], sums[: len(steps)], found, places[some])
+        is_listed = network.facts["is_listed"][children[some]]
+        _add(rows[: len(steps)], sums[: len(steps)], found, places[some], is_listed)
     return block._replace(children=sums)
 
 
-def _add(rows: Rows, sums: Rows, children: Rows, places: Int64s) -> None:
+def _add(rows: Rows, sums: Rows, children: Rows, places: Int64s, is_listed: Bools) -> None:
     """Add each child's results to the column of `rows` and `sums` that `places` gives."""
     at, starts = np.unique(places, return_index=True)
 
@@ -64,18 +67,22 @@ def _add(rows: Rows, sums: Rows, children: Rows, places: Int64s) -> None:
     referenced = children["referenced"] & has_homes
     # A parent's count is of all its homes, as a head end's is, with power or without.
     powered = children["covered_meters"] * (children["total_meters"] > 0)
+    # An id that neither the register nor any meter knows is probably a head end's, mistyped.
+    is_real = has_homes | is_listed
     terms = {
         "total_meters": children["total_meters"],
         "unpowered_meters": children["unpowered_meters"],
-        "unmetered_w": children["unmetered_w"],
+        "unmetered_w": np.where(is_real, children["unmetered_w"], 0),
         "referenced": referenced,
         "unreferenced": has_homes & ~referenced,
         "uncounted": referenced & ~children["counted"],
         "covered_meters": (powered + children["unpowered_meters"]) * referenced,
         "reference_w": children["reference_w"] * referenced,
         "sensor_w": children["sensor_w"] * referenced,
-        "load_w": children["load_w"],
-        "measured": children["witness"] == Witness.REFERENCE,
+        "load_w": children["load_w"] * is_real,
+        "load_band_w": children["load_band_w"] * is_real,
+        "unwitnessed": has_homes & (children["witness"] == Witness.NOTHING),
+        "measured": is_real & (children["witness"] == Witness.REFERENCE),
     }
     for name, values in terms.items():
         sums[name][:, at] += total(values)

@@ -2,7 +2,12 @@
 "use strict";
 
 const WARNING_LOADING = 0.9;
-const ORDER_NAMES = { loading: "Loading", peak: "Coming peak", alerts: "Alerts", unaccounted: "Lost energy" };
+const ORDER_NAMES = {
+  loading: "Loading",
+  peak: "Coming peak",
+  alerts: "Alerts",
+  unaccounted: "Lost energy",
+};
 
 const percent = (share) => `${number(100 * share)}%`;
 const loadingTone = (share) => (share > 1 ? "critical" : share >= WARNING_LOADING ? "warning" : "");
@@ -32,8 +37,9 @@ function meterCount({ meters, total_meters: powered, unpowered_meters: unpowered
   return powered + unpowered ? `${number(meters)}/${number(powered + unpowered)}` : "none";
 }
 
-function comingPeak({ forecast_peak_kw: kw, forecast_peak_loading: share, ...asset }) {
+function comingPeak({ forecast_peak_kw: kw, forecast_peak_loading: share, ...asset }, status) {
   if (kw === null) return [el("span", "note", "not yet known")];
+  if (lagText(asset.load_time_s, status)) return [el("span", "note", "out of date")];
   const size = share === null ? power(kw) : percent(share);
   const when = clock.brief(asset.forecast_peak_time_s);
   return [el("span", share !== null && loadingTone(share), size), el("small", "note", when)];
@@ -77,7 +83,7 @@ function showFeeders(page, order, chosen, status) {
         ...(loadKw === null ? [] : aged(power(loadKw), asset.load_time_s, status)),
       ),
       el("td", lagText(asset.load_time_s, status) && "old", gauge(asset)),
-      el("td", "number", ...lastCell(asset)),
+      el("td", "number", ...lastCell(asset, status)),
     );
   });
   fill(find("#feeders th:last-child"), lastTitle);

@@ -13,13 +13,15 @@ function errorLayers(series, sinceStart) {
     const columns = [negated(series.noise_band_kw), series.noise_band_kw];
     return [{ label: "Where the noise lies 95% of the time", color: "noise", fill: 0.6, columns }];
   }
+  // A report is of a whole run, and the live page of each billing period.
+  const of = (name) => series[source.isLive ? `period_${name}` : name];
   return [
     {
       label: "Between the √(log K) bounds",
       color: "bound",
       fill: 0.1,
       width: 1.5,
-      columns: [series.period_bound_lower_kw, series.period_bound_upper_kw],
+      columns: [of("bound_lower_kw"), of("bound_upper_kw")],
       names: ["Lower bound", "Upper bound"],
       joined: true,
     },
@@ -40,7 +42,7 @@ function errorLayers(series, sinceStart) {
       names: ["Alert threshold"],
     },
     sinceStart &&
-      series.max_error_kw.some((kw, row) => kw !== series.period_max_error_kw[row]) && {
+      series.max_error_kw.some((kw, row) => kw !== of("max_error_kw")[row]) && {
         label: "Maximum since the start",
         color: "accent",
         dashed: true,
@@ -50,10 +52,10 @@ function errorLayers(series, sinceStart) {
         stepped: true,
       },
     {
-      label: "Running maximum of the billing period",
+      label: `Running maximum of the ${source.isLive ? "billing period" : "run"}`,
       color: "accent",
       width: 3,
-      columns: [series.period_max_error_kw],
+      columns: [of("max_error_kw")],
       names: ["Running maximum"],
       joined: true,
       stepped: true,

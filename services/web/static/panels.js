@@ -95,7 +95,8 @@ function showFeeder(feeder, status, alertsFiring) {
 function showBalance({ balance_period: period, unaccounted_kwh: kwh, ...feeder }) {
   const interval = () =>
     `${number(feeder.unaccounted_low_kwh)} to ${number(feeder.unaccounted_high_kwh)}`;
-  const text = period && `Unaccounted in ${period}: ${number(kwh)} kWh (95% interval ${interval()}).`;
+  const text =
+    period && `Unaccounted in ${period}: ${number(kwh)} kWh (95% interval ${interval()}).`;
   fill(find("#balance"), text);
 }
 

@@ -22,4 +22,4 @@ def test_a_study_of_a_file_writes_plots_and_numbers(tmp_path, capsys):
 def test_an_out_folder_that_is_a_file_is_refused(tmp_path, capsys):
     (tmp_path / "taken").touch()
     assert main(["study", "--out", str(tmp_path / "taken")]) == 2
-    assert "cannot make the folder" in capsys.readouterr().err
+    assert "cannot write to the folder" in capsys.readouterr().err

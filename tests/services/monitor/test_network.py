@@ -111,6 +111,35 @@ def test_an_asset_with_only_a_head_end_is_watched_and_is_no_theft_on_its_parent(
     assert rig.view.feeder("sub").latest.k == 200
 
 
+def test_an_overload_outlasts_a_head_end_that_stops(new_rig):
+    rig = new_rig(feeders=TREE + "pump.rating_kw = 150")
+    windows, references = three()
+    pump = pick(references[0], slice(20), feeder="pump", meters=UNKNOWN)
+    pump.watts[:] = 160_000 + np.arange(20)
+    rig.send(*windows, fleet_of(*windows), *references, pump)
+    assert story(rig.said("overload")) == [("overload", "firing")]
+
+
+def test_a_mistyped_head_end_adds_nothing_to_the_fleet(new_rig):
+    rig = new_rig(feeders=TREE)
+    windows, references = three()
+    typo = pick(references[0], slice(20), feeder="A", meters=UNKNOWN)
+    rig.send(*windows, fleet_of(*windows), *references, typo)
+    measured_kw = sum(table.watts for table in references) / 1000
+    assert np.array_equal(rig.view.windows(FLEET).load_kw, measured_kw)
+
+
+def test_a_parent_uses_the_head_ends_of_those_children_that_have_one(new_rig):
+    rig = new_rig(feeders=TREE.replace("400", "900"))
+    windows, references = three(100)
+    references[0].watts[50:] += 400_000
+    rig.send(*windows, fleet_of(*windows), references[0])
+    a, b, sub = (rig.view.windows(name) for name in ("a", "b", "sub"))
+    assert np.abs(sub.load_kw - a.load_kw - b.load_kw)[50:].max() < 0.01
+    (overload,) = rig.said("overload")
+    assert (overload.feeder, overload.severity, step_of(overload)) == ("sub", "warning", 50)
+
+
 def test_an_edit_takes_effect_and_touches_only_its_assets(new_rig, monkeypatch):
     rig = new_rig(feeders=TREE)
     windows, references = three()
