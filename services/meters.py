@@ -74,6 +74,8 @@ def _rows(page: EnergyPage, steps: range, clock: int) -> pl.DataFrame:
     if page.service is not None:
         first, last, retired = page.service[[FIRST_STEP, LAST_STEP, RETIRED_STEP]]
     scale_w = np.sqrt(page.scale_squares_w2.sum(axis=0) / readings.clip(min=1))
+    if page.scale_w is not None:
+        scale_w = np.where(page.scale_w, page.scale_w, scale_w)
     nobody = np.zeros(count, bool)
     return pl.DataFrame(
         {

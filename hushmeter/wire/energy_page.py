@@ -76,10 +76,13 @@ class EnergyPage:
     # Only on a simulation's pages of true sums: by rate, the export that has a price of its own.
     # `watts` and `priced` then leave it out.
     exported_watts: Int64s | None = None
-    # The feeder that each meter last reported under, and whether its newest readings came in a
-    # batch. None on pages from before release 3.
+    # The feeder that each meter last reported under by the period's end, its newest noise scale or
+    # 0, and whether its newest readings came in a batch. None on pages from before release 3.
     feeders: Ids | None = None
+    scale_w: Int64s | None = None
     batched: NDArray[np.bool_] | None = None
+    # The part of `readings`, `watts` and `scale_squares_w2` that was too noisy for the windows.
+    unwindowed: Int64s | None = None
 
     @property
     def key(self) -> bytes:

@@ -152,7 +152,7 @@ def _settings(args: argparse.Namespace, deployment: Deployment) -> dict[str, Any
         raise InputError(
             "a storm may last an eighth of the horizon, or late readings would pass it"
         )
-    same = ("meters", "feeders", "format", "workers", "rate", "steps", "max_latency_ms")
+    same = ("meters", "feeders", "format", "workers", "broker", "rate", "steps", "max_latency_ms")
     return {
         **{name: getattr(args, name) for name in same},
         "feed": asdict(args.traits) if args.traits else "tidy",

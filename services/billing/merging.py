@@ -48,6 +48,9 @@ class PeriodSums:
     def steps_missing(self, due_stop: int, readings: Int64s) -> Int64s:
         """Each meter's steps in service before `due_stop`, beyond so many `readings`."""
         first = np.maximum(self.service[FIRST_STEP], self.steps.start)
+        if (settled := self.page.settled) is not None:
+            # A meter's first readings may have been lost, but its settlement says when it began.
+            first = np.where(settled[READINGS], np.minimum(first, settled[START_STEP]), first)
         due = np.minimum(due_stop, self.service[RETIRED_STEP]) - first
         missing: Int64s = (due - readings).clip(min=0)
         return missing

@@ -65,6 +65,8 @@ class FrameCounter:
             return None
         if steps.start < np.max(self._clock.floors(columns.slots)) or not columns.is_plain:
             return None
+        if columns.largest_scale_w > self._most_scale_w:
+            return None
         if not self._seen.takes_grid(steps, len(columns.slots), meters):
             return None
         watts, present = frame.grid()
@@ -77,9 +79,6 @@ class FrameCounter:
             return Counted(WindowSums.empty(), 0, len(frame))
         self._energy.add_grid(steps.start, watts, present, slots, columns.scale_squares, meters)
         self._clock.see_grid(steps, present, slots, columns.slots)
-        if columns.largest_scale_w > self._most_scale_w:
-            is_quiet = np.broadcast_to(columns.scale_w <= self._most_scale_w, watts.shape)
-            watts, present = watts * is_quiet, is_quiet if present is None else is_quiet & present
         return Counted(columns.grid_sums(steps, watts, present), readings, len(frame) - readings)
 
     def _count_each(self, frame: Frame, columns: Columns, newest: int, meters: int) -> Counted:
@@ -108,10 +107,14 @@ class FrameCounter:
 
         steps, slots, places = steps[rows], slots[rows], places[rows]
         watts = frame.watts[rows].astype(np.int64)
-        self._energy.add(steps, slots, watts, columns.scale_squares[places], meters)
+        squares = columns.scale_squares[places]
+        self._energy.add(steps, slots, watts, squares, meters)
         self._clock.see(steps, slots)
         if columns.largest_scale_w > self._most_scale_w:
-            is_quiet = columns.scale_w[places] <= self._most_scale_w
-            steps, places, watts = steps[is_quiet], places[is_quiet], watts[is_quiet]
+            loud = columns.scale_w[places] > self._most_scale_w
+            self._energy.note_unwindowed(
+                steps[loud], slots[loud], watts[loud], squares[loud], meters
+            )
+            steps, places, watts = steps[~loud], places[~loud], watts[~loud]
         cells = columns.listed_sums(steps, places, watts) if len(steps) else WindowSums.empty()
         return Counted(cells, len(rows), len(keys) - len(rows), refusals)

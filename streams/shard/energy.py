@@ -10,6 +10,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.wire.energy_page import PRICES, price_layers
 from hushmeter.wire.frames import Watts
 from hushmeter.wire.messages import Int64s
+from streams.shard.billing.by_period import ByPeriod
 from streams.shard.billing.first_steps import FirstSteps
 from streams.shard.billing.rates import OpenPeriod, ShardRates
 from streams.state.blocks import Blocks, with_room
@@ -33,6 +34,7 @@ class Energy:
         self.rates = ShardRates(blocks, deployment, periods)
         self._keep_unpacked()
         self.first = FirstSteps(blocks, meters)
+        self.unwindowed = ByPeriod(blocks, "unwindowed/", "sums", np.zeros((_PRICED, 0), np.int64))
         if not self.first.was_stored:
             self._guess_first_steps()
 
@@ -85,6 +87,17 @@ class Energy:
                     np.add.at(layer, some, terms)
             self._blocks.put(name, {"sums": sums})
         self.first.see(steps, slots)
+
+    def note_unwindowed(
+        self, steps: Int64s, slots: Int64s, watts: Int64s, squares: Int64s, meters: int
+    ) -> None:
+        """Note that these readings, which have been added, are too noisy for the windows."""
+        terms = np.column_stack([np.ones_like(watts), watts, squares])
+        for period in self.rates.periods:
+            if (rows := (steps >= period.steps.start) & (steps < period.steps.stop)).any():
+                sums = self.unwindowed.get(period.name, meters)
+                np.add.at(sums.T, slots[rows], terms[rows])
+                self.unwindowed.put(period.name, sums)
 
     def open(self, step: int) -> OpenPeriod:
         """The period of a step. It has pages from now on, even with no reading."""

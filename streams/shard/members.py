@@ -19,6 +19,8 @@ from streams.state.id_index import ABSENT, IdIndex
 
 # The cache has room for a steady fleet's rosters twice over, and this much for the smallest.
 _SPARE_CACHED_METERS = 20_000
+# A meter's noise scale, above 1 + the slot of its feeder, is one number. So one look-up finds both.
+_SCALE_SHIFT, _FEEDER = 32, 2**32 - 1
 METER_LIMIT = "meter_limit", "no new meter is taken; raise the limit with --max-meters"
 
 
@@ -32,13 +34,13 @@ class Members:
         self.feeders = IdIndex(arrays.get("feeders"))
         # For each feeder, the slot of the meter that named it first; `ABSENT` once that is removed.
         self._namers: Int64s = arrays.get("namers", np.empty(0, np.int64))
-        # For each meter, 1 + the slot of its feeder, or 0. Release 1 did not store these.
-        self._last_feeders = arrays.get("last_feeders", np.zeros(len(self.meters), np.int32))
+        # What each meter last declared, or 0. Release 1 stored nothing, and release 2 no scale.
+        self._declared = arrays.get("last_feeders", np.zeros(len(self.meters))).astype(np.int64)
         self._saved = saved
         self._version = saved.version if saved else 0
         self._cache = RosterCache()
         self.set_limits(limits)
-        # The columns whose meters are known to be on the feeders that they name.
+        # The columns whose meters are known to have last declared what these do.
         self._up_to_date: WeakSet[Columns] = WeakSet()
 
     def set_limits(self, limits: Limits) -> None:
@@ -73,37 +75,53 @@ class Members:
                 self._cache.offer_columns(roster, columns)
         return columns
 
-    def note_feeders(self, frame: Frame, columns: Columns, latest: Int64s, offset: int) -> None:
-        """Put each meter on the feeder of its newest reading, whose step is in `latest`."""
+    def note_declared(
+        self, frame: Frame, columns: Columns, latest: Int64s, offset: int
+    ) -> tuple[Int64s, Int64s] | None:
+        """Give each meter the feeder and scale of its newest reading, whose step is in `latest`.
+
+        Returns the slots of any meters that have moved, with 1 + the slot of the feeder they left.
+        """
         if columns in self._up_to_date:
-            return
-        is_named, before = columns.feeder_slots != ABSENT, self._last_feeders[columns.slots]
-        differs = is_named & (before != columns.feeder_slots + 1)
-        moves = differs & (before == 0)
-        if (differs & ~moves).any():
+            return None
+        before = self._declared[columns.slots]
+        declared = (columns.scale_w.astype(np.int64) << _SCALE_SHIFT) + (columns.feeder_slots + 1)
+        differs = (columns.feeder_slots != ABSENT) & (before != declared)
+        if not differs.any():
+            self._up_to_date.add(columns)
+            return None
+        changes = differs & (before == 0)
+        if (differs & ~changes).any():
             # A late reading may name the feeder that its meter has since left.
             steps, places = frame.steps_and_columns()
-            moves[places[differs[places] & (steps == latest[columns.slots[places]])]] = True
-        if moves.any():
-            self._last_feeders[columns.slots[moves]] = columns.feeder_slots[moves] + 1
-            self._note_change(offset)
-            self._up_to_date.clear()
-        elif not differs.any():
-            self._up_to_date.add(columns)
+            changes[places[differs[places] & (steps == latest[columns.slots[places]])]] = True
+        if not changes.any():
+            return None
+        slots, left, declared = columns.slots[changes], before[changes] & _FEEDER, declared[changes]
+        self._declared[slots] = declared
+        self._note_change(offset)
+        self._up_to_date.clear()
+        has_moved = (left > 0) & (left != declared & _FEEDER)
+        return slots[has_moved], left[has_moved]
 
     def admit(self, meters: Ids, offset: int) -> Int64s:
         """Each meter's slot, admitting the new ones as of `offset`; `ABSENT` past the limit."""
         count = self.meters.count
         slots = self.meters.add(meters, self._most_meters)
         if self.meters.count > count:
-            self._last_feeders = with_room(self._last_feeders, len(self.meters))
+            self._declared = with_room(self._declared, len(self.meters))
             self._note_change(offset)
         return slots
 
-    def feeder_of(self, slots: Int64s) -> Ids:
-        """The feeder of each meter's newest reading; empty if it has had none."""
+    def feeder_of(self, slots: Int64s | slice, left: Int64s | int = 0) -> Ids:
+        """The feeder that each meter has `left`, else its newest reading's, if any."""
         names: Ids = np.concatenate([[b""], self.feeders.ids])
-        return names[self._last_feeders[slots]]
+        return names[np.where(left, left, self._declared[slots] & _FEEDER)]
+
+    def scales_w(self) -> Int64s:
+        """The noise scale of each slot's newest reading, or 0."""
+        scales_w: Int64s = self._declared[: len(self.meters)] >> _SCALE_SHIFT
+        return scales_w
 
     def remove(self, meters: Ids, offset: int) -> Int64s:
         """Free the slots of those `meters` that have one, as of `offset`; return them, sorted."""
@@ -111,7 +129,7 @@ class Members:
         if len(slots):
             self.meters.remove(slots)
             self._namers = np.where(np.isin(self._namers, slots), ABSENT, self._namers)
-            self._last_feeders[slots] = 0
+            self._declared[slots] = 0
             self._note_change(offset)
             self._cache.forget_columns()
         return slots
@@ -120,7 +138,7 @@ class Members:
         """The members, packed."""
         if self._saved is None:
             ids = {"meters": self.meters.ids, "feeders": self.feeders.ids}
-            slots = {"namers": self._namers, "last_feeders": self._last_feeders}
+            slots = {"namers": self._namers, "last_feeders": self._declared}
             self._saved = Part(self._version, pack({}, {**ids, **slots}))
         return self._saved
 

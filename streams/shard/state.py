@@ -230,7 +230,9 @@ class Shard:
             return
         columns = self._members.columns(in_service.roster, self._blocks.version)
         counted = self._counter.count(in_service, columns, newest, len(self._members.meters))
-        self._members.note_feeders(in_service, columns, self._clock.latest, self._blocks.version)
+        latest, offset = self._clock.latest, self._blocks.version
+        if moves := self._members.note_declared(in_service, columns, latest, offset):
+            self._accounts.note_moves(*moves)
         head.readings += counted.readings
         head.duplicates += counted.duplicates
         self._reject(refused_readings(in_service, counted.refusals, *source, len(rejections)))

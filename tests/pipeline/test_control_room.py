@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from contextlib import closing
 
 import pytest
@@ -76,6 +77,13 @@ def test_a_scada_export_becomes_interval_means(connection, grid, tmp_path):
     loads_kw = view.windows("pump").load_kw.tolist()
     assert loads_kw == [40] * 11 + [pytest.approx(40 + 20 * 97 / 300, abs=1e-3)] + [60] * 12
     assert view.feeder("SUB").load_kw == 25_000
+
+
+def test_a_snapshot_is_one_interval_and_the_future_is_refused(connection, grid, tmp_path):
+    (path := tmp_path / "scada.csv").write_text(f"time,feeder,kW\n{format_time(START_S)},pump,7")
+    assert "1 interval means" in hushmeter(connection, "head-end", path).stdout
+    path.write_text(f"time,feeder,kW\n{format_time(int(time.time()) // 300 * 300 + 7200)},pump,7")
+    assert "into the future" in hushmeter(connection, "head-end", path, status=2).stderr
 
 
 def test_standard_input_is_sent_as_it_comes(connection, grid):

@@ -93,9 +93,9 @@ def test_exact_settlement_bills_each_home_to_the_penny_and_hides_its_empty_days(
     pennies = [cost.quantize(Decimal("0.01"), ROUND_HALF_UP) for cost in london.costs]
     assert [bill.cost for bill in bills] == pennies
     # The file has no value at all for some times, so those homes' meters have not measured them.
-    holes = (~london.present & np.maximum.accumulate(london.present)).sum(axis=0)
+    holes = (~london.present).sum(axis=0)
     quality = np.array([bill.quality for bill in bills])
-    assert (quality[holes == 0] == "actual").all() and (quality[holes > 1] == "incomplete").all()
+    assert (quality[holes == 0] == "actual").all() and (quality[holes > 0] == "incomplete").all()
     print(f"{sum(quality == 'actual')} actual; {sum(holes > 0)} homes lack up to {holes.max()}")
     assert bills.total_cost() == Decimal("13035.48")
     assert 0.97 < sum(bill.readings for bill in bills) / 412_752 < 0.99

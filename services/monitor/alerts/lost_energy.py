@@ -107,8 +107,9 @@ def _alert(
     when = f"In {period}" if period == last_period else f"From {period} to {last_period}"
     text = (
         f"{when} the head end measured {kwh:,.0f} ± {margin_kwh:,.0f} kWh more than the homes and "
-        f"the stated losses account for, or {kwh / hours:,.1f} kW. That is theft, larger "
-        "losses, or homes that are fed from here and report elsewhere or not at all."
+        f"the stated losses account for, or {kwh / hours:,.1f} kW. That is theft, larger losses, "
+        "wrong readings of the head end, or homes that are fed from here and report elsewhere or "
+        "not at all."
     )
     if not network.facts["loss_factor"][asset]:
         text += " No losses are stated: set --loss-factor, or loss_factor in the feeder file."

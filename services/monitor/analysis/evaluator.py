@@ -115,7 +115,8 @@ class Evaluator:
         }
         _note_reference(results, sent, reference, errors)
         _note_load(results, states, block, cover, reference, homes, total, load)
-        ledger.add_to_ledgers(states["ledger"], block, results, self.period(block.steps[0]).start)
+        period_step = self.period(block.steps[0]).start
+        ledger.add_to_ledgers(states["ledger"], facts, block, results, period_step)
         _advance_standing(states["standing"], block, cover, results, found[Statistic.OFFSET])
         findings = Findings(block.steps, rows["meters"], states["bits"].copy(), found)
         states["bits"] = findings.bits[-1]

@@ -25,7 +25,9 @@ LEDGER = np.dtype(
 _NO_LIMIT = 2**62
 
 
-def add_to_ledgers(ledgers: Rows, block: Block, results: Rows, period_step: int) -> None:
+def add_to_ledgers(
+    ledgers: Rows, facts: Rows, block: Block, results: Rows, period_step: int
+) -> None:
     """Add the closed steps of a block, which lies in the period that starts at `period_step`."""
     is_old = (ledgers["first_step"] > 0) & (ledgers["first_step"] < period_step)
     ledgers[is_old] = 0
@@ -38,7 +40,7 @@ def add_to_ledgers(ledgers: Rows, block: Block, results: Rows, period_step: int)
     first = ledgers["first_step"]
     is_in = block.closed & (first > 0) & (block.steps[:, None] >= first)
     measured = is_in & results["referenced"] & (results["witness"] == Witness.REFERENCE)
-    counted = measured & results["counted"]
+    counted = measured & (results["counted"] | (facts["meters"] > 0))
 
     reference_w, is_fresh = results["reference_w"], ledgers["measured"] == 0
     for name, pick, none in (

@@ -17,7 +17,7 @@ LEAST_SHARE = 0.25
 # first count, that meter's scale must also be far beyond any home's load.
 _ONE_METER, _FEW_METERS, _VAST_SCALE_W = 2, 8, 30_000
 # Among fewer meters than this for each noisy one, any of them is a large part of the noise.
-_METERS_FOR_EACH = 10
+_METERS_FOR_EACH = 4
 # A noisy meter misses a window now and then, or uploads once a day.
 _NOISY_WINDOWS = 3
 

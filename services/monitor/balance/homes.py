@@ -30,7 +30,7 @@ HOMES = np.dtype(
 def add_homes(
     homes: Rows, page: EnergyPage, network: Network, deployment: Deployment, due_stop: int
 ) -> None:
-    """Add a page's meters to `homes`, each under the asset that it last reported under.
+    """Add a page's meters to `homes`, each under the asset that it ended the period on.
 
     Readings are due before the step `due_stop`.
     """
@@ -38,21 +38,18 @@ def add_homes(
     if page.feeders is None or not len(sums.page.meters):
         return
     order = np.argsort(page.meters)
-    names, which = distinct_ids(
-        page.feeders[order[page.meters.searchsorted(sums.page.meters, sorter=order)]]
-    )
+    order = order[page.meters.searchsorted(sums.page.meters, sorter=order)]
+    names, which = distinct_ids(page.feeders[order])
     numbers = (network.number(name) or ROOT for name in decode_ids(names))
     assets = np.fromiter(numbers, np.int64, len(names))[which]
 
     settled = SettledMeters(sums)
-    readings, watts, squares = (
-        by_rate.sum(axis=0)
-        for by_rate in (sums.page.readings, sums.page.watts, sums.page.scale_squares_w2)
-    )
     details, is_settled = settled.details, settled.is_used
     # Readings that are too noisy for windows would blind the balance too, so they count as missing.
-    in_windows = squares <= readings * float(deployment.most_scale_w) ** 2
-    readings, watts, squares = (column * in_windows for column in (readings, watts, squares))
+    totals = np.sum([page.readings, page.watts, page.scale_squares_w2], axis=1)
+    readings, watts, squares = (totals - (0 if page.unwindowed is None else page.unwindowed))[
+        :, order
+    ]
     billed = np.where(is_settled, details[READINGS], readings)
     missing = sums.steps_missing(due_stop, billed).astype(float)
     # Import and export each get noise, in each of a settlement's sums.

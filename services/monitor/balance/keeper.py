@@ -93,7 +93,7 @@ class BalanceKeeper:
         homes = grown(homes, len(network))[: len(network)]
         add_up_the_tree(homes, network)
         ledgers, interval_s = self._replay.ledgers.of(period), deployment.interval_s
-        rows = reckon(ledgers, homes, network.facts, stop, interval_s, self._sure_sds)
+        rows = reckon(ledgers, homes, network, stop, interval_s, self._sure_sds)
         self.by_period[period] = rows
         redis.write("SET", redis.keys.balances(period), rows.tobytes())
         shown = max(self.judged(), default=min(self.by_period))

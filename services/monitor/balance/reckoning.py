@@ -11,7 +11,7 @@ import numpy as np
 
 from hushmeter.estimate.peak import BAND_SDS
 from services.billing.amounts import JOULES_PER_KWH
-from services.monitor.network import ROOT
+from services.monitor.network import ROOT, Network
 from services.view.layout import BALANCE, Rows
 from services.view.results import Floats
 
@@ -24,7 +24,7 @@ _COMMON_SHARE = 0.5
 
 
 def reckon(
-    ledgers: Rows, homes: Rows, facts: Rows, stop_step: int, interval_s: int, sure_sds: float
+    ledgers: Rows, homes: Rows, network: Network, stop_step: int, interval_s: int, sure_sds: float
 ) -> Rows:
     """A `BALANCE` for each asset, up to `stop_step`. An alert needs `sure_sds` of evidence."""
     steps = np.where(ledgers["first_step"] > 0, stop_step - ledgers["first_step"], 0).clip(min=0)
@@ -34,13 +34,13 @@ def reckon(
     range_w = np.where(ledgers["measured"] > 0, ledgers["highest_w"], 0.0) - np.where(
         ledgers["measured"] > 0, ledgers["lowest_w"], 0.0
     )
-    used_w, used_sd_w, in_flight_w = _homes_energy(ledgers, homes, facts, steps)
+    used_w, used_sd_w, in_flight_w = _homes_energy(ledgers, homes, network, steps)
 
     # These errors have limits, and no known distribution within them.
     limits_w = np.stack(
         [
             ledgers["sensor_w"] * filled,
-            np.abs(head_end_w - supplied_w) * facts["loss_error"],
+            np.abs(head_end_w - supplied_w) * network.facts["loss_error"],
             np.abs(steps - ledgers["measured"]) * range_w / 2,
             in_flight_w,
         ]
@@ -62,7 +62,7 @@ def reckon(
 
 
 def _homes_energy(
-    ledgers: Rows, homes: Rows, facts: Rows, steps: Floats
+    ledgers: Rows, homes: Rows, network: Network, steps: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The homes' energy, its standard deviation, and how much of it may be on its way."""
     mean_w = np.where(
@@ -70,8 +70,8 @@ def _homes_energy(
         homes["billed_watts"] / homes["billed_readings"].clip(min=1),
         ledgers["watts"] / ledgers["readings"].clip(min=1),
     )
-    spread_w = np.maximum(np.abs(mean_w), _LEAST_SPREAD_W)
-    spread_w = np.where(facts["home_spread_kw"] > 0, 1000 * facts["home_spread_kw"], spread_w)
+    stated_w = 1000 * network.facts["home_spread_kw"]
+    spread_w = np.where(stated_w > 0, stated_w, np.maximum(np.abs(mean_w), _LEAST_SPREAD_W))
 
     # Readings in the windows that these homes' bills lack, or the reverse. Moves cancel over the
     # fleet, so what differs there has reached one side only.
@@ -82,6 +82,11 @@ def _homes_energy(
     stated = ledgers["counted_meters"] * steps / ledgers["counted"].clip(min=1)
     due = homes["billed_readings"] + homes["missing"]
     absent = (stated - due - moved).clip(min=0)
+    # They are absent from a parent too, even if it has no count of its own.
+    below = np.zeros(len(absent))
+    for assets in network.deepest_first(np.arange(ROOT + 1, len(absent))):
+        np.add.at(below, network.parents[assets], np.maximum(absent, below)[assets])
+    absent = np.maximum(absent, below)
     guessed = (homes["missing"] + absent - ledgers["unpowered_meters"]).clip(min=0)
 
     used_w = ledgers["watts"] + homes["billed_watts"] - homes["watts"] + guessed * mean_w

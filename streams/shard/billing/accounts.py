@@ -16,6 +16,7 @@ from hushmeter.wire.controls import Retire
 from hushmeter.wire.energy_page import NOT_RETIRED, READINGS, EnergyPage
 from hushmeter.wire.messages import Int64s
 from hushmeter.wire.settlement import Settlements
+from streams.shard.billing.by_period import ByPeriod
 from streams.shard.billing.rates import OpenPeriod
 from streams.shard.billing.retired import RetiredMeters
 from streams.shard.billing.settled import SettledSums
@@ -25,7 +26,6 @@ from streams.shard.members import METER_LIMIT, Members
 from streams.state.blocks import Blocks, with_room
 from streams.state.id_index import ABSENT, VACANT
 
-_LATE_TERMS = "late-terms/"
 # Before compression, which can only help. The rest of a record's 1 MB is for the calendar.
 _PAGE_BYTES = 720_000
 
@@ -50,13 +50,25 @@ class Accounts:
         self.energy = Energy(blocks, deployment, members.meters)
         self.retired = RetiredMeters(blocks)
         self._settled = SettledSums(blocks)
+        self._late_terms = ByPeriod(blocks, "late-terms/", "late", np.zeros(0, bool))
+        # For a meter that has moved since the period ended, 1 + the slot of its feeder until then.
+        self._left = ByPeriod(blocks, "left/", "feeders", np.zeros(0, np.int64))
+        self._by_period = self._late_terms, self._left, self.energy.unwindowed
 
     def add_terms(self, terms: TariffTerms) -> None:
         """Price by `terms` from now on, and mark the meters whose readings came before them."""
         for period, step in self.energy.rates.add(terms).items():
             if (ahead := self._latest() >= step).any():
-                late = self._late_terms(period, len(ahead)) | ahead
-                self._blocks.put(_LATE_TERMS + period, {"late": late})
+                self._late_terms.put(period, self._late_terms.get(period, len(ahead)) | ahead)
+
+    def note_moves(self, slots: Int64s, left: Int64s) -> None:
+        """Keep meters that have moved on their old feeders in the periods that had ended."""
+        for period in self.energy.rates.periods:
+            if (is_past := self._clock.latest[slots] >= period.steps.stop).any():
+                feeders = self._left.get(period.name, len(self._members.meters))
+                is_first = is_past & (feeders[slots] == 0)
+                feeders[slots[is_first]] = left[is_first]
+                self._left.put(period.name, feeders)
 
     def settle(self, settlements: Settlements, newest: int) -> None:
         """Count settlements that end by the step `newest`, or raise why none of them can count."""
@@ -111,10 +123,8 @@ class Accounts:
         """Zero all that is kept for meters that are removed."""
         self.energy.clear(slots)
         self._settled.clear(slots)
-        for name in self._blocks.names(_LATE_TERMS):
-            late = self._late_terms(name.removeprefix(_LATE_TERMS), len(self._members.meters))
-            late[slots] = False
-            self._blocks.put(name, {"late": late})
+        for arrays in self._by_period:
+            arrays.clear(slots, len(self._members.meters))
 
     def pages(self, version: int) -> list[EnergyPage]:
         """The pages of every period that can still change."""
@@ -132,7 +142,8 @@ class Accounts:
                 pages += self._pages(period, version, final=True)
                 self.energy.close(period)
                 self._settled.close(period)
-                self._blocks.drop(_LATE_TERMS + period.name)
+                for arrays in self._by_period:
+                    arrays.close(period.name)
         if len(self.retired.entries):
             deployment = self._deployment
             oldest_open = deployment.period_steps(
@@ -147,7 +158,8 @@ class Accounts:
         (readings, watts, squares), priced = self.energy.sums(period, len(ids))
         settled = self._settled.columns(period, len(ids))
         service, has_begun = self._service(period)
-        feeders = self._members.feeder_of(np.arange(len(ids)))
+        feeders = self._members.feeder_of(slice(len(ids)), self._left.get(period.name, len(ids)))
+        unwindowed = self.energy.unwindowed.get(period.name, len(ids))
         if settled:
             has_begun |= settled["settled"][READINGS] > 0
         whole = EnergyPage(
@@ -156,7 +168,9 @@ class Accounts:
             service=service,
             priced=priced,
             feeders=feeders,
+            scale_w=self._members.scales_w(),
             batched=self._clock.is_batched(len(ids)),
+            unwindowed=unwindowed if unwindowed.any() else None,
             **settled,  # type: ignore[arg-type]
         )
         announced = entries["announced_step"]
@@ -164,7 +178,8 @@ class Accounts:
         leaving = entries[in_period & (entries["feeder"] != b"")]
         # Meters on a page. It never rises within a period, so the pages never get fewer. A page
         # that was no longer written would stay in the topic with old sums.
-        meter_bytes = MAX_ID_BYTES + feeders.itemsize + 1 + 8 * whole.numbers_per_meter
+        numbers = replace(whole, unwindowed=unwindowed).numbers_per_meter
+        meter_bytes = MAX_ID_BYTES + feeders.itemsize + 1 + 8 * numbers
         size = _PAGE_BYTES // (meter_bytes + (MAX_ID_BYTES + 8) * bool(len(leaving)))
         listed = has_begun & (ids != VACANT)
         for number, start in enumerate(range(0, max(len(ids), len(leaving)), size)):
@@ -188,17 +203,13 @@ class Accounts:
             retired[slots] = entries["step"]
             last[slots] = np.maximum(last[slots], entries["heard_step"])
         heard = np.clip([first, last], period.steps.start - 1, period.steps.stop)
-        service = np.vstack([heard, retired, self._late_terms(period.name, meters)])
+        service = np.vstack([heard, retired, self._late_terms.get(period.name, meters)])
         return service, first < period.steps.stop
 
     def _latest(self) -> Int64s:
         """A copy of each slot's newest counted step, or 0."""
         meters = len(self._members.meters)
         return with_room(self._clock.latest, meters)[:meters].astype(np.int64)
-
-    def _late_terms(self, period: str, meters: int) -> NDArray[np.bool_]:
-        held = self._blocks.get(_LATE_TERMS + period) or {"late": np.zeros(0, bool)}
-        return with_room(held["late"], meters)[:meters]
 
     def _check_partition(self, meters: Ids) -> None:
         if (partition_of(hash_ids(meters), self._deployment.partitions) != self._partition).any():

@@ -1,6 +1,7 @@
 """What a home releases and what its bill then says, through real `meter` processes."""
 
 import json
+import shutil
 import subprocess
 import sys
 from decimal import Decimal
@@ -8,7 +9,7 @@ from itertools import pairwise
 
 import pytest
 
-from hushmeter.units import parse_time_s
+from hushmeter.units import format_time, parse_time_s
 from tests.services.billing.rig import Utility
 from tests.services.billing.test_settled import BANDS
 
@@ -75,6 +76,38 @@ def test_a_silent_sensor_or_a_dead_meter_leaves_the_bill_incomplete(meter, load,
     bill = bill_of(load("price_per_kwh = 1"), *sent[:2])
     assert (bill.cost, bill.readings_missing) == (552, 168)
     assert (bill.quality, bill.flags) == ("incomplete", ("missing_readings",))
+
+
+def test_first_readings_that_are_lost_hide_no_silence(meter, load):
+    readings, settled, _ = meter(steady([*range(240), *range(288, HOURS)]), "--settle=exact")
+    bill = bill_of(load("price_per_kwh = 1"), readings[48:], settled)
+    assert (bill.cost, bill.readings_missing, bill.quality) == (672, 48, "incomplete")
+
+
+def test_a_meter_that_dies_before_it_settles_leaves_the_bill_incomplete(meter, load):
+    readings, settled, _ = meter(steady(range(400)), "--settle=exact")
+    bill = bill_of(load("price_per_kwh = 1"), readings, settled)
+    assert (bill.basis, bill.readings_missing, bill.quality) == ("readings", 320, "incomplete")
+
+
+def test_a_replaced_meter_that_settles_again_is_flagged(meter, load, tmp_path):
+    readings, first, _ = meter(steady(range(HOURS)), "--settle=exact")
+    shutil.rmtree(tmp_path / "state")
+    _, second, _ = meter([(hour, 900) for hour in range(HOURS)], "--settle=exact")
+    bill = bill_of(load("price_per_kwh = 1"), readings, first + second)
+    assert (bill.cost, bill.quality, bill.flags) == (720, "estimated", ("second_settlement",))
+
+
+def test_spot_prices_with_export_give_an_estimate(meter, load, tmp_path):
+    prices = [0.05 if 10 <= hour % 24 < 16 else 0.30 for hour in range(HOURS)]
+    rows = (f"{format_time(JUNE_S + 3600 * hour)},{price}" for hour, price in enumerate(prices))
+    (path := tmp_path / "spot.csv").write_text("\n".join(["time,price", *rows]))
+    tariff = load(f"price_file = '{path}'\nexport_price_per_kwh = 0.10")
+    samples = [(hour, -2000 if price < 0.1 else 1000) for hour, price in enumerate(prices)]
+    bill = bill_of(tariff, *meter(samples, "--settle=exact", "--epsilon=100")[:2])
+    assert (bill.quality, bill.flags) == ("estimated", ("split_estimated",))
+    # 540 kWh are bought at 0.30, and 360 kWh sold at 0.10.
+    assert bill.cost_low <= 126 <= bill.cost_high
 
 
 @pytest.mark.parametrize(("flags", "bands"), [((), 1), (("--settle-least=1",), 21)])

@@ -58,7 +58,7 @@ class Grid:
                 self.feeder[at],
                 self.first_step + at[0],
                 noisy_w[at],
-                self.scale_w[homes],
+                np.broadcast_to(self.scale_w, noisy_w.shape)[at],
             )
             for partition, frame in frames_of(readings, 3600, 2):
                 pipeline.append(topics.READINGS, partition, frame.encode())
@@ -183,6 +183,33 @@ def test_a_meter_that_is_too_noisy_is_billed_and_missing_from_windows(make):
     assert {meters for meters, _ in grid.pipeline.windows("north").values()} == {39}
     assert grid.pipeline.bills()["m00000", "2023-06"][0] == HOURS
     assert grid.balance().unaccounted_kwh == pytest.approx(0, abs=1)
+
+
+def test_a_meter_that_turns_too_noisy_is_counted_once(make):
+    grid = make(most_scale_w=SCALE_W)
+    grid.scale_w = np.full((HOURS, HOMES), SCALE_W, np.int32)
+    grid.scale_w[300:324, 0] = grid.scale_w[500:, 1] = 500_000
+    grid.scale_w[-1, 2] = 10
+    balance = grid.run().balance()
+    assert balance.unaccounted_kwh == pytest.approx(0, abs=1)
+    assert balance.unaccounted_high_kwh < 200
+    meters = list_meters(grid.pipeline.pages(), grid.pipeline.deployment, (JUNE + HOURS) * 3600)
+    assert meters["noise_scale_w"][:3].to_list() == [SCALE_W, 500_000, 10]
+
+
+def test_a_later_move_leaves_a_periods_balance_as_it_was(make):
+    grid = make()
+    june = grid.run().balance()
+    grid.begin(JUNE + HOURS, 48)
+    grid.feeder[24:, :10] = b"south"
+    assert grid.run().rig.view.balances("north")[0] == june
+    assert grid.balance().homes == 30
+
+
+def test_homes_that_only_the_register_counts_are_no_theft(make):
+    grid = make(REGISTER.replace("[feeders.south]", "meters = 40\n[feeders.south]"))
+    grid.arrives[:, :6] = grid.settles[:6] = False
+    assert grid.run().holds(0) and not grid.rig.said("energy_unaccounted")
 
 
 def test_the_list_of_meters_tells_silence_from_batches():
