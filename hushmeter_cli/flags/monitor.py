@@ -4,6 +4,8 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from hushmeter.errors import InputError
 from hushmeter.units import format_duration, parse_duration_s
 from hushmeter.wire.alert import SEVERITY_ORDER
@@ -83,7 +85,7 @@ def add_monitor_flags(parser: argparse.ArgumentParser) -> None:
 def monitor_settings(args: argparse.Namespace) -> MonitorSettings:
     """The settings that the flags describe. The monitor reads the feeder file itself."""
     webhook = read_secret(args.webhook_url_file, "--webhook-url-file", _WEBHOOK).strip()
-    facts = FeederFacts(**{name: getattr(args, name) or 0.0 for name in _FACTS})
+    facts = replace(FeederFacts(), **{name: getattr(args, name) or 0.0 for name in _FACTS})
     stall = {"auto": None, "never": float("inf")}
     return MonitorSettings(
         false_alarm_budget=args.false_alarm_budget,

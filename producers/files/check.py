@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from hushmeter.limits import MAX_TRUE_WATTS
+from hushmeter.sorting import starts_run
 from hushmeter.units import DAY_S
 from producers.files.report import Report, Tally
 from producers.files.series.register import HOME_LIMIT_W
@@ -60,11 +61,12 @@ class ResultCheck:
             return spans
         wh, firsts = np.abs(spans.value), np.flatnonzero(spans.series_starts())
         sizes = np.diff(firsts, append=len(wh))
-        is_flat = np.minimum.reduceat(wh, firsts) == np.maximum.reduceat(wh, firsts)
+        alike = np.diff(np.flatnonzero(spans.series_starts() | starts_run(wh)), append=len(wh))
+        is_flat = np.repeat(alike >= _ENOUGH_VALUES, alike)
         shows_pattern = np.repeat(sizes >= _ENOUGH_VALUES, sizes)
         for doubt, rows in (
             (_TOO_LARGE, (wh * 3600 > HOME_LIMIT_W * spans.duration_s) & ~is_jump),
-            (_FLAT, np.repeat(is_flat, sizes) & shows_pattern & ~self._is_register[spans.channel]),
+            (_FLAT, is_flat & ~self._is_register[spans.channel]),
             (_JUMPS, is_jump & shows_pattern & (wh * 3600 <= _WILD_W * spans.duration_s)),
         ):
             self._doubted_wh[doubt] += int(wh[rows].sum())

@@ -34,8 +34,6 @@ MAX_REGISTER_WATTS = 250_000
 # register that moves further is believed only once the next sample bears it out. One that counts
 # whole kWh may jump a little.
 _HOME_WATTS, _LEAP_FACTOR, _LEAP_SLACK_WH = 50_000, 4, 2000
-# Power beyond a home's is doubted if it is this many times that of the sample beside it.
-_DOUBTED_FACTOR = 10
 # Energy that is spread over this much more than an interval is reported as a guess.
 _SURE_GAP_S = 3600
 # Power beyond this, and so many times the largest yet, is a glitch unless it comes twice running.
@@ -55,12 +53,8 @@ class PowerAverager:
 
     def add(self, sample: Sample) -> None:
         """Take a sample, unless it is a lone wild one. It changes no mean that has been given."""
-        for time_s, watts in self._samples[-1:]:
-            (less_w, _), (more_w, odd_s) = sorted(
-                [(abs(watts), time_s), (abs(sample.value), sample.time_s)]
-            )
-            if more_w > _HOME_WATTS and more_w > _DOUBTED_FACTOR * less_w:
-                self._guesses.append(Guess(int(odd_s), int(odd_s) + 1, True))
+        if abs(sample.value) > _HOME_WATTS:
+            self._guesses.append(Guess(int(sample.time_s), int(sample.time_s) + 1, True))
         most_w = max(_WILD_WATTS, _WILD_FACTOR * self._largest_w)
         self._was_wild = bool(self._samples) and abs(sample.value) > most_w and not self._was_wild
         if self._was_wild:

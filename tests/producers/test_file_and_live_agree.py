@@ -74,6 +74,7 @@ CASES = {
     "power": ("power", hourly([400, 900, -1200, 300]), 1.6, 1.2, False),
     "power with a gap": ("power", [*hourly([400, 900] * 4), (12, 700)], 5.9, 0, False),
     "power unsigned": ("power", hourly([400, 900] * 6 + [65_236] * 2), 138.272, 0, True),
+    "power unsigned throughout": ("power", hourly([65_236, 65_230] * 2), 260.932, 0, True),
 }
 
 

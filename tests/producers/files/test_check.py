@@ -77,6 +77,7 @@ def test_a_wild_end_time(read, refusal):
             "beyond what a home draws: 12, first at a.csv line 38",
         ),
         ([700] * 48, "never change: 48, first at a.csv line 2"),
+        ([600, 650] * 2 + [3120] * 44, "never change: 44, first at a.csv line 6"),
         ([60, 70] * 20 + [9000] + [60] * 7, "a few jumps: 1, first at a.csv line 42"),
         ([6, 7] * 24, "too small for a lived-in home: 48, first at a.csv line 2"),
     ],
@@ -129,3 +130,8 @@ def test_inclusive_ends_through_the_repeated_hour(read):
         cumulative=False,
     )
     assert result.watts == [200, 200, 202, 202, 204, 204, 206, 206]
+
+
+def test_a_column_of_exponents_is_no_multiplier(refusal):
+    rows = "".join(f"2024-01-15 0{hour}:00,{2070 + hour % 2},-1\n" for hour in range(8))
+    assert "power of ten" in refusal(f"time,Wh,exponent\n{rows}", multiplier="exponent")
