@@ -41,6 +41,7 @@ COMMANDS = {
     "study": "repeat the paper's experiments and plot them",
     "loadtest": "measure throughput and latency with synthetic meters",
 }
+_REUSED_BUFFER_BYTES = 30 << 20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,6 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         command, parser = load_command(name)
         args = parse_settings(parser, argv[1:], _all_flags)
         _start_logging(args.verbose)
+        # Freeing this tells glibc to reuse buffers up to its size, and not fault in new ones.
+        bytes(_REUSED_BUFFER_BYTES)
         return int(command.run(args))
     except HushmeterError as error:
         print(f"hushmeter {name}: {error}", file=sys.stderr)

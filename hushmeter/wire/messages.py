@@ -98,7 +98,7 @@ def int64_columns(columns: list[list[int]], rows: int) -> list[Int64s]:
     if any(len(column) != rows for column in columns):
         raise DecodeError("bad_field", "the columns differ in length")
     try:
-        return [np.array(column, dtype=np.int64) for column in columns]
+        return [np.fromiter(column, np.int64, rows) for column in columns]
     except OverflowError:
         raise DecodeError("bad_field", "a number does not fit in 64 bits") from None
 

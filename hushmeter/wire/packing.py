@@ -74,8 +74,11 @@ def compress(array: NDArray[Any]) -> bytes:
     # With a block to each plane, one that is constant or random is read back at memory's speed.
     frame = CODEC.start_frame(items.nbytes)
     pieces: list[bytes] = []
-    for plane in planes:
-        pieces += frame.compress(plane.tobytes()), frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
+    # Small numbers leave their upper planes empty, and gathering a plane is the slow part.
+    used = np.bitwise_or.reduce(items, keepdims=True).tobytes() if items.dtype.kind == "i" else b""
+    for place, plane in enumerate(planes):
+        data = bytes(len(plane)) if used and not used[place] else plane.tobytes()
+        pieces += frame.compress(data), frame.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK)
     return b"".join([*pieces, frame.flush()])
 
 

@@ -19,8 +19,6 @@ from streams.worker import Worker
 
 EXAMPLE = "hushmeter worker --kafka localhost:9092"
 
-_REUSED_BUFFER_BYTES = 30 << 20
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # A worker has no use for Redis, but every role takes the same flags.
@@ -41,8 +39,6 @@ def run(args: argparse.Namespace) -> int:
         ):
             logging.getLogger(library).setLevel(logging.ERROR)
 
-    # Freeing this tells glibc to reuse buffers up to its size, and not fault in new ones each time.
-    bytes(_REUSED_BUFFER_BYTES)
     gateway = GatewayProcess(connection, deployment, args.accept_lost_input)
 
     async def work() -> None:

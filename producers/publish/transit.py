@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hushmeter.sorting import stable_order
 
 # Readings are filed by their due step in buckets this wide, so a step looks at few of them.
-_BUCKET_STEPS = 64
+_BUCKET_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class LooseReadings:
 
     def take(self, rows: NDArray[Any] | slice) -> "LooseReadings":
         """The chosen rows."""
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
         return LooseReadings(self.steps[rows], self.columns[rows], self.watts[rows])
 
 

@@ -103,7 +103,11 @@ class ShardClock:
         if before.min() == 0 or (self._once_counts.total and self._is_once[slots].any()):
             # In a steady fleet these are the few meters that have joined, or have died young.
             young = np.flatnonzero((before == 0) | self._is_once[slots])
-            grid = np.ones((len(steps), len(young)), bool) if present is None else present[:, young]
+            grid = (
+                np.ones((len(steps), len(young)), bool)
+                if present is None
+                else present.take(young, 1)
+            )
             rows, columns = grid.nonzero()
             self._count_first_readings(steps.start + rows, listed_slots[young[columns]])
         after: Int64s | int = last if before.max() <= last else np.maximum(before, last)
@@ -113,7 +117,8 @@ class ShardClock:
             self.latest[slots] = after
         else:
             gaps = (~present[-1]).nonzero()[0]
-            newest = (present[:, gaps] * np.arange(steps.start, steps.stop)[:, None]).max(axis=0)
+            # `present[:, gaps]` would lie column by column in memory, and be slow to reduce.
+            newest = (present.take(gaps, axis=1) * np.array(steps)[:, None]).max(axis=0)
             behind, reached = listed_slots[gaps], np.maximum(before[gaps], newest)
             self.latest[slots] = after
             self._counts.move(self.latest[behind], reached)

@@ -13,6 +13,7 @@ from hushmeter.deployment import Deployment
 from hushmeter.errors import DecodeError
 from hushmeter.ids import decode_ids
 from hushmeter.limits import MAX_TIME_S
+from hushmeter.sorting import distinct
 from hushmeter.wire.messages import Int64s, ShardStatus, Status, Windows
 from hushmeter.wire.packing import pack, unpack
 from streams.state import sums as row
@@ -100,8 +101,10 @@ class WindowState:
         if not self._unsent:
             return []
         keys, values, revisions = self._unsent.take()
+        firsts, places = distinct(slots := key_slots(keys))
+        names = np.array(decode_ids(self._intake.feeders.ids[slots[firsts]]), object)
         return Windows(
-            feeder=decode_ids(self._intake.feeders.ids[key_slots(keys)]),
+            feeder=names[places].tolist(),
             time_s=key_steps(keys) * self._deployment.interval_s,
             revision=revisions,
             meters=values[row.METERS],

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from services.view.results import Int64s
 
 Bools = NDArray[np.bool_]
+_WIDE_ROW = 256
 
 
 def with_start(start: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
@@ -20,9 +21,12 @@ def with_start(start: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
 
 def hold(start: NDArray[Any], where: Bools, values: NDArray[Any]) -> NDArray[Any]:
     """In each row, the value of the latest row at which `where` was true."""
-    if len(where) == 1:
-        # A live feed comes a step at a time, and this is several times quicker.
-        return np.where(where, values, start)
+    if len(where) == 1 or where[0].size >= _WIDE_ROW:
+        # A row at a time is then several times quicker.
+        held = np.where(where, values, start)
+        for row in range(1, len(held)):
+            held[row] = np.where(where[row], held[row], held[row - 1])
+        return held
     times = np.arange(1, len(where) + 1).reshape(-1, *[1] * (where.ndim - 1))
     return np.take_along_axis(with_start(start, values), np.maximum.accumulate(where * times), 0)
 

@@ -12,7 +12,9 @@ from services.view.chunks import decode_chunks, encode_chunks, merge
 from services.view.layout import CHUNK_STEPS, Rows, copied, opaque
 from services.view.results import Int64s
 
-RECENT_STEPS = 16
+# The steps in memory. References run ahead of their windows while the workers catch up, and must
+# not push out the inputs that are being evaluated.
+_RECENT_STEPS = {"inputs": 64, "results": 16}
 # A chunk is compressed afresh once it has this many loose rows, or the fewer if it is in the past.
 _MOST_LOOSE, _MOST_LOOSE_IN_PAST = 160, 48
 _CHUNKS_AT_ONCE = 32
@@ -58,10 +60,10 @@ class StepStore:
         stored_to: Int64s,
     ) -> None:
         self._redis, self._network, self._kind, self._dtype = redis, network, kind, dtype
-        self._stored_to = stored_to.copy()
-        # A step's slot is step % RECENT_STEPS, and holds the newest such step that has a row.
-        self._recent: Rows = np.zeros((0, RECENT_STEPS), dtype)
-        self._recent_steps: Int64s = np.zeros((0, RECENT_STEPS), np.int64)
+        self._stored_to, self._depth = stored_to.copy(), _RECENT_STEPS[kind]
+        # A step's slot is step % depth, and holds the newest such step that has a row.
+        self._recent: Rows = np.zeros((0, self._depth), dtype)
+        self._recent_steps: Int64s = np.zeros((0, self._depth), np.int64)
         # By chunk, each asset's count of loose rows; and all rows added since the last `compact`.
         self._loose: dict[int, NDArray[np.int32]] = {}
         self._added = 0
@@ -98,7 +100,7 @@ class StepStore:
         """Store `rows`, as [step, asset], for steps of one chunk."""
         grid = np.broadcast_arrays(assets, np.array(steps)[:, None])
         if len(steps) == CHUNK_STEPS:
-            self._remember(*(part[-RECENT_STEPS:].ravel() for part in (*grid, rows)))
+            self._remember(*(part[-self._depth :].ravel() for part in (*grid, rows)))
             self._save(assets, steps.start // CHUNK_STEPS, rows.T)
             return
         held, known = self._recall(assets, steps)
@@ -126,7 +128,7 @@ class StepStore:
         """What memory holds of these rows, and which of them it is sure of."""
         self._make_room()
         wanted = np.array(steps)[:, None]
-        places = assets * RECENT_STEPS + wanted % RECENT_STEPS
+        places = assets * self._depth + wanted % self._depth
         held = self._recent_steps.reshape(-1)[places]
         rows, found = np.zeros(held.shape, self._dtype), held == wanted
         opaque(rows)[found] = opaque(self._recent).reshape(-1)[places[found]]
@@ -136,7 +138,7 @@ class StepStore:
     def _remember(self, assets: Int64s, steps: Int64s, rows: Rows) -> None:
         self._make_room()
         recent, held = self._recent.reshape(-1), self._recent_steps.reshape(-1)
-        places = assets * RECENT_STEPS + steps % RECENT_STEPS
+        places = assets * self._depth + steps % self._depth
         opaque(recent)[places[steps > held[places]]] = opaque(np.zeros(1, self._dtype))
         np.maximum.at(held, places, steps)
         kept = steps == held[places]

@@ -39,7 +39,7 @@ class FirstSteps:
             self._stored = with_room(self._stored, len(self._meters))
             later = np.flatnonzero(self._stored[slots] < _NO_STEP - first_step)
             listed = later + slots.start if isinstance(slots, slice) else slots[later]
-            seen = np.ones((1, len(later)), bool) if present is None else present[:, later]
+            seen = np.ones((1, len(later)), bool) if present is None else present.take(later, 1)
             heard = seen.any(axis=0)
             self._lower(first_step + seen.argmax(axis=0)[heard], listed[heard])
 
