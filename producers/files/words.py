@@ -81,6 +81,7 @@ _ATTRIBUTE = APPLIANCES | _set(
 )
 _FUEL = _set("gas gaz gass kaasu erdgas aardgas water wasser eau agua acqua fernwarme fjarrvarme")
 _ELECTRICITY = r"ele[ckt]tr\w*|elec|el|strom|stroom|sahko|luz"
+EXPONENT = _set("exponent ten 10")
 GENERATION = _set("solar pv gen generation generated production produced erzeugung")
 # A part or a summary of one home's load, so not the name of a meter.
 PART = GENERATION | _set(

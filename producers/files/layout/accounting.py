@@ -97,7 +97,7 @@ class Accounting:
             return "row numbers"
         if words.names_multiplier(column.name) and not self._options.multiplier:
             factors = numbers[numbers > 0]
-            if (numbers < 0).any() or column.words & {"exponent", "ten", "10"}:
+            if (numbers < 0).any() or column.words & words.EXPONENT:
                 raise _unapplied(f"{listed([column])} may be a power of ten, where -1 means 0.1")
             if (factors == 1).all():
                 return "a multiplier of one"

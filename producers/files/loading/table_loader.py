@@ -259,8 +259,8 @@ class TableLoader:
             return np.array([[rough_number(self.options.multiplier or "1")]])
         parser = NumberParser(self._numbers.decimal, self.table.separator, None)
         factors = parser.parse(cells.columns[column.index])[0]
-        if (factors < 0).any():
-            raise InputError("a multiplier is negative; for a power of ten like -1, pass 0.1")
+        if column.words & words.EXPONENT:
+            raise InputError("--multiplier names a power of ten; for -1, pass 0.1")
         drop("bad_value", np.isnan(factors), column)
         return factors[:, None]
 

@@ -146,11 +146,12 @@ def test_without_apache_kafka_auto_is_lite_and_says_why(programs, caplog, script
 
 def test_concurrent_callers_fetch_once(programs, children, tmp_path):
     fetch = 'cd "$(dirname "$4")"; mkdir libs; sleep 0.1; touch libs/kafka_2.13-4.4.0.jar'
-    programs(java=JAVA_17, mvn=fetch)
+    programs(java=JAVA_17, mvn=f"echo fetched >> {tmp_path}/calls; {fetch}")
     with ThreadPoolExecutor() as pool:
         (install,) = set(pool.map(find_kafka, [children] * 3))
     assert install.libs.is_relative_to(tmp_path / "cache")
-    assert len(children.all) == 1
+    assert (tmp_path / "calls").read_text() == "fetched\n"
+    assert not children.all
 
 
 def test_kafka_home_comes_first_and_must_be_right(programs, children, tmp_path, monkeypatch):
