@@ -29,7 +29,7 @@ _BAND_MEMORY = 0.7
 # Before any day has shown it, the forecast is taken to miss by this share of the mean load (s.d.).
 _FIRST_MISS = 0.2
 # The share of an estimate's own variance that the misses, measured against it, leave out.
-_OWN_DOUBT = 0.2
+_OWN_DOUBT = 0.1
 # The share of a miss that is the same at any load. The rest grows with the load.
 _EVEN_MISS = 0.5
 # A day's sums: of steps, of departures from the shape and their squares, and of the samples' sizes
