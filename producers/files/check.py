@@ -57,11 +57,9 @@ class ResultCheck:
         far = (long | _far_dates(spans)) & ~wrong
         spans = spans.without(wrong | report.outliers("far_date", spans.place, far))
         spans, is_jump = self._without_wild(spans)
-        if not len(spans):
-            return spans
-        wh, firsts = np.abs(spans.value), np.flatnonzero(spans.series_starts())
-        sizes = np.diff(firsts, append=len(wh))
-        alike = np.diff(np.flatnonzero(spans.series_starts() | starts_run(wh)), append=len(wh))
+        wh, starts = np.abs(spans.value), spans.series_starts()
+        sizes = np.diff(np.flatnonzero(starts), append=len(wh))
+        alike = np.diff(np.flatnonzero(starts | starts_run(wh)), append=len(wh))
         is_flat = np.repeat(alike >= _ENOUGH_VALUES, alike)
         shows_pattern = np.repeat(sizes >= _ENOUGH_VALUES, sizes)
         for doubt, rows in (

@@ -47,10 +47,8 @@ class ReadLimits:
         """Refuse `count` readings that are resampled from `values` in the files."""
         default = min(max(_READINGS_GROWTH * values, _READINGS_FLOOR), _READINGS_CEILING)
         if count > (limit := self.max_readings or default):
-            raise InputError(
-                f"the files would give more than {limit:,} readings; use a longer --interval, or "
-                "raise the limit with --max-readings"
-            )
+            fact = f"the files would give more than {limit:,} readings at this --interval"
+            raise _past(fact, "--max-readings")
 
 
 def _past(fact: str, flag: str) -> InputError:
