@@ -100,7 +100,9 @@ def judge_head_end(
     reason = np.where(refused & (refusals >= SPELL_WINDOWS), block.rows["refused"], reason)
 
     sound = ~marked & (reason == 0) & (reversal == 0) & (np.abs(apart_sds) < _CONTRADICTION_SDS)
-    agreeing = run_length(states["agreeing"], read | refused, sound & read)
+    # A reading that runs ahead of its window has nothing to agree with yet.
+    is_early = read & sound & ~block.closed & (cover.total > 0)
+    agreeing = run_length(states["agreeing"], (read | refused) & ~is_early, sound & read)
     doubted = latch(states["doubted"], reason > 0, agreeing >= SPELL_WINDOWS)
     # A sum far below zero can be the meters' fault, but then the head end keeps its usual sign.
     backwards = (reversal > _SUSPECT_LEVEL) & (load_w * cover.home_w < 0)

@@ -138,5 +138,7 @@ def test_a_column_of_exponents_is_no_multiplier(refusal):
 
 
 def test_a_column_of_signs_is_a_multiplier(read):
-    rows = "".join(f"2024-01-15 0{hour}:00,{(500, 900)[hour % 2]},{(-1) ** hour}\n" for hour in range(4))
+    rows = "".join(
+        f"2024-01-15 0{hour}:00,{(500, 900)[hour % 2]},{(-1) ** hour}\n" for hour in range(4)
+    )
     assert read(f"time,Wh,sign\n{rows}", multiplier="sign").watts == [500, -900, 500, -900]

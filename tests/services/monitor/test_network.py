@@ -120,6 +120,16 @@ def test_an_overload_outlasts_a_head_end_that_stops(new_rig):
     assert story(rig.said("overload")) == [("overload", "firing")]
 
 
+def test_a_doubted_head_end_is_not_believed_before_the_meters_can_agree(new_rig):
+    rig = new_rig(feeders="[defaults]\nrating_kw = 400")
+    windows, references = field_feed(80)
+    references.watts[40:] //= 1000
+    # Large enough to bear no mark of the wrong unit, while the windows lag.
+    references.watts[60:] = np.arange(5000, 5020)
+    rig.send(pick(windows, slice(60)), references)
+    assert story(rig.said()) == [("head_end_doubted", "firing")]
+
+
 def test_a_mistyped_head_end_adds_nothing_to_the_fleet(new_rig):
     rig = new_rig(feeders=TREE)
     windows, references = three()
