@@ -74,9 +74,11 @@ def _homes_energy(
     spread_w = np.where(stated_w > 0, stated_w, np.maximum(np.abs(mean_w), _LEAST_SPREAD_W))
 
     # Readings in the windows that these homes' bills lack, or the reverse. Moves cancel over the
-    # fleet, so what differs there has reached one side only.
+    # fleet, so what differs there has reached one side only. The fleet's own ledger may have taken
+    # in late readings before its feeders' have, so theirs are added up too.
     moved = ledgers["readings"] - homes["readings"]
-    in_flight = np.minimum(np.abs(moved), np.abs(moved[ROOT]))
+    of_feeders = np.delete(moved, list(network.children)).sum()
+    in_flight = np.minimum(np.abs(moved), max(abs(moved[ROOT]), abs(of_feeders)))
 
     # A stated count can show homes that no meter has reported for. Those without power use nothing.
     stated = ledgers["counted_meters"] * steps / ledgers["counted"].clip(min=1)

@@ -12,6 +12,11 @@ from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
 from hushmeter.wire.reference import UNKNOWN, References
 from services.meters import list_meters
+from services.monitor.analysis.ledger import LEDGER
+from services.monitor.balance.homes import HOMES as HOMES_ROW
+from services.monitor.balance.reckoning import reckon
+from services.monitor.feeder_file import FeederFacts, Feeders
+from services.monitor.network import Network
 from tests.services.billing.rig import household_watts, names
 from tests.services.monitor.rig import Rig, story
 from tests.streams.driver import MemoryPipeline
@@ -233,3 +238,17 @@ def test_the_list_of_meters_tells_silence_from_batches():
         False,
         True,
     )
+
+
+def test_late_readings_that_only_the_fleet_has_taken_in_are_no_loss_on_a_feeder():
+    network = Network(Feeders(FeederFacts()), [FLEET, "north"])
+    ledgers, homes = np.zeros(2, LEDGER), np.zeros(2, HOMES_ROW)
+    # 100 homes draw 2 kW for 100 steps. The feeder's windows still lack a tenth of the readings.
+    ledgers["first_step"], ledgers["measured"], ledgers["readings"] = 1, 100, [10_000, 9000]
+    ledgers["watts"] = 2000 * ledgers["readings"]
+    ledgers["head_end_w"] = ledgers["reference_w"] = 2000 * 10_000
+    homes["readings"] = homes["billed_readings"] = 10_000
+    homes["watts"] = homes["billed_watts"] = 2000 * 10_000
+    _, north = reckon(ledgers, homes, network, 101, 3600, 3.0)
+    assert north["unaccounted_kwh"] == pytest.approx(2000)
+    assert north["margin_kwh"] >= north["unaccounted_kwh"]
