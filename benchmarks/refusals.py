@@ -1,15 +1,17 @@
 """How fast one worker refuses each kind of bad JSON, and what a flood does to a live feed.
 
-python -m benchmarks.refusals [--records 500000]
+python -m benchmarks.refusals [--records 500000] [--rounds 3]
 """
 
 import argparse
 import json
 import secrets
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from statistics import median
 
 from confluent_kafka import Producer
 
@@ -36,6 +38,8 @@ KINDS = {
     "future": ({}, 60 * 365 * 86_400),
     "too_old": ({}, -365 * 86_400),
     "meter_limit": ({"meter": "new-%d"}, 0),
+    # Watts that are not whole, and differ from record to record, so that each is read alone.
+    "unalike": ({}, 0),
 }
 
 
@@ -52,10 +56,12 @@ def send(connection, kind, times_s, meters=METERS, producer=None):
     producer = producer or Producer(connection.confluent_options())
     topic, (changes, shift_s) = connection.topic(topics.READINGS_JSON), KINDS[kind]
     layout = json.dumps(GOOD | changes)[: -1 if kind == "bad_json" else None]
+    watts = [f"{meter * 37 % 3000}{'.5' * (kind == 'unalike')}" for meter in range(meters)]
+    layouts = [layout.replace(": 500,", f": {one},") for one in watts]
     for time_s in times_s:
         when = format_time(time_s + shift_s)
         for meter in range(meters):
-            producer.produce(topic, layout % (meter, when), str(meter))
+            producer.produce(topic, layouts[meter] % (meter, when), str(meter))
         while len(producer) > 80_000:
             producer.poll(0.005)
     producer.flush()
@@ -111,14 +117,19 @@ def worst_delay_s(servers, records):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--records", type=int, default=500_000)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("kinds", nargs="*", default=list(KINDS)[1:])
     args = parser.parse_args()
     with LocalStack(Connection(), "apache") as stack:
         # A new broker is slow at first.
-        good = max(drain_per_s(stack.connection, "good", args.records) for _ in range(2))
-        print(f"{'good':<16}{good:>10,.0f} a second")
-        for kind in args.kinds:
-            rate = drain_per_s(stack.connection, kind, args.records)
+        drain_per_s(stack.connection, "good", args.records)
+        rates = defaultdict(list)
+        for turn, kind in enumerate(args.kinds * args.rounds):
+            # The machine's speed drifts, so good records take every fourth turn.
+            for name in ["good"] * (turn % 3 == 0) + [kind]:
+                rates[name].append(drain_per_s(stack.connection, name, args.records))
+        for kind, found in rates.items():
+            rate, good = median(found), median(rates["good"])
             print(f"{kind:<16}{rate:>10,.0f} a second, {rate / good:.2f} of good", flush=True)
         delay_s = worst_delay_s(stack.connection, 1_000_000)
         print(f"Under a million bad records, live windows were at most {delay_s:.1f} s late.")

@@ -104,4 +104,4 @@ def test_the_kcat_example_sends_a_usable_reading(connection):
     )
     (record,) = read_topic(connection, topics.READINGS_JSON)
     readings, errors = decode_readings([record.value], 300)
-    assert (record.key, readings.watts.tolist(), errors) == (b"A17", [-312], {})
+    assert (record.key, readings.watts.tolist(), errors.tolist()) == (b"A17", [-312], [None])

@@ -25,6 +25,9 @@ from hushmeter.limits import (
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.messages import Reading, decode_json
 
+# For each record, the `DecodeError` that refuses it, or None.
+Errors = NDArray[np.object_]
+
 # Records decoded at once: few enough that their Python objects stay in the processor's cache.
 _CHUNK_RECORDS = 2048
 
@@ -81,32 +84,24 @@ def decode_reading(value: bytes) -> Reading:
     return decode_json(value[start:], Reading)
 
 
-def decode_readings(
-    values: Sequence[bytes], interval_s: int
-) -> tuple[Readings, dict[int, DecodeError]]:
-    """The usable readings among `values`, in order, and why each other index is not."""
+def decode_readings(values: Sequence[bytes], interval_s: int) -> tuple[Readings, Errors]:
+    """The usable readings among `values`, in order, and why each of the others is not."""
     latest_s = time.time() + MAX_LEAD_S
-    decoded: list[Readings] = []
-    errors: dict[int, DecodeError] = {}
-    for start in range(0, len(values), _CHUNK_RECORDS):
-        readings, refused = _decode_chunk(
-            values[start : start + _CHUNK_RECORDS], interval_s, latest_s
-        )
-        decoded.append(readings)
-        errors |= {start + row: error for row, error in refused.items()}
+    errors: Errors = np.full(len(values), None)
+    chunks = (slice(row, row + _CHUNK_RECORDS) for row in range(0, len(values), _CHUNK_RECORDS))
+    decoded = [_decode_chunk(values[rows], errors[rows], interval_s, latest_s) for rows in chunks]
     return Readings.concatenate(decoded), errors
 
 
 def _decode_chunk(
-    values: Sequence[bytes], interval_s: int, latest_s: float
-) -> tuple[Readings, dict[int, DecodeError]]:
+    values: Sequence[bytes], errors: Errors, interval_s: int, latest_s: float
+) -> Readings:
     """Each check runs on whole columns, and looks at single records only once it has failed."""
-    errors: dict[int, DecodeError] = {}
 
-    def refuse(rows: NDArray[np.bool_], error: DecodeError) -> None:
+    def refuse(rows: NDArray[np.bool_], why: DecodeError | Errors) -> None:
         if rows.any():
             # A record's first fault stands.
-            errors.update(dict.fromkeys(np.flatnonzero(rows).tolist(), error) | errors)
+            np.copyto(errors, np.asarray(why), where=rows & ~errors.astype(bool))
 
     records = _records(values, errors)
     watts = np.fromiter([record.watts for record in records], np.float64, len(records))
@@ -128,28 +123,24 @@ def _decode_chunk(
     times, which = _distinct([record.time for record in records])
     found = [time_or_error(text, interval_s) for text in times]
     times_s = np.array([one if isinstance(one, int) else 0 for one in found])
-    if len(rows := np.flatnonzero(times_s[which] == 0)):
-        faults: Any = map(found.__getitem__, which[rows].tolist())
-        errors.update(dict(zip(rows.tolist(), faults, strict=True)) | errors)
+    refuse(times_s[which] == 0, np.array(found, object)[which])
     refuse(times_s[which] > latest_s, DecodeError("future", "the time is more than a day ahead"))
     steps = (times_s // interval_s)[which]
 
     names, which = _distinct([record.feeder for record in records])
     feeders, bad = _ids([DEFAULT_FEEDER if name is None else name for name in names], "feeder")
-    for index, problem in bad.items():
-        refuse(which == index, problem)
+    refuse(bad.astype(bool)[which], bad[which])
     meters, bad = _ids([record.meter for record in records], "meter")
-    errors = bad | errors
+    refuse(bad.astype(bool), bad)
 
-    watts[list(errors)] = scale_w[list(errors)] = 0
+    refused = errors.astype(bool)
+    watts[refused] = scale_w[refused] = 0
     columns = (watts.astype(np.int32), scale_w.astype(np.int32))
     readings = Readings(meters, feeders[which], steps, *columns)
-    if errors:
-        readings = readings.take(np.delete(np.arange(len(values)), list(errors)))
-    return readings, errors
+    return readings.take(~refused) if refused.any() else readings
 
 
-def _records(values: Sequence[bytes], errors: dict[int, DecodeError]) -> list[Reading]:
+def _records(values: Sequence[bytes], errors: Errors) -> list[Reading]:
     """A record for each value: a stand-in, and an entry in `errors`, where it cannot be read."""
     if max(map(len, values)) <= MAX_JSON_BYTES:
         with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
@@ -183,11 +174,11 @@ def _distinct(column: list[Any]) -> tuple[list[Any], NDArray[np.intp]]:
     return list(index_of), np.fromiter(map(index_of.__getitem__, column), np.intp, len(column))
 
 
-def _ids(texts: list[str], what: str) -> tuple[Ids, dict[int, DecodeError]]:
+def _ids(texts: list[str], what: str) -> tuple[Ids, Errors]:
     """`texts` as ids, with a stand-in and an error for each that cannot be one."""
+    errors: Errors = np.full(len(texts), None)
     with suppress(DecodeError):
-        return encode_ids(texts, what), {}
-    errors = {}
+        return encode_ids(texts, what), errors
     for index, text in enumerate(texts):
         # Short, printable ASCII needs no second look.
         if not (1 < len(text) <= MAX_ID_BYTES and text.isascii() and text.isprintable()):

@@ -5,10 +5,7 @@ new one, and need only keep the newest.
 """
 
 import base64
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, fields
-from itertools import repeat
 from typing import Literal, TypeVar
 
 import msgspec
@@ -162,26 +159,6 @@ class Rejection(msgspec.Struct, omit_defaults=True, gc=False):
         except UnicodeDecodeError:
             rejection.value_base64 = base64.b64encode(value[:_EXCERPT_BYTES]).decode()
         return rejection
-
-
-def encode_rejections(
-    errors: Sequence[DecodeError],
-    topic: str,
-    partition: int,
-    offsets: list[int],
-    values: list[bytes],
-) -> list[bytes]:
-    """`Rejection.of_record` for many records, encoded. A flood must not hold up good readings."""
-    with suppress(UnicodeDecodeError):
-        if max(map(len, values)) <= _EXCERPT_BYTES:
-            reasons = [e.reason for e in errors]
-            details = [e.args[0][:_DETAIL_LENGTH] for e in errors]
-            source = repeat(topic), repeat(partition), offsets, repeat(0)
-            texts = map(bytes.decode, values)
-            rejections = map(Rejection, repeat(1), reasons, details, *source, repeat(()), texts)
-            return list(map(msgspec.json.encode, rejections))
-    records = zip(errors, repeat(topic), repeat(partition), offsets, values, strict=False)
-    return [msgspec.json.encode(Rejection.of_record(*record)) for record in records]
 
 
 class ShardStatus(msgspec.Struct):

@@ -1,8 +1,9 @@
 """Reads JSON readings as columns, with no Python object for each.
 
-A producer writes all its records alike: the same keys, order and spacing. So one valid record gives
+A producer writes all its records alike: the same keys, order and spacing. So one record gives
 a layout, and NumPy walks thousands of records through that layout at once. This only ever accepts.
-Whatever it is unsure of goes to the general decoder, which alone rejects, and says why.
+Whatever it is unsure of goes to the general decoder, which alone rejects, and says why. A producer
+makes its mistakes alike too, so that is asked about only one record of each sort.
 """
 
 import re
@@ -16,16 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hushmeter.errors import DecodeError
-from hushmeter.ids import DEFAULT_FEEDER, FLEET, Ids
+from hushmeter.ids import DEFAULT_FEEDER, FLEET, Ids, last_rows
 from hushmeter.limits import MAX_ID_BYTES, MAX_JSON_BYTES, MAX_LEAD_S, MAX_SCALE_W, MAX_WATTS
+from hushmeter.sorting import distinct
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.json_reading import (
+    Errors,
     decode_reading,
     decode_readings,
     json_start,
     time_or_error,
 )
-from streams.gateway.values import PADDING_BYTES, Values, items_at
+from hushmeter.wire.messages import Reading, decode_json
+from streams.gateway.values import PADDING_BYTES, Places, Values, items_at
 
 # Records to read at once: enough to share NumPy's cost per call, few enough to stay in the cache.
 CHUNK_RECORDS = 8192
@@ -37,38 +41,52 @@ _MOST_FIELDS = (PADDING_BYTES - MAX_JSON_BYTES) // (MAX_ID_BYTES + 1)
 
 _QUOTE, _BACKSLASH, _MINUS, _ZERO = b'"\\-0'
 # One member of a flat object. A whole number may end in ".0", which then counts as punctuation.
+# So does all of a value that is neither short, plain text nor a short whole number.
 _MEMBER = re.compile(
-    rb'\s*[{,]\s*"(?P<key>[^"\\]*)"\s*:\s*'
-    rb'(?:"(?P<text>[^"\\]*)"|(?P<number>-?\d{1,8})(?:\.0+)?|null|true|false)'
+    rb'\s*[{,]\s*"(?P<key>[^"\\]*)"\s*:\s*(?:'
+    rb'"(?P<text>[ !#-\[\]-~]{1,64})"|(?P<number>-?\d{1,8})(?:\.0+)?(?![.\w])'
+    rb'|null|(?P<other>"(?:[^"\\]|\\.)*"|[-+.\w]+))'
 )
+_READING_KEYS = {name.encode() for name in Reading.__struct_fields__}
+
+_Columns = dict[bytes, NDArray[Any]]
 
 
-def decode_chunk(values: Values, interval_s: int) -> tuple[Readings, dict[int, DecodeError]]:
+def decode_chunk(values: Values, interval_s: int) -> tuple[Readings, Errors]:
     """The same result as `decode_readings`, several times sooner."""
     parts: list[Readings] = []
-    rows: list[NDArray[np.intp]] = []
-    left = np.arange(len(values))
+    rows: list[Places] = []
+    left, errors = np.arange(len(values)), np.full(len(values), None)
     for attempt in range(_LAYOUTS_PER_CHUNK):
         if len(left) < _FEWEST_RECORDS:
             break
         # A different sample each time, in case the last one had no layout.
-        if (layout := _Layout.of(values[len(left) * attempt // _LAYOUTS_PER_CHUNK])) is None:
+        sample = values[len(left) * attempt // _LAYOUTS_PER_CHUNK]
+        if (layout := _Layout.of(sample, interval_s)) is None:
             continue
-        readings, accepted = _read(values, layout, interval_s)
-        if accepted.all() and not parts:
-            return readings, {}
-        # Records that fit no layout, or are all bad, would only fail the same way again.
-        if not accepted.any():
+        columns, fits = layout.scan(values)
+        times_s, faults = _check(columns, fits, interval_s)
+        is_done = fits & (faults == 0) & layout.is_whole
+        if is_done.any():
+            readings = _readings(columns, times_s // interval_s)
+            if is_done.all() and not parts and len(left) == len(errors):
+                return readings, errors
+            parts.append(readings.take(is_done))
+            rows.append(left[is_done])
+        if len(bad := np.flatnonzero(fits & ~is_done)):
+            errors[left[bad]] = found = _errors_by_sort(values, bad, columns, faults, interval_s)
+            is_done[bad] = found.astype(bool)
+        values, left = values.take(~is_done), left[~is_done]
+        # The records have little in common, and would only fail the same way again.
+        if np.count_nonzero(is_done) < _FEWEST_RECORDS:
             break
-        parts.append(readings)
-        rows.append(left[accepted])
-        values, left = values.take(~accepted), left[~accepted]
-    readings, errors = decode_readings(values.tolist(), interval_s)
+    readings, errors[left] = decode_readings(values.tolist(), interval_s)
     if parts:
         # The first of two readings for one interval stands, so their order must be kept.
-        order = np.argsort(np.concatenate([*rows, np.delete(left, list(errors))]), kind="stable")
+        rows.append(left[~errors[left].astype(bool)])
+        order = np.argsort(np.concatenate(rows), kind="stable")
         readings = Readings.concatenate([*parts, readings]).take(order)
-    return readings, dict(zip(left[list(errors)].tolist(), errors.values(), strict=True))
+    return readings, errors
 
 
 @dataclass(frozen=True)
@@ -88,15 +106,13 @@ class _Layout:
 
     fields: list[_Field]
     closing: bytes
+    # It is a flat object, and `fields` holds all of a reading's values, each of the right type.
+    is_whole: bool
 
     @classmethod
-    def of(cls, sample: bytes) -> "_Layout | None":
-        """The layout of a record, if that is a plain, flat object with a reading's fields."""
-        try:
-            decode_reading(sample)
-        except DecodeError:
-            return None
-        fields, value_end, member_end = [], 0, json_start(sample)
+    def of(cls, sample: bytes, interval_s: int) -> "_Layout | None":
+        """The layout of a record, if that is whole or else is one of a bad record."""
+        fields, value_end, member_end, is_whole = [], 0, json_start(sample), True
         while member := _MEMBER.match(sample, member_end):
             member_end = member.end()
             if member.lastgroup in ("text", "number"):
@@ -104,36 +120,84 @@ class _Layout:
                 is_text = member.lastgroup == "text"
                 fields.append(_Field(sample[value_end:start], member["key"], is_text, end - start))
                 value_end = end
-        if sample[member_end:].strip() != b"}" or len(fields) > _MOST_FIELDS:
-            return None
-        # The scanner reads only ASCII, and would refuse every record like this one.
-        if not sample[json_start(sample) :].isascii():
-            return None
+            elif member.lastgroup == "other" and member["key"] in _READING_KEYS:
+                is_whole = False
         # Of two members with one key the last stands, even if it is null.
         if any(sample.count(b'"%b"' % field.key) > 1 for field in fields):
             return None
-        return cls(fields, sample[value_end:])
+        if not 0 < len(fields) <= _MOST_FIELDS or len(sample) > MAX_JSON_BYTES:
+            return None
+        try:
+            # An error quotes the place of bad JSON, which goes by the length only if it is last.
+            decode_json(sample[json_start(sample) : member_end] + b"}", dict)
+        except DecodeError:
+            return None
+        try:
+            decode_reading(sample)
+        except DecodeError:
+            return cls(fields, sample[value_end:], is_whole=False)
+        is_whole &= sample[member_end:].strip() == b"}"
+        if not is_whole and len(decode_readings([sample], interval_s)[0]):
+            return None
+        return cls(fields, sample[value_end:], is_whole)
+
+    def scan(self, values: Values) -> tuple[_Columns, NDArray[np.bool_]]:
+        """Each field's values by its key, and which records have this layout."""
+        scanner, columns = _Scanner(values), {}
+        for field in self.fields:
+            scanner.expect(field.before)
+            columns[field.key] = scanner.text(field.width) if field.is_text else scanner.number()
+        return columns, scanner.finish(self.closing)
 
 
-def _read(values: Values, layout: _Layout, interval_s: int) -> tuple[Readings, NDArray[np.bool_]]:
-    """The usable readings that have this layout, and which of `values` those are."""
-    scanner = _Scanner(values)
-    columns: dict[bytes, NDArray[Any]] = {}
-    for field in layout.fields:
-        scanner.expect(field.before)
-        columns[field.key] = scanner.text(field.width) if field.is_text else scanner.number()
-    accepted = scanner.finish(layout.closing)
+def _check(
+    columns: _Columns, fits: NDArray[np.bool_], interval_s: int
+) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+    """The records' times, and their faults: a bit for each value that is past its limit."""
+
+    def column(key: bytes, stand_in: int | bytes) -> NDArray[Any]:
+        """A layout that is not whole may lack a column, or have text in place of numbers."""
+        is_right = key in columns and (columns[key].dtype.kind == "S") == isinstance(
+            stand_in, bytes
+        )
+        return columns[key] if is_right else np.full(len(fits), stand_in)
+
+    times, scale_w = column(b"time", b""), column(b"noise_scale_w", 1)
     # Whatever stands there in a record that does not fit is not worth reading as a time.
-    columns[b"time"][~accepted] = b""
+    times[~fits] = b""
+    times_s = _times_s(times, interval_s)
+    faults = np.zeros(len(fits), np.uint8)
+    for is_past in (
+        (times_s <= 0) | (times_s > time.time() + MAX_LEAD_S),
+        np.abs(column(b"watts", 0)) > MAX_WATTS,
+        (scale_w < 1) | (scale_w > MAX_SCALE_W),
+        column(b"feeder", b"") == FLEET.encode(),
+        column(b"interval_s", interval_s) != interval_s,
+    ):
+        faults += faults + is_past
+    return times_s, faults
 
-    meters, watts, scale_w = columns[b"meter"], columns[b"watts"], columns[b"noise_scale_w"]
-    feeders = columns.get(b"feeder", np.full(len(values), DEFAULT_FEEDER.encode()))
-    times_s = _times_s(columns[b"time"], interval_s)
-    accepted &= (times_s > 0) & (times_s <= time.time() + MAX_LEAD_S)
-    accepted &= (np.abs(watts) <= MAX_WATTS) & (scale_w >= 1) & (scale_w <= MAX_SCALE_W)
-    accepted &= (feeders != FLEET.encode()) & (columns.get(b"interval_s", interval_s) == interval_s)
-    readings = Readings(meters, feeders, times_s // interval_s, watts, scale_w)
-    return readings if accepted.all() else readings.take(accepted), accepted
+
+def _readings(columns: _Columns, steps: NDArray[np.int64]) -> Readings:
+    feeders = columns.get(b"feeder", np.full(len(steps), DEFAULT_FEEDER.encode()))
+    return Readings(columns[b"meter"], feeders, steps, columns[b"watts"], columns[b"noise_scale_w"])
+
+
+def _errors_by_sort(
+    values: Values, rows: Places, columns: _Columns, faults: NDArray[np.uint8], interval_s: int
+) -> Errors:
+    """Why these records of one layout are refused, from one record of each sort.
+
+    Records of a sort have the same faults, and agree in all that an error can quote: the time, the
+    interval and the length.
+    """
+    sorts = (values.lengths << 8 | faults)[rows]
+    for key in columns.keys() & {b"time", b"interval_s"}:
+        texts = columns[key][rows].view(f"S{columns[key].itemsize}")
+        if len(_differing_rows(texts[1:], texts[:-1])):
+            sorts = sorts * len(rows) + last_rows(texts)
+    firsts, which = distinct(sorts)
+    return decode_readings(values.take(rows[firsts]).tolist(), interval_s)[1][which]
 
 
 def _times_s(texts: Ids, interval_s: int) -> NDArray[np.int64]:
@@ -165,7 +229,7 @@ class _Scanner:
 
     def __init__(self, values: Values) -> None:
         self._data, self._cursors, self._ends = values.data, values.starts.copy(), values.ends
-        self._fits = values.ends - values.starts <= MAX_JSON_BYTES
+        self._fits = values.lengths <= MAX_JSON_BYTES
 
     def expect(self, literal: bytes) -> None:
         """Pass bytes that every record must have."""
@@ -213,7 +277,8 @@ class _Scanner:
 
     def finish(self, closing: bytes) -> NDArray[np.bool_]:
         """Which records have fitted all the way, and end with `closing`."""
-        self.expect(closing)
+        if closing:
+            self.expect(closing)
         fits: NDArray[np.bool_] = self._fits & (self._cursors == self._ends)
         return fits
 

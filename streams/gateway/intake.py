@@ -2,19 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain
 from statistics import median_low
 
 import numpy as np
 
 from hushmeter.deployment import Deployment
-from hushmeter.errors import DecodeError
 from hushmeter.wire.frames import Readings
 from hushmeter.wire.framing import frames_of
-from hushmeter.wire.messages import Int64s, encode_rejections
+from hushmeter.wire.json_reading import Errors
+from hushmeter.wire.messages import Int64s
 from hushmeter.wire.settlement import Settlements, decode_settlements, is_settlement
 from streams.gateway.columnar import decode_chunk
 from streams.gateway.holds import Span
+from streams.gateway.rejections import Refused
 from streams.gateway.values import Values
 
 # A partition stands at the median of so many readings, which a few late ones do not move.
@@ -29,9 +29,9 @@ class Intake:
         self._readings: list[Readings] = []
         self._settlements: list[Settlements] = []
         self.records = 0
-        self.rejections: list[bytes] = []
         # By JSON partition.
         self.spans: dict[int, Span] = {}
+        self.refused: dict[int, list[Refused]] = defaultdict(list)
 
     def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
         """Take the next records of one partition, with the ranges of their offsets."""
@@ -42,26 +42,23 @@ class Intake:
             ends = (readings.steps[:_SAMPLE].tolist(), readings.steps[-_SAMPLE:].tolist())
             span = Span(*map(median_low, ends))
             self.spans[partition] = Span(self.spans.get(partition, span).first, span.last)
-        if errors:
-            self._refuse(partition, values, np.fromiter(chain(*ranges), np.int64), errors)
+        if len(readings) < len(values):
+            offsets = np.concatenate([np.arange(some.start, some.stop) for some in ranges])
+            self._refuse(partition, values, offsets, errors)
 
-    def _refuse(
-        self, partition: int, values: Values, offsets: Int64s, errors: dict[int, DecodeError]
-    ) -> None:
+    def _refuse(self, partition: int, values: Values, offsets: Int64s, errors: Errors) -> None:
         # Only a record that is not a reading can be a settlement, so readings pay nothing for this.
-        rows = sorted(errors) if b"settlement" in values.data else []
-        if rows := [row for row in rows if is_settlement(values[row])]:
+        others = np.flatnonzero(errors).tolist() if b"settlement" in values.data else []
+        if rows := [row for row in others if is_settlement(values[row])]:
             found, refused = decode_settlements(
                 [values[row] for row in rows], self._deployment.interval_s
             )
             self._settlements += found
-            for row in rows:
-                del errors[row]
-            errors |= {rows[index]: error for index, error in refused.items()}
-        if rows := sorted(errors):
-            chosen, why = np.array(rows), list(map(errors.__getitem__, rows))
-            sources = self._topic, partition, offsets[chosen].tolist()
-            self.rejections += encode_rejections(why, *sources, values.take(chosen).tolist())
+            errors[rows] = [refused.get(index) for index in range(len(rows))]
+        if len(bad := np.flatnonzero(errors)):
+            self.refused[partition].append(
+                Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
+            )
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""

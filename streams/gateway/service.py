@@ -20,6 +20,7 @@ from streams.gateway.holds import Holds
 from streams.gateway.intake import Intake
 from streams.gateway.offsets import InputOffsets
 from streams.gateway.pacer import Pacer
+from streams.gateway.rejections import Refused
 from streams.runtime.faust_patches import SESSION_TIMEOUT_S
 from streams.runtime.output_queue import raise_if_hopeless
 from streams.runtime.partition_task import TaskContext
@@ -146,7 +147,8 @@ class Gateway:
         before, after = self._holds.around(place.lags, intake.spans, is_alone, time.monotonic())
         records = intake.shard_records()
         await asyncio.gather(
-            self._output.append(topics.REJECTED, 0, intake.rejections),
+            # Only one source's rejections need be in order, so one is made while another is sent.
+            *map(self._keep, intake.refused.values()),
             *(
                 self._output.append(topics.READINGS, shard, [*before, *records[shard], *after])
                 for shard in range(self._deployment.partitions)
@@ -156,3 +158,9 @@ class Gateway:
             self.joined = place.is_assigned
             self._on_joined(self.joined)
         await self._offsets.save(place.offsets)
+
+    async def _keep(self, refused: list[Refused]) -> None:
+        for some in refused:
+            # NumPy and gzip let go of the interpreter, so this uses a second core.
+            for batch in await asyncio.to_thread(some.batches):
+                await self._output.append_batch(topics.REJECTED, 0, batch)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,32 @@ class Values:
         lengths = np.fromiter(map(len, values), np.intp, len(values))
         ends = np.cumsum(lengths)
         return cls(b"".join([*values, bytes(PADDING_BYTES)]), ends - lengths, ends)
+
+    @classmethod
+    def repeated(cls, value: bytes, count: int) -> "Values":
+        """One value, so many times."""
+        return cls(value, np.zeros(count, np.intp), np.full(count, len(value)))
+
+    @classmethod
+    def split(cls, data: bytes, separator: bytes) -> "Values":
+        """What lies between the places where the byte `separator` is."""
+        ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == separator[0]), len(data))
+        return cls(data + bytes(PADDING_BYTES), np.append(0, ends[:-1] + 1), ends)
+
+    @classmethod
+    def joined(cls, columns: Sequence["Values"]) -> "Values":
+        """For each row, its values in all the columns. They fill the buffer, with no padding."""
+        totals = np.sum([column.lengths for column in columns], axis=0)
+        places, data = totals.cumsum() - totals, bytearray(totals.sum())
+        for column in columns:
+            # A column has few different lengths, and all its values of one are copied at once.
+            counts = np.bincount(widths := column.lengths)
+            for width in (np.flatnonzero(counts[1:]) + 1).tolist():
+                rows = slice(None) if counts[width] == len(widths) else widths == width
+                found = items_at(column.data, f"V{width}", column.starts[rows])
+                _everywhere(data, f"V{width}")[places[rows]] = found
+            places += widths
+        return cls(bytes(data), places - totals, places)
 
     @classmethod
     def in_records(cls, bodies: Sequence[memoryview], count: int) -> "Values | None":
@@ -57,6 +84,11 @@ class Values:
         fits &= (starts + lengths == ends) & (lengths > 0)
         return cls(data, starts, ends) if fits.all() else None
 
+    @cached_property
+    def lengths(self) -> Places:
+        """The bytes in each value."""
+        return self.ends - self.starts
+
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -69,15 +101,19 @@ class Values:
 
     def tolist(self) -> list[bytes]:
         """Each value as an object of its own."""
-        spans = map(slice, self.starts.tolist(), self.ends.tolist())
-        return list(map(self.data.__getitem__, spans))
+        data, spans = self.data, zip(self.starts.tolist(), self.ends.tolist(), strict=True)
+        return [data[start:end] for start, end in spans]
 
 
 def items_at(data: bytes, dtype: str, places: Places) -> NDArray[Any]:
-    """The item at each of `places`, through a view in which an item starts at every byte."""
-    everywhere = np.ndarray(len(data) - np.dtype(dtype).itemsize + 1, dtype, data, strides=(1,))
-    items: NDArray[Any] = everywhere[places]
+    """The item at each of `places`."""
+    items: NDArray[Any] = _everywhere(data, dtype)[places]
     return items
+
+
+def _everywhere(data: bytes | bytearray, dtype: str) -> NDArray[Any]:
+    """A view of `data` in which an item starts at every byte."""
+    return np.ndarray(len(data) - np.dtype(dtype).itemsize + 1, dtype, data, strides=(1,))
 
 
 def _short_varints(data: bytes, at: Places) -> tuple[Places, Places]:

@@ -4,11 +4,8 @@ These overrides reach into faust-streaming 0.15.3, which is why it is pinned exa
 """
 
 import logging
-import time
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import faust
@@ -89,20 +86,14 @@ class _Producer(driver.Producer):  # type: ignore[misc]
     async def send_all(self, topic: str, partition: int, values: Sequence[bytes]) -> None:
         """Write records as one batch. Faust would make a future for each, at 50 times the cost."""
         batch = BatchBuilder(_ANY_SIZE, compression_type=0)
-        # Its own `append` is written in Python, and takes several times as long.
-        numbers, append = range(len(values)), batch._builder.append
-        deque(
-            map(
-                append,
-                numbers,
-                repeat(time.time_ns() // 1_000_000),
-                repeat(None),
-                values,
-                repeat([]),
-            ),
-            maxlen=0,
-        )
-        batch._relative_offset = len(values)
+        for value in values:
+            batch.append(timestamp=None, key=None, value=value)
+        await (await self._ensure_producer().send_batch(batch, topic, partition=partition))
+
+    async def send_built(self, topic: str, partition: int, records: int, data: bytes) -> None:
+        """Write a batch that is in Kafka's format already."""
+        batch = BatchBuilder(_ANY_SIZE, compression_type=0)
+        batch._relative_offset, batch._buffer = records, data
         await (await self._ensure_producer().send_batch(batch, topic, partition=partition))
 
 

@@ -5,7 +5,7 @@ import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from aiokafka.errors import KafkaError
@@ -20,7 +20,14 @@ _log = logging.getLogger(__name__)
 _RETRY_S = 0.25
 _PAGES_IN_FLIGHT = 16
 # Records that follow each other share a batch, within the broker's 1 MB.
-_BATCH_BYTES, _RECORD_OVERHEAD_BYTES = 900_000, 20
+BATCH_BYTES, RECORD_OVERHEAD_BYTES = 900_000, 20
+
+
+class RecordBatch(NamedTuple):
+    """Records that are already in Kafka's format for a batch."""
+
+    records: int
+    data: bytes
 
 
 def raise_if_hopeless(error: Exception, what: str) -> None:
@@ -67,14 +74,17 @@ class OutputQueue:
     async def append(self, topic: str, partition: int, values: Sequence[bytes]) -> None:
         """Write records in order, beside the queue, and return once all are confirmed."""
         name, start = self._connection.topic(topic), 0
-        ends = np.cumsum(
-            np.fromiter(map(len, values), np.int64, len(values)) + _RECORD_OVERHEAD_BYTES
-        )
+        ends = np.cumsum([len(value) + RECORD_OVERHEAD_BYTES for value in values])
         while start < len(values):
-            room = _BATCH_BYTES + (ends[start - 1] if start else 0)
+            room = BATCH_BYTES + (ends[start - 1] if start else 0)
             batch = values[start : max(int(ends.searchsorted(room)), start + 1)]
             await self._confirm(name, partial(self._producer.send_all, name, partition, batch))
             start += len(batch)
+
+    async def append_batch(self, topic: str, partition: int, batch: RecordBatch) -> None:
+        """The same, for records that are a batch already."""
+        name = self._connection.topic(topic)
+        await self._confirm(name, partial(self._producer.send_built, name, partition, *batch))
 
     async def write(self, topic: str, partition: int, values: Mapping[bytes, bytes | None]) -> None:
         """Write keyed records, whose order is free, and return once all are confirmed."""

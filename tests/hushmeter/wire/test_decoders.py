@@ -72,7 +72,7 @@ odd_json = st.dictionaries(st.sampled_from(list(GOOD)), any_json, max_size=2).ma
 @given(st.lists(st.binary() | damaged([json_with()]) | odd_json, max_size=5))
 def test_any_bytes_are_a_reading_or_a_refusal_and_spoil_no_neighbour(values):
     found, errors = decode_readings([json_with(watts=1), *values, json_with(watts=2)], 300)
-    assert len(found) + len(errors) == len(values) + 2
+    assert len(found) + sum(map(bool, errors)) == len(values) + 2
     assert (found.watts[0], found.watts[-1]) == (1, 2)
     for _, frame in frames_of(found, 300, 3):
         Frame.decode(frame.encode())
@@ -119,7 +119,7 @@ def test_the_hash_is_fnv_1a_then_splitmix_whatever_the_padding():
 )
 def test_ordinary_json_is_read(change):
     found, errors = decode_readings([json_with(**change)], 300)
-    assert not errors
+    assert not any(errors)
     assert (found.meters[0], found.steps[0], found.watts[0]) == (b"A17", START + 1, -312)
 
 
@@ -162,7 +162,7 @@ def test_the_feeder_is_optional():
 def test_unusable_json_is_refused_with_its_reason(value, reason):
     found, errors = decode_readings([json_with()] * 70 + [value] + [json_with()] * 30, 300)
     assert len(found) == 100
-    assert {index: error.reason for index, error in errors.items()} == {70: reason}
+    assert {index: error.reason for index, error in enumerate(errors) if error} == {70: reason}
 
 
 def test_a_reference_may_have_schema_registrys_prefix():

@@ -51,7 +51,7 @@ def decode_chunk(values, interval_s):
 def plain(decoded):
     readings, errors = decoded
     columns = {name: column.tolist() for name, column in vars(readings).items()}
-    return columns, {row: (error.reason, str(error)) for row, error in errors.items()}
+    return columns, {row: (e.reason, str(e)) for row, e in enumerate(errors) if e}
 
 
 def decode_and_count(values, monkeypatch):
@@ -158,4 +158,53 @@ def test_a_record_that_grows_past_the_size_limit_is_refused():
     padded = [compact(r) + b" " * 3950 for r in field_readings(500, random.Random(6))]
     too_long = compact(json.loads(padded[0]) | {"meter": "x" * 64}) + b" " * 3950
     _, errors = decode_chunk([*padded, too_long], 300)
-    assert {row: error.reason for row, error in errors.items()} == {500: "too_large"}
+    assert {row: error.reason for row, error in enumerate(errors) if error} == {500: "too_large"}
+
+
+MISTAKES = {
+    "off the grid": lambda r: compact(r | {"time": r["time"].replace("00Z", "07Z")}),
+    "unix time": lambda r: compact(r | {"time": START_S}),
+    "watts as text": lambda r: compact(r | {"watts": str(r["watts"])}),
+    "huge watts": lambda r: compact(r | {"watts": 1e12}),
+    "no scale": lambda r: compact(r).replace(b"noise_scale_w", b"scale"),
+    "two faults": lambda r: compact(r | {"interval_s": 60 + r["watts"] % 2, "noise_scale_w": 0}),
+    "the fleet's id": lambda r: compact(r | {"feeder": "*"}),
+    "a line end in an id": lambda r: compact(r | {"feeder": "north\n"}),
+    "cut short": lambda r: compact(r)[:-1],
+    "a comma too many": lambda r: compact(r)[:-1] + b",}",
+}
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+@pytest.mark.parametrize("share", [1, 0.5])
+def test_a_mistake_that_is_repeated_is_looked_into_a_few_times(mistake, share, monkeypatch):
+    draw = random.Random(7)
+    readings = [r | {"time": format_time(START_S)} for r in field_readings(3000, draw)]
+    values = [(MISTAKES[mistake] if draw.random() < share else compact)(r) for r in readings]
+    found, left = decode_and_count(values, monkeypatch)
+    assert found == plain(decode_readings(values, 300))
+    assert len(found[1]) > 2700 * share and left < 100
+
+
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_damage_among_repeated_mistakes_fares_the_same(mistake):
+    draw = random.Random(8)
+    values = list(map(MISTAKES[mistake], field_readings(4000, draw)))
+    for row in draw.sample(range(1, len(values)), 1500):
+        at = draw.randrange(len(values[row]))
+        new = bytes(draw.choices(b'\0 "\\-.019:,}e\x80', k=draw.randrange(3)))
+        values[row] = values[row][:at] + new + values[row][at + draw.randrange(3) :]
+    assert plain(decode_chunk(values, 300)) == plain(decode_readings(values, 300))
+
+
+def test_each_record_is_told_where_its_own_json_is_bad():
+    readings = field_readings(1000, random.Random(10))
+    values = [compact(reading | {"watts": float("nan")}) for reading in readings]
+    assert plain(decode_chunk(values, 300)) == plain(decode_readings(values, 300))
+
+
+def test_good_records_that_share_a_bad_ones_layout_are_read():
+    readings = [r | {"feeder": "süd"} for r in field_readings(1000, random.Random(9))]
+    values = [MISTAKES["off the grid"](readings[0]), *map(compact, readings)]
+    found = plain(decode_chunk(values, 300))
+    assert found == plain(decode_readings(values, 300)) and list(found[1]) == [0]

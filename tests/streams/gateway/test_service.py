@@ -15,6 +15,7 @@ from hushmeter.kafka.clients import admin_client, read_topic, topic_offsets
 from hushmeter.kafka.gateway_offsets import read_gateway_offsets
 from hushmeter.wire.frames import MAGIC, Frame
 from streams.gateway.service import Gateway
+from streams.runtime.faust_patches import _Producer
 from streams.runtime.output_queue import OutputQueue
 from tests.support.topics import expire
 from tests.support.waiting import wait_for
@@ -31,6 +32,11 @@ class FaustLikeProducer(AIOKafkaProducer):
     async def send_all(self, topic, partition, values):
         for value in values:
             await self.send_and_wait(topic, None, value, partition)
+
+    send_built = _Producer.send_built
+
+    def _ensure_producer(self):
+        return self
 
 
 class Rig:
