@@ -56,6 +56,10 @@ _BATCH_SHARE = 0.1
 _TOGETHER, _LEAST_CHILDREN, _LEAST_FEEDERS = 0.9, 2, 25
 
 
+# The fewest meters and the most that an asset may have gained.
+_Gain = tuple[float, float]
+
+
 class Event(NamedTuple):
     """One thing that happened to an asset, from the step `start` up to `end`."""
 
@@ -112,6 +116,8 @@ def find_events(
         related = {partners[one]} if one in partners else related
         if (start := _unexplained_from(event, causes, now)) is not None:
             is_minor = one in told_above or episode.statistic == S.LIKELY_OFFSET
+            # Every meter is on some feeder, though its late readings may reach the fleet first.
+            is_minor |= asset == ROOT and episode.statistic == S.NOISY_METER
             events[asset].append(
                 event._replace(start=start, related=tuple(sorted(related)), is_minor=is_minor)
             )
@@ -250,11 +256,10 @@ def _shared_by(parent: _Found, below: list[_Found], network: Network) -> list[_F
 
 def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
     """By asset, its part in each move of meters: as many appeared elsewhere as fell silent."""
-    gains: dict[int, list[tuple[_Found, float]]] = defaultdict(list)
+    gains: dict[int, list[tuple[_Found, _Gain]]] = defaultdict(list)
     for one in found:
-        episode, opening = one.episode, one.episode.opening
-        if episode.statistic == S.JOINED:
-            gains[episode.start].append((one, opening.value - opening.limit))
+        if one.episode.statistic == S.JOINED:
+            gains[one.episode.start].append((one, _gain(one.episode)))
     moves: dict[int, list[Episode]] = defaultdict(list)
     # Silences come in time order, since meters that go home end the silence that their move began.
     silences = (one for one in found if one.episode.statistic in (S.SILENCE, S.DARK))
@@ -262,7 +267,7 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         asset, episode = one
         opening = episode.opening
         lost = opening.margin if episode.statistic == S.DARK else opening.limit - opening.value
-        steps = range(episode.start - _LEAD_STEPS, episode.start + _LEAD_STEPS)
+        steps = range(episode.start - 2 * _LEAD_STEPS, episode.start + _LEAD_STEPS)
         near = [(f, n) for step in steps for f, n in gains.get(step, ()) if f.asset != asset]
         # A batch of uploads also brings more meters, but only for a moment.
         lasts_to = min(episode.end - _LEAD_STEPS, episode.start + 2 * _LEAD_STEPS)
@@ -272,14 +277,22 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         most = 1.5 * lost + (episode.statistic == S.SILENCE) * _BATCH_SHARE * opening.limit
         # They went to one asset, or were shared among several.
         for group in [*([one] for one in near), near]:
-            if 0.5 * lost <= sum(gained for _, gained in group) <= most:
+            least_gain, most_gain = (sum(gain[end] for _, gain in group) for end in (0, 1))
+            if most_gain >= 0.5 * lost and least_gain <= most:
                 moves[asset].append(episode)
                 for gainer, _ in group:
                     moves[gainer.asset].append(gainer.episode)
                 if episode.statistic == S.SILENCE:
-                    gains[episode.end].append((one, lost))
+                    gains[episode.end].append((one, (lost, lost)))
                 break
     return moves
+
+
+def _gain(joined: Episode) -> _Gain:
+    """A batch of uploads may open the episode before the meters come, so later counts tell too."""
+    opening, latest = joined.opening, joined.latest
+    most = max(opening.value, latest.value, latest.limit)
+    return opening.value - opening.limit, most - opening.limit
 
 
 def _switched_load(found: list[_Found], network: Network) -> dict[_Found, int]:

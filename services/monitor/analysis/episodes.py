@@ -44,7 +44,7 @@ class Statistic(IntEnum):
 
 
 # What is known of these changes while they last, so their `latest` measure is kept up to date.
-_FOLLOWED = (Statistic.OFFSET, Statistic.LIKELY_OFFSET, Statistic.SILENCE)
+_FOLLOWED = (Statistic.OFFSET, Statistic.LIKELY_OFFSET, Statistic.SILENCE, Statistic.JOINED)
 FOLLOWED_BITS = sum(1 << statistic for statistic in _FOLLOWED)
 
 

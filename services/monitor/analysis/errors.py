@@ -76,7 +76,9 @@ def window_errors(
     # Missing homes count as more Laplace terms, each with the spread as its scale.
     max_scale_w = np.maximum(rows["max_scale_w"], completed * coverage.spread_w)
     home_w = reference.homes_w / covered
-    unseen_w, departed_w = -unseen_meters(coverage) * home_w, coverage.departed * home_w
+    unseen_w = -unseen_meters(coverage) * home_w
+    # If those homes have left, the head end's load is shared among fewer.
+    departed_w = coverage.departed * reference.homes_w / np.maximum(covered - coverage.departed, 1)
     group_w = _GROUP_DIFFERENCE * (covered - meters) * home_w
     return WindowErrors(
         observed=observed,

@@ -1,0 +1,54 @@
+"""Switching that is declared, behind head ends that give no count of meters."""
+
+import numpy as np
+
+from hushmeter.ids import FLEET
+from hushmeter.wire.reference import UNKNOWN
+from tests.services.monitor.rig import feed, fewer, joined, pick, story
+
+
+def feeder(name, homes, on_time=0.85, batch=slice(0), seed=1):
+    """A feeder with so many homes at each step. In a `batch`, all are in time for their windows."""
+    windows, references = feed(len(homes), name, seed)
+    references = pick(
+        references,
+        slice(None),
+        watts=references.watts * homes // 300,
+        meters=UNKNOWN,
+        digest=UNKNOWN,
+    )
+    closing = np.rint(on_time * homes).astype(np.int64)
+    closing[batch] = homes[batch]
+    revised = fewer(windows, slice(None), homes, revision=2)
+    return joined(fewer(windows, slice(None), closing), revised), references
+
+
+def test_a_move_just_after_a_batch_of_uploads_raises_nothing(rig):
+    moved = 120 * (np.arange(400) >= 300)
+    rig.send(*feeder("north", 300 - moved), *feeder("south", 180 + moved, batch=slice(296, 300)))
+    assert rig.said() == []
+
+
+def test_an_outage_is_not_excused_by_a_few_new_meters_elsewhere(rig):
+    later = np.arange(400) >= 300
+    north, _ = feeder("north", 300 - 100 * later)
+    rig.send(north, *feeder("south", 200 + 20 * later))
+    assert story(rig.said()) == [("coverage_low", "firing")]
+
+
+def test_homes_that_have_gone_home_leave_no_offset(new_rig):
+    rig = new_rig(feeders="[defaults]\nhome_spread_kw = 0.3")
+    steps = np.arange(4000)
+    moved = 120 * ((steps >= 700) & (steps < 1000))
+    rig.send(*feeder("north", 300 - moved), *feeder("south", 180 + moved, seed=2))
+    assert rig.said() == []
+
+
+def test_a_noisy_meter_is_not_told_on_the_fleet_before_its_feeder_has_it(rig):
+    windows, _ = feed(50)
+    fleet = pick(windows, slice(None), feeder=FLEET)
+    rig.send(windows, fleet)
+    noisy = {"revision": 2, "max_scale_w": 400_000, "scale_squares_w2": 401_000**2}
+    for table in (fleet, windows):
+        rig.send(pick(table, slice(20, None), **noisy))
+    assert [(alert.kind, alert.feeder) for alert in rig.said()] == [("noisy_meter", "north")]
