@@ -1,6 +1,6 @@
 """How fast one worker refuses each kind of bad JSON, and what a flood does to a live feed.
 
-python -m benchmarks.refusals [--records 500000] [--rounds 3]
+python -m benchmarks.refusals [--records 1000000] [--rounds 3]
 """
 
 import argparse
@@ -116,7 +116,7 @@ def worst_delay_s(servers, records):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--records", type=int, default=500_000)
+    parser.add_argument("--records", type=int, default=1_000_000)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("kinds", nargs="*", default=list(KINDS)[1:])
     args = parser.parse_args()

@@ -1,5 +1,6 @@
 """Head ends' readings as references: from files, or from lines of text as they come."""
 
+import logging
 import re
 from collections import deque
 from collections.abc import Iterable
@@ -14,8 +15,12 @@ from hushmeter.units import format_time
 from hushmeter.wire.reference import UNKNOWN, References
 from producers.files.options import ReadOptions
 from producers.files.reader import read_files
+from producers.files.report import SKIP_REASONS, Report
 from producers.recording import Recording
 
+_log = logging.getLogger(__name__)
+
+_HARMLESS = {"blank", "not_data", "repeated"}
 # A line of data has a date or a time of day in it, or Unix seconds.
 _HAS_TIME = re.compile(rb"\d[-/.]\d\d?[-/.]\d|\d:\d\d|\d{10}")
 _KEPT_INTERVALS, _LEAST_KEPT_S = 4, 600
@@ -65,6 +70,7 @@ class LiveTable:
         self._batches: deque[tuple[float, list[bytes]]] = deque()
         self._has_dropped = False
         self._sent: dict[tuple[bytes, int], int] = {}
+        self._told: set[str] = set()
 
     def add(self, lines: list[bytes], now_s: float) -> None:
         """Take lines that came at `now_s`."""
@@ -82,7 +88,7 @@ class LiveTable:
         lines = (line for _, batch in self._batches for line in batch)
         self._path.write_bytes(b"\n".join([*self._header, *lines, b""]))
         try:
-            found = read_files([self._path], self._options, self._interval_s)[0]
+            found, report = read_files([self._path], self._options, self._interval_s)
             begun = have_begun(found, now_s)
         except InputError as error:
             # The first few samples cover too little of any interval.
@@ -90,6 +96,7 @@ class LiveTable:
                 return None
             self._batches.pop()
             raise InputError(str(error).replace(str(self._path), "standard input")) from None
+        self._tell(report)
         keys = list(
             zip(found.meters[found.meter_index].tolist(), found.steps.tolist(), strict=True)
         )
@@ -102,3 +109,13 @@ class LiveTable:
         ]
         changed = [before.get(key) != self._sent.get(key) for key in keys]
         return references_of(found, np.array(changed) & ~np.array(is_cut))
+
+    def _tell(self, report: Report) -> None:
+        """Log each kind of doubt when it first shows among the recent lines."""
+        doubts = {
+            *(f"skipping {SKIP_REASONS[reason]}" for reason in report.skipped.keys() - _HARMLESS),
+            *(f"{cause} ({advice})" for cause, advice in report.doubted),
+        }
+        for doubt in sorted(doubts - self._told):
+            _log.warning("standard input: %s", doubt)
+        self._told = doubts

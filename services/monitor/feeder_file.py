@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import re
 import tomllib
@@ -15,10 +16,14 @@ from hushmeter.errors import InputError
 from hushmeter.ids import FLEET, encode_ids
 from hushmeter.tariff.dated_csv import read_text
 
+_log = logging.getLogger(__name__)
+
 _Share = Annotated[float, msgspec.Meta(ge=0, le=0.5)]
 # What a register may call the column that names each asset.
 _ID_COLUMNS = ("asset", "feeder", "id", "asset_id", "feeder_id", "name")
 _SHARES = ("loss_factor", "loss_error", "sensor_error", "warning_loading")
+# A spreadsheet's sum, or the end of text that was pasted from Markdown.
+_NO_ASSET = re.compile(r"(grand |sub-?)?totals?:?|sum:?|```", re.IGNORECASE)
 _CHECK_EVERY_S = 2
 
 
@@ -184,6 +189,10 @@ def _csv_entries(text: str) -> dict[str, Any]:
             for column, cell in given.items()
             if column in known
         }
+    parents = {entry.get("parent") for entry in entries.values()}
+    for name in [name for name in entries if _NO_ASSET.fullmatch(name) and name not in parents]:
+        _log.warning("the register's row %r is passed over, since it names no asset", name)
+        del entries[name]
     return entries
 
 

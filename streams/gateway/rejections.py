@@ -20,7 +20,7 @@ from hushmeter.errors import DecodeError
 from hushmeter.sorting import starts_run
 from hushmeter.wire.json_reading import Errors
 from hushmeter.wire.messages import Int64s, Rejection
-from streams.gateway.values import Places, Values
+from streams.gateway.values import Places, Values, joined, total_bytes
 from streams.runtime.output_queue import BATCH_BYTES, RECORD_OVERHEAD_BYTES, RecordBatch
 
 # Longer records are rare, and are encoded one by one.
@@ -58,7 +58,7 @@ class Refused(NamedTuple):
         if self.values.lengths.max() > _SHORT_BYTES:
             return None
         try:
-            text = Values.joined([self.values, Values.repeated(_SEPARATOR, count)]).data.decode()
+            text = str(joined([self.values, Values.repeated(_SEPARATOR, count)]), "utf-8")
         except UnicodeDecodeError:
             return None
         escaped = Values.split(msgspec.json.encode(text)[1:-2], _SEPARATOR)
@@ -78,7 +78,7 @@ class Refused(NamedTuple):
 
 def _batches(pieces: list[Values]) -> Iterator[RecordBatch]:
     """Records with no key or headers, each of whose values is a row of `pieces`."""
-    count, value_bytes = len(pieces[0]), _total_bytes(pieces)
+    count, value_bytes = len(pieces[0]), total_bytes(pieces)
     # A broker may store a batch uncompressed, so that is the size which must fit.
     most = BATCH_BYTES // (int(value_bytes.max()) + RECORD_OVERHEAD_BYTES)
     record = [
@@ -90,10 +90,11 @@ def _batches(pieces: list[Values]) -> Iterator[RecordBatch]:
         *pieces,
         Values.repeated(b"\0", count),
     ]
-    records = Values.joined([_varints(_total_bytes(record)), *record])
+    record.insert(0, _varints(total_bytes(record)))
+    data, bounds = joined(record), np.append(0, total_bytes(record).cumsum())
     for start in range(0, count, most):
-        some = records.take(slice(start, start + most))
-        yield _batch(len(some), memoryview(some.data)[some.starts[0] : some.ends[-1]])
+        stop = min(start + most, count)
+        yield _batch(stop - start, data[bounds[start] : bounds[stop]])
 
 
 def _batch(count: int, records: memoryview) -> RecordBatch:
@@ -103,11 +104,6 @@ def _batch(count: int, records: memoryview) -> RecordBatch:
     checked += igzip.compress(records, 1)
     sized = struct.pack(">ibI", -1, _FORMAT, crc32c(checked)) + checked
     return RecordBatch(count, struct.pack(">qi", 0, len(sized)) + sized)
-
-
-def _total_bytes(columns: list[Values]) -> Places:
-    total: Places = np.sum([column.lengths for column in columns], axis=0)
-    return total
 
 
 def _varints(numbers: Places) -> Values:

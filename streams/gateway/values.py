@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -40,21 +40,6 @@ class Values:
         """What lies between the places where the byte `separator` is."""
         ends = np.append(np.flatnonzero(np.frombuffer(data, np.uint8) == separator[0]), len(data))
         return cls(data + bytes(PADDING_BYTES), np.append(0, ends[:-1] + 1), ends)
-
-    @classmethod
-    def joined(cls, columns: Sequence["Values"]) -> "Values":
-        """For each row, its values in all the columns. They fill the buffer, with no padding."""
-        totals = np.sum([column.lengths for column in columns], axis=0)
-        places, data = totals.cumsum() - totals, bytearray(totals.sum())
-        for column in columns:
-            # A column has few different lengths, and all its values of one are copied at once.
-            counts = np.bincount(widths := column.lengths)
-            for width in (np.flatnonzero(counts[1:]) + 1).tolist():
-                rows = slice(None) if counts[width] == len(widths) else widths == width
-                found = items_at(column.data, f"V{width}", column.starts[rows])
-                _everywhere(data, f"V{width}")[places[rows]] = found
-            places += widths
-        return cls(bytes(data), places - totals, places)
 
     @classmethod
     def in_records(cls, bodies: Sequence[memoryview], count: int) -> "Values | None":
@@ -105,13 +90,34 @@ class Values:
         return [data[start:end] for start, end in spans]
 
 
+def total_bytes(columns: Sequence[Values]) -> Places:
+    """The bytes in each row of some columns."""
+    return reduce(np.add, (column.lengths for column in columns))
+
+
+def joined(columns: Sequence[Values]) -> memoryview:
+    """The first value of each column, then the second of each, and so on."""
+    totals = total_bytes(columns)
+    places, data = totals.cumsum() - totals, np.empty(totals.sum(), np.uint8).data
+    for column in columns:
+        # A column has few different lengths, and all its values of one are copied at once.
+        counts = np.bincount(widths := column.lengths)
+        for width in (np.flatnonzero(counts[1:]) + 1).tolist():
+            rows = slice(None) if counts[width] == len(widths) else np.flatnonzero(widths == width)
+            starts = column.starts[rows]
+            found = items_at(column.data, f"V{width}", starts if starts.any() else starts[:1])
+            _everywhere(data, f"V{width}")[places[rows]] = found
+        places += widths
+    return data
+
+
 def items_at(data: bytes, dtype: str, places: Places) -> NDArray[Any]:
     """The item at each of `places`."""
     items: NDArray[Any] = _everywhere(data, dtype)[places]
     return items
 
 
-def _everywhere(data: bytes | bytearray, dtype: str) -> NDArray[Any]:
+def _everywhere(data: bytes | memoryview, dtype: str) -> NDArray[Any]:
     """A view of `data` in which an item starts at every byte."""
     return np.ndarray(len(data) - np.dtype(dtype).itemsize + 1, dtype, data, strides=(1,))
 
