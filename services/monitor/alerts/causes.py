@@ -289,10 +289,10 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
 
 
 def _gain(joined: Episode) -> _Gain:
-    """A batch of uploads may open the episode before the meters come, so later counts tell too."""
+    """A batch of uploads may open the episode before the meters come, and then tells too little."""
     opening, latest = joined.opening, joined.latest
-    most = max(opening.value, latest.value, latest.limit)
-    return opening.value - opening.limit, most - opening.limit
+    at_first = opening.value - opening.limit
+    return at_first, max(at_first, latest.margin - opening.margin)
 
 
 def _switched_load(found: list[_Found], network: Network) -> dict[_Found, int]:

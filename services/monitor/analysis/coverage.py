@@ -100,7 +100,7 @@ class Coverage(NamedTuple):
     short: Bools
     newly_short: Bools
     low: Bools
-    # More meters report than usual.
+    # More meters report than usual. Its margin is the expected count, which no batch moves.
     joined: Finding
     total: Int64s
     # A learnt total may be too low by `unseen` meters, or too high by `departed`.
@@ -288,7 +288,8 @@ def _joined(
         states["more"], tested, more & (closing - usual > np.minimum(scatter, (1 - _LOW) * usual))
     )
     on = (run >= SPELL_WINDOWS) | (more & (closing > _FAR_MORE * staying))
-    return Finding(latch(states["joined"], tested & on, tested & ~more), closing, usual)
+    active = latch(states["joined"], tested & on, tested & ~more)
+    return Finding(active, closing, usual, margin=staying)
 
 
 def _stated(states: Rows, reference: Reference) -> tuple[Int64s, Floats]:

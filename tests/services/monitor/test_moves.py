@@ -23,9 +23,13 @@ def feeder(name, homes, on_time=0.85, batch=slice(0), seed=1):
     return joined(fewer(windows, slice(None), closing), revised), references
 
 
-def test_a_move_just_after_a_batch_of_uploads_raises_nothing(rig):
+def test_a_move_just_after_a_batch_of_uploads_raises_nothing(new_rig):
+    rig = new_rig(feeders="[defaults]\nrating_kw = 900")
     moved = 120 * (np.arange(400) >= 300)
-    rig.send(*feeder("north", 300 - moved), *feeder("south", 180 + moved, batch=slice(296, 300)))
+    south, references = feeder("south", 180 + moved, batch=slice(294, 300))
+    # The head end is ahead, so the newest step has no window.
+    south = pick(south, south.time_s < references.time_s[330])
+    rig.send(*feeder("north", 300 - moved[:330]), south, references)
     assert rig.said() == []
 
 
