@@ -6,6 +6,7 @@ from itertools import repeat
 from operator import attrgetter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hushmeter.ids import FLEET
 from hushmeter.limits import MAX_FEEDERS
@@ -62,6 +63,13 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def is_parent(self) -> NDArray[np.bool_]:
+        """Which assets have children."""
+        is_parent = np.zeros(len(self), np.bool_)
+        is_parent[list(self.children)] = True
+        return is_parent
 
     def numbers(self, names: Sequence[str]) -> Int64s:
         """Each asset's number. New ones join the network, or past its limit are `NO_ROOM`."""

@@ -217,8 +217,10 @@ def _evidence(
         gains[..., side] = offset_sds * z - drift_offset
         gains[..., _FAR_UP + side] = 2 * z - 2
         # An offset has gone if the errors are nearer to none than to the least that is found.
-        least_w = np.maximum(_DRIFT_SDS * sd_w, sides_w[side] - errors.sensor_w)
-        short_sds = (errors.sensor_w + least_w / 2 - sign * error_w) / sd_w
+        # What the sensor or a wrong count of meters could leave is as good as none.
+        none_w = errors.sensor_w + (errors.above_w, errors.below_w)[side]
+        least_w = np.maximum(_DRIFT_SDS * sd_w, sides_w[side] - none_w)
+        short_sds = (none_w + least_w / 2 - sign * error_w) / sd_w
         gains[..., _UP_GONE + side] = _DRIFT_SDS * np.clip(short_sds, -_MOST_SDS, _MOST_SDS)
     gains[..., _LESS_NOISE] = -_LESS * z2 - np.interp(1 / terms, grid, less_offset)
     more = _MORE * np.minimum(jump2, _MOST_SDS**2)

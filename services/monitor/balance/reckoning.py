@@ -77,7 +77,7 @@ def _homes_energy(
     # fleet, so what differs there has reached one side only. The fleet's own ledger may have taken
     # in late readings before its feeders' have, so theirs are added up too.
     moved = ledgers["readings"] - homes["readings"]
-    of_feeders = np.delete(moved, list(network.children)).sum()
+    of_feeders = moved[~network.is_parent].sum()
     in_flight = np.minimum(np.abs(moved), max(abs(moved[ROOT]), abs(of_feeders)))
 
     # A stated count can show homes that no meter has reported for. Those without power use nothing.

@@ -261,11 +261,9 @@ class Replay:
         network, clock = self._network, self.clock
         extents = self._inputs.extents
         window, reference = (extents[name].astype(np.int64) for name in ("window", "reference"))
-        is_parent = np.zeros(len(network), np.bool_)
-        is_parent[list(network.children)] = True
         # A feeder's window that is complete closes before the clock reaches it. One that is far
         # ahead is a wrong clock's.
-        leads = ~is_parent & ((window <= clock + _WAIT_STEPS) | (clock == 0))
+        leads = ~network.is_parent & ((window <= clock + _WAIT_STEPS) | (clock == 0))
         closed = np.where(leads, np.maximum(window, clock), clock)
         watched = np.isfinite(network.facts["rating_kw"]) | (window == 0)
         end = np.maximum(np.maximum(closed, window), reference * watched)

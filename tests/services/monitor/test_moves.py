@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.wire.reference import UNKNOWN
 from tests.services.monitor.rig import feed, fewer, joined, pick, story
 
 
-def feeder(name, homes, on_time=0.85, batch=slice(0), seed=1):
+def feeder(name, homes, interval_s=300, batch=slice(0), seed=1):
     """A feeder with so many homes at each step. In a `batch`, all are in time for their windows."""
-    windows, references = feed(len(homes), name, seed)
+    windows, references = feed(len(homes), name, seed, interval_s=interval_s)
     references = pick(
         references,
         slice(None),
@@ -17,7 +18,7 @@ def feeder(name, homes, on_time=0.85, batch=slice(0), seed=1):
         meters=UNKNOWN,
         digest=UNKNOWN,
     )
-    closing = np.rint(on_time * homes).astype(np.int64)
+    closing = np.rint(0.85 * homes).astype(np.int64)
     closing[batch] = homes[batch]
     revised = fewer(windows, slice(None), homes, revision=2)
     return joined(fewer(windows, slice(None), closing), revised), references
@@ -41,10 +42,11 @@ def test_an_outage_is_not_excused_by_a_few_new_meters_elsewhere(rig):
 
 
 def test_homes_that_have_gone_home_leave_no_offset(new_rig):
-    rig = new_rig(feeders="[defaults]\nhome_spread_kw = 0.3")
-    steps = np.arange(4000)
-    moved = 120 * ((steps >= 700) & (steps < 1000))
-    rig.send(*feeder("north", 300 - moved), *feeder("south", 180 + moved, seed=2))
+    rig = new_rig(Deployment(interval_s=1800), "[defaults]\nhome_spread_kw = 0.3")
+    steps = np.arange(1500)
+    moved = 120 * ((steps >= 200) & (steps < 480))
+    north, south = feeder("north", 300 - moved, 1800), feeder("south", 180 + moved, 1800, seed=2)
+    rig.send(*north, *south)
     assert rig.said() == []
 
 

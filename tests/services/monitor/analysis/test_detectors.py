@@ -3,12 +3,15 @@
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 
 from benchmarks.alert_statistics import ERRORS, SCALE_W, Months, Pool, Trial
 from producers.simulation.field import FLAWLESS as TIDY
 from producers.simulation.field import FieldTraits
+from services.monitor.analysis.detectors import STATE, ErrorDetectors
 from services.monitor.analysis.episodes import Statistic
+from services.monitor.analysis.errors import WindowErrors
 
 FIELD = FieldTraits(dead=0.05)
 
@@ -58,3 +61,18 @@ def test_the_whole_feeders_band_holds_the_truth(final):
     # Over 50 feeders of 10 days the share has a standard error under 0.4%.
     held, _ = Trial(months(300, FieldTraits(), 1800, 10, 50)).evaluate(final)
     assert 0.92 < held.mean() < 0.98
+
+
+def test_an_offset_ends_once_homes_that_have_left_could_explain_it():
+    # The sum is 20 kW high throughout, and from step 100 the count is known to allow for that.
+    steps = np.arange(300)[:, None]
+    errors = WindowErrors(*[0 * steps] * len(WindowErrors._fields))._replace(
+        tested=steps >= 0,
+        error_w=20_000 + 0 * steps,
+        noise_squares_w2=np.full(steps.shape, 1e8),
+        squares_w2=np.full(steps.shape, 1e8),
+        max_scale_w=np.full(steps.shape, 1e3),
+        above_w=20_000.0 * (steps >= 100),
+    )
+    found = ErrorDetectors(0.01, 1800).update(np.zeros(1, STATE), errors)
+    assert found[Statistic.OFFSET].active[[99, -1], 0].tolist() == [True, False]
