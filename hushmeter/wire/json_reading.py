@@ -85,7 +85,10 @@ def decode_reading(value: bytes) -> Reading:
 
 
 def decode_readings(values: Sequence[bytes], interval_s: int) -> tuple[Readings, Errors]:
-    """The usable readings among `values`, in order, and why each of the others is not."""
+    """The usable readings among `values`, in order, and why each of the others is not.
+
+    An error quotes no value but the time and the interval. The gateway's columns rely on that.
+    """
     latest_s = time.time() + MAX_LEAD_S
     errors: Errors = np.full(len(values), None)
     chunks = (slice(row, row + _CHUNK_RECORDS) for row in range(0, len(values), _CHUNK_RECORDS))

@@ -119,7 +119,8 @@ class Rejection(msgspec.Struct, omit_defaults=True, gc=False):
     """Input that could not be used: a record of the `rejected` topic.
 
     (topic, partition, offset, part) names it, so a repeat after a crash can be told. Within one
-    topic and partition, first appearances come in the order of (offset, part).
+    topic and partition, first appearances come in the order of (offset, part). The gateway writes
+    floods of these in columns, and relies on the order of the fields.
     """
 
     version: Literal[1]

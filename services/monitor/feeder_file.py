@@ -178,9 +178,15 @@ def _csv_entries(text: str) -> dict[str, Any]:
     if not rows:
         raise InputError("it has a header and no assets")
     entries: dict[str, Any] = {}
-    for line, cells in rows:
-        given = {column: cell for column, cell in zip(header, cells, strict=False) if cell}
-        if any(cells[len(header) :]) or not (name := given.get(ids)):
+    by_column = [{c: cell for c, cell in zip(header, row, strict=False) if cell} for _, row in rows]
+    parents = {given.get("parent") for given in by_column}
+    for (line, cells), given in zip(rows, by_column, strict=True):
+        # A row that has a place in the tree is an asset, whatever it is called.
+        name = given.get(ids, "")
+        if _NO_ASSET.fullmatch(name) and name not in parents and "parent" not in given:
+            _log.warning("the register's row %r is passed over, since it names no asset", name)
+            continue
+        if any(cells[len(header) :]) or not name:
             raise InputError(f"line {line} has no {ids}, or more cells than the header")
         if name in entries:
             raise InputError(f"line {line}: {name!r} has a row already")
@@ -189,10 +195,6 @@ def _csv_entries(text: str) -> dict[str, Any]:
             for column, cell in given.items()
             if column in known
         }
-    parents = {entry.get("parent") for entry in entries.values()}
-    for name in [name for name in entries if _NO_ASSET.fullmatch(name) and name not in parents]:
-        _log.warning("the register's row %r is passed over, since it names no asset", name)
-        del entries[name]
     return entries
 
 

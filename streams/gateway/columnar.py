@@ -1,9 +1,9 @@
 """Reads JSON readings as columns, with no Python object for each.
 
 A producer writes all its records alike: the same keys, order and spacing. So one record gives
-a layout, and NumPy walks thousands of records through that layout at once. This only ever accepts.
-Whatever it is unsure of goes to the general decoder, which alone rejects, and says why. A producer
-makes its mistakes alike too, so that is asked about only one record of each sort.
+a layout, and NumPy walks thousands of records through that layout at once. Whatever it is unsure of
+goes to the general decoder, which alone says why a record is bad. A producer makes its mistakes
+alike too, so of the bad records that fit a layout, that sees only one of each sort.
 """
 
 import re
@@ -111,7 +111,9 @@ class _Layout:
 
     @classmethod
     def of(cls, sample: bytes, interval_s: int) -> "_Layout | None":
-        """The layout of a record, if that is whole or else is one of a bad record."""
+        """A record's layout, if its like can be read by it, or else refused by it."""
+        if len(sample) > MAX_JSON_BYTES:
+            return None
         fields, value_end, member_end, is_whole = [], 0, json_start(sample), True
         while member := _MEMBER.match(sample, member_end):
             member_end = member.end()
@@ -122,13 +124,14 @@ class _Layout:
                 value_end = end
             elif member.lastgroup == "other" and member["key"] in _READING_KEYS:
                 is_whole = False
+        if not 0 < len(fields) <= _MOST_FIELDS:
+            return None
         # Of two members with one key the last stands, even if it is null.
         if any(sample.count(b'"%b"' % field.key) > 1 for field in fields):
             return None
-        if not 0 < len(fields) <= _MOST_FIELDS or len(sample) > MAX_JSON_BYTES:
-            return None
         try:
-            # An error quotes the place of bad JSON, which goes by the length only if it is last.
+            # An error gives the byte at which JSON goes bad. Records of one length agree in that
+            # only if it is after all the fields.
             decode_json(sample[json_start(sample) : member_end] + b"}", dict)
         except DecodeError:
             return None
@@ -137,6 +140,7 @@ class _Layout:
         except DecodeError:
             return cls(fields, sample[value_end:], is_whole=False)
         is_whole &= sample[member_end:].strip() == b"}"
+        # A good record that is not whole is for the general decoder.
         if not is_whole and len(decode_readings([sample], interval_s)[0]):
             return None
         return cls(fields, sample[value_end:], is_whole)
@@ -166,7 +170,7 @@ def _check(
     # Whatever stands there in a record that does not fit is not worth reading as a time.
     times[~fits] = b""
     times_s = _times_s(times, interval_s)
-    faults = np.zeros(len(fits), np.uint8)
+    faults: NDArray[Any] = np.zeros(len(fits), np.uint8)
     for is_past in (
         (times_s <= 0) | (times_s > time.time() + MAX_LEAD_S),
         np.abs(column(b"watts", 0)) > MAX_WATTS,
@@ -174,7 +178,7 @@ def _check(
         column(b"feeder", b"") == FLEET.encode(),
         column(b"interval_s", interval_s) != interval_s,
     ):
-        faults += faults + is_past
+        faults = faults << 1 | is_past
     return times_s, faults
 
 

@@ -21,7 +21,7 @@ from hushmeter.sorting import starts_run
 from hushmeter.wire.json_reading import Errors
 from hushmeter.wire.messages import Int64s, Rejection
 from streams.gateway.values import Places, Values, joined, total_bytes
-from streams.runtime.output_queue import BATCH_BYTES, RECORD_OVERHEAD_BYTES, RecordBatch
+from streams.runtime.output_queue import RecordBatch, batch_spans
 
 # Longer records are rare, and are encoded one by one.
 _SHORT_BYTES = 1024
@@ -80,11 +80,11 @@ def _batches(pieces: list[Values]) -> Iterator[RecordBatch]:
     """Records with no key or headers, each of whose values is a row of `pieces`."""
     count, value_bytes = len(pieces[0]), total_bytes(pieces)
     # A broker may store a batch uncompressed, so that is the size which must fit.
-    most = BATCH_BYTES // (int(value_bytes.max()) + RECORD_OVERHEAD_BYTES)
+    spans = batch_spans(value_bytes)
     record = [
         # No flags, and the batch's time; the offset within the batch; a key of length -1.
         Values.repeated(b"\0\0", count),
-        _varints(np.arange(count) % most),
+        _varints(np.concatenate([np.arange(len(span)) for span in spans])),
         Values.repeated(b"\x01", count),
         _varints(value_bytes),
         *pieces,
@@ -92,9 +92,8 @@ def _batches(pieces: list[Values]) -> Iterator[RecordBatch]:
     ]
     record.insert(0, _varints(total_bytes(record)))
     data, bounds = joined(record), np.append(0, total_bytes(record).cumsum())
-    for start in range(0, count, most):
-        stop = min(start + most, count)
-        yield _batch(stop - start, data[bounds[start] : bounds[stop]])
+    for span in spans:
+        yield _batch(len(span), data[bounds[span.start] : bounds[span.stop]])
 
 
 def _batch(count: int, records: memoryview) -> RecordBatch:

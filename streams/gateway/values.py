@@ -32,7 +32,7 @@ class Values:
 
     @classmethod
     def repeated(cls, value: bytes, count: int) -> "Values":
-        """One value, so many times."""
+        """One value, so many times, for `joined`. It has no padding."""
         return cls(value, np.zeros(count, np.intp), np.full(count, len(value)))
 
     @classmethod

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
+from numpy.typing import ArrayLike
 
 from hushmeter.errors import ServerError
 from hushmeter.kafka import topics
@@ -20,7 +21,7 @@ _log = logging.getLogger(__name__)
 _RETRY_S = 0.25
 _PAGES_IN_FLIGHT = 16
 # Records that follow each other share a batch, within the broker's 1 MB.
-BATCH_BYTES, RECORD_OVERHEAD_BYTES = 900_000, 20
+_BATCH_BYTES, _RECORD_OVERHEAD_BYTES = 900_000, 20
 
 
 class RecordBatch(NamedTuple):
@@ -28,6 +29,16 @@ class RecordBatch(NamedTuple):
 
     records: int
     data: bytes
+
+
+def batch_spans(value_bytes: ArrayLike) -> list[range]:
+    """Records of these sizes, cut into runs that each fit a batch."""
+    ends, spans, start = np.cumsum(np.add(value_bytes, _RECORD_OVERHEAD_BYTES)), [], 0
+    while start < len(ends):
+        room = _BATCH_BYTES + (ends[start - 1] if start else 0)
+        spans.append(range(start, max(int(ends.searchsorted(room)), start + 1)))
+        start = spans[-1].stop
+    return spans
 
 
 def raise_if_hopeless(error: Exception, what: str) -> None:
@@ -73,13 +84,10 @@ class OutputQueue:
 
     async def append(self, topic: str, partition: int, values: Sequence[bytes]) -> None:
         """Write records in order, beside the queue, and return once all are confirmed."""
-        name, start = self._connection.topic(topic), 0
-        ends = np.cumsum([len(value) + RECORD_OVERHEAD_BYTES for value in values])
-        while start < len(values):
-            room = BATCH_BYTES + (ends[start - 1] if start else 0)
-            batch = values[start : max(int(ends.searchsorted(room)), start + 1)]
+        name = self._connection.topic(topic)
+        for span in batch_spans([len(value) for value in values]):
+            batch = values[span.start : span.stop]
             await self._confirm(name, partial(self._producer.send_all, name, partition, batch))
-            start += len(batch)
 
     async def append_batch(self, topic: str, partition: int, batch: RecordBatch) -> None:
         """The same, for records that are a batch already."""

@@ -289,7 +289,10 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
 
 
 def _gain(joined: Episode) -> _Gain:
-    """A batch of uploads may open the episode before the meters come, and then tells too little."""
+    """The rise in the count as it opened, and in the expected count (`margin`) since then.
+
+    A batch of uploads may open the episode before the meters come, and the first is then too small.
+    """
     opening, latest = joined.opening, joined.latest
     at_first = opening.value - opening.limit
     return at_first, max(at_first, latest.margin - opening.margin)

@@ -88,7 +88,7 @@ class RefusalWatch:
     def _words(self, counts: Counter[str], share: float, reason: str) -> Words:
         text = (
             f"Within {format_duration(self._span_s)}, input was refused {counts.total():,} times, "
-            f"which is {share:.1%} of it, and {counts[reason]:,} times as {reason}. For example, "
-            f"{self._examples[reason]}"
+            f"which is {share:.1%} of what has been dealt with so far. The reason was {reason} "
+            f"{counts[reason]:,} times. For example, {self._examples[reason]}"
         )
         return Words(text, round(share, 4), _SHARE, "ratio")

@@ -166,7 +166,8 @@ class AlertRegistry:
         return [alert for alert in self._by_feeder[feeder].values() if alert.state == "firing"]
 
     def _send(self, alert: Alert, time: EventTime) -> Alert:
-        alert = replace(alert, sent_time=format_time(time.now_s))
+        # Input can be refused before there is any window to tell the time by.
+        alert = replace(alert, sent_time=format_time(time.now_s or alert.time_s))
         self.messages.append(alert)
         self._put(alert)
         return alert

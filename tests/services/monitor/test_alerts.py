@@ -4,12 +4,15 @@ import json
 import re
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 
 from hushmeter.deployment import Deployment
+from hushmeter.errors import DecodeError
 from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
+from hushmeter.wire.messages import Rejection
 from services.monitor.feeder_file import FeederFacts
 from tests.services.monitor.rig import SD_W, START_S, feed, joined, once, pick, step_of, story
 
@@ -190,6 +193,14 @@ def test_what_release_1_left_undelivered_is_still_sent(new_rig):
     rig.restart()
     assert rig.topics["webhook"] == [b"{}"]
     assert outbox.encode() not in rig.redis_keys()
+
+
+def test_input_that_is_refused_before_any_window_is_told_with_a_real_time(rig):
+    error = DecodeError("bad_json", "it is cut short")
+    rejections = (Rejection.of_record(error, "t.readings-json", 0, n, b"{") for n in range(20))
+    rig.send(*((topics.REJECTED, msgspec.json.encode(one)) for one in rejections))
+    (alert,) = rig.said()
+    assert alert.kind == "input_refused" and alert.sent_time == alert.time
 
 
 def test_a_fast_replay_that_stops_is_a_stall_once(rig):

@@ -243,10 +243,10 @@ def test_a_registers_other_columns_are_passed_over(tmp_path):
     assert load_feeders(tmp_path / "assets.csv", FeederFacts()).facts("T1").rating_kw == 630
 
 
-def test_a_registers_sum_is_no_asset_unless_it_has_children(tmp_path, caplog):
+def test_a_registers_sum_is_no_asset_unless_it_is_in_the_tree(tmp_path, caplog):
     path = tmp_path / "assets.csv"
-    path.write_text("asset,rating_kw,parent\nT1,630,\nT2,400,\nTotal,1030,\n```\n")
-    assert list(load_feeders(path, FeederFacts()).feeders) == ["T1", "T2"]
+    path.write_text("asset,rating_kw,parent\nT1,630,\nTotal,n/a,\nSUM,40,T1\nTotal,670,\n```\n")
+    assert list(load_feeders(path, FeederFacts()).feeders) == ["T1", "SUM"]
     assert "'Total' is passed over" in caplog.text
     path.write_text("asset,rating_kw,parent\nT1,630,Total\nTotal,1030,\n")
     assert load_feeders(path, FeederFacts()).facts("Total").rating_kw == 1030

@@ -203,6 +203,13 @@ def test_each_record_is_told_where_its_own_json_is_bad():
     assert plain(decode_chunk(values, 300)) == plain(decode_readings(values, 300))
 
 
+def test_a_vast_record_is_not_searched_for_a_layout(monkeypatch):
+    vast = json.dumps(dict.fromkeys(range(2000), 1)).encode()
+    monkeypatch.setattr(columnar, "_MEMBER", None)
+    _, errors = decode_chunk([vast] * 500, 300)
+    assert {error.reason for error in errors} == {"too_large"}
+
+
 def test_good_records_that_share_a_bad_ones_layout_are_read():
     readings = [r | {"feeder": "süd"} for r in field_readings(1000, random.Random(9))]
     values = [MISTAKES["off the grid"](readings[0]), *map(compact, readings)]

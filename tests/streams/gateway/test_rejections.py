@@ -39,7 +39,8 @@ def test_each_record_is_its_rejection(odd, count):
     values[0] = values[-1] = odd
     errors, offsets = draw.choices(ERRORS, k=count), 5 + 3 * np.arange(count)
     refused = Refused("t.readings-json", 2, offsets, Values.of(values), np.array(errors))
-    assert [(r.key, r.value) for r in records_of(refused.batches())] == [
+    assert len(batches := refused.batches()) < 10
+    assert [(r.key, r.value) for r in records_of(batches)] == [
         (None, msgspec.json.encode(Rejection.of_record(error, "t.readings-json", 2, offset, value)))
         for error, offset, value in zip(errors, offsets.tolist(), values, strict=True)
     ]
