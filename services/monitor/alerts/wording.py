@@ -136,6 +136,8 @@ class Wording:
             f"The meters' sum stays {'below' if seen.value < 0 else 'above'} the reference, by "
             f"{size_kw:,.1f} ± {_kw(seen.margin):,.1f} kW, or about {energy_kwh:,.0f} kWh so far. "
         )
+        if abs(seen.value) < seen.margin:
+            text += "That range includes zero, so it may be chance, and what follows is unsure. "
         if related:
             return text + (
                 f"{related[0]} is off by as much the other way, from the same time. So homes were "
