@@ -11,6 +11,7 @@ from typing import NamedTuple
 from hushmeter.wire.alert import AlertKind
 from services.monitor.analysis.episodes import OPEN, Episode, Statistic
 from services.monitor.network import ROOT, Network
+from services.view.layout import Witness
 
 S = Statistic
 _KINDS: dict[Statistic, AlertKind] = {
@@ -176,6 +177,9 @@ def _own_causes(episode: Episode, own: Sequence[Episode]) -> Iterator[Episode]:
             case S.OFFSET, S.NOISE:
                 # Unmetered load that varies looks like more noise, and never like less.
                 follows = _begins_during(episode, cause) and episode.opening.value > 1
+            case S.NOISY_METER, _ if episode.opening.reason == Witness.REFERENCE:
+                # A head end's reading has no noise in it.
+                follows = False
             case _:
                 follows = _begins_during(episode, cause) and not _outlives_doubt(episode, cause)
         if follows:

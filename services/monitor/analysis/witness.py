@@ -48,5 +48,7 @@ def find_noisy_meter(states: Rows, rows: Rows, cover: Coverage, interval_s: int)
     few = like < np.where(scale_w >= _VAST_SCALE_W, _FEW_METERS, _ONE_METER)
     few &= rows["meters"] >= _METERS_FOR_EACH * like
     on = run_length(states["noisy"], cover.accepted, few) >= _NOISY_WINDOWS
+    # A vast scale needs no second look, and its first window may already seem an overload.
+    on |= cover.accepted & few & (scale_w >= _VAST_SCALE_W)
     off = run_length(states["quiet"], cover.accepted, ~few) * interval_s >= UPLOADED_BY_S
     return Finding(latch(states["active"], on, off), scale_w, np.sqrt(2 * squares_w2))

@@ -82,3 +82,23 @@ def test_the_order_of_arrival_changes_nothing(new_rig, seed):
     rig.settle()
     rig.wait(2)
     assert rig.results() == expected.results()
+
+
+def with_noisy_meter(windows, first):
+    windows.max_scale_w[first:], windows.scale_squares_w2[first:] = 400_000, 401_000**2
+    return windows
+
+
+def test_a_noisy_meters_first_window_is_no_overload(new_rig):
+    rig, windows = new_rig(feeders="[defaults]\nrating_kw = 400"), feed(60)[0]
+    with_noisy_meter(windows, 50).watts[50] += 2_500_000
+    for row in range(60):
+        rig.send(pick(windows, row))
+    assert story(rig.said()) == [("noisy_meter", "firing")]
+
+
+def test_a_noisy_meter_hides_no_load_that_a_head_end_measures(new_rig):
+    rig, (windows, references) = new_rig(feeders="[defaults]\nrating_kw = 400"), feed(60)
+    windows.watts[55:] = references.watts[55:] = 380_000
+    rig.send(with_noisy_meter(windows, 40), references)
+    assert rig.said("loading_high")
