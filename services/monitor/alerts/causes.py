@@ -278,7 +278,9 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         near = [
             (f, n) for f, n in near if f.episode.statistic != S.JOINED or f.episode.end > lasts_to
         ]
-        most = 1.5 * lost + (episode.statistic == S.SILENCE) * _BATCH_SHARE * opening.limit
+        # Readings that come late fill the first short window, and so hide some of the loss.
+        late = max(opening.margin - opening.limit, _BATCH_SHARE * opening.limit)
+        most = 1.5 * lost + (episode.statistic == S.SILENCE) * late
         # They went to one asset, or were shared among several.
         for group in [*([one] for one in near), near]:
             least_gain, most_gain = (sum(gain[end] for _, gain in group) for end in (0, 1))

@@ -8,7 +8,7 @@ from hushmeter.wire.reference import UNKNOWN
 from tests.services.monitor.rig import feed, fewer, joined, pick, story
 
 
-def feeder(name, homes, interval_s=300, batch=slice(0), seed=1):
+def feeder(name, homes, interval_s=300, batch=slice(0), seed=1, on_time=0.85):
     """A feeder with so many homes at each step. In a `batch`, all are in time for their windows."""
     windows, references = feed(len(homes), name, seed, interval_s=interval_s)
     references = pick(
@@ -18,7 +18,7 @@ def feeder(name, homes, interval_s=300, batch=slice(0), seed=1):
         meters=UNKNOWN,
         digest=UNKNOWN,
     )
-    closing = np.rint(0.85 * homes).astype(np.int64)
+    closing = np.rint(on_time * homes).astype(np.int64)
     closing[batch] = homes[batch]
     revised = fewer(windows, slice(None), homes, revision=2)
     return joined(fewer(windows, slice(None), closing), revised), references
@@ -31,6 +31,13 @@ def test_a_move_just_after_a_batch_of_uploads_raises_nothing(new_rig):
     # The head end is ahead, so the newest step has no window.
     south = pick(south, south.time_s < references.time_s[330])
     rig.send(*feeder("north", 300 - moved[:330]), south, references)
+    assert rig.said() == []
+
+
+def test_a_move_raises_nothing_once_late_readings_have_filled_its_first_window(rig):
+    moved = 75 * (np.arange(400) >= 300)
+    north = feeder("north", 300 - moved, on_time=0.8)
+    rig.send(*north, *feeder("south", 225 + moved, seed=2, on_time=0.8))
     assert rig.said() == []
 
 
