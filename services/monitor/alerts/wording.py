@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from hushmeter.units import format_time
 from hushmeter.wire.alert import SEVERITIES, Alert, AlertKind, Severity
 from services.monitor.alerts.causes import Event
+from services.monitor.analysis.detectors import AlsoFits
 from services.monitor.analysis.episodes import OPEN, Measure, Statistic
 from services.monitor.analysis.head_end import Doubt
 from services.monitor.analysis.supply import Power
@@ -148,10 +149,12 @@ class Wording:
                 "Homes that report here may be fed from elsewhere, or there is unmetered "
                 "generation, or the head end reads low."
             )
-        text += (
-            "That is unmetered load: theft, or homes that are fed from here and report elsewhere."
-        )
-        if seen.reason and not self._network.facts["loss_factor"][asset]:
+        if seen.reason & AlsoFits.SILENT_HOMES:
+            text += "Either homes that have not reported draw far more than the rest, or it is "
+        else:
+            text += "That is "
+        text += "unmetered load: theft, or homes that are fed from here and report elsewhere."
+        if seen.reason & AlsoFits.LOSSES and not self._network.facts["loss_factor"][asset]:
             text += (
                 " No losses are stated, and line losses would look like this too: set "
                 "--loss-factor, or loss_factor in the feeder file."

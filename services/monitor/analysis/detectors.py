@@ -10,6 +10,7 @@ too small to keep its evidence up, so it ends only on evidence that it has gone.
 """
 
 import math
+from enum import IntFlag
 from functools import cache
 
 import numpy as np
@@ -51,6 +52,8 @@ _LIKELY_SHARE = 0.55
 # Standard errors that hold a drift's true size 95% of the time when it fires. Two would not: it
 # fires on a run of bad luck, and its start is a guess.
 _MARGIN_ERRORS = 3
+# A rare home draws so much that its silence leaves up to this many times the offset allowed.
+_RARE_HOME_LIMITS = 4
 # Squared errors are summed in thousandths, since sums of whole numbers are exact.
 _PARTS = 1000
 
@@ -73,6 +76,13 @@ STATE = np.dtype(
         *((name, "<i8") for name in ("errors_w", "errors_before_w", "tested_before")),
     ]
 )
+
+
+class AlsoFits(IntFlag):
+    """What could leave a shortfall of an offset's size, other than unmetered load."""
+
+    LOSSES = 1
+    SILENT_HOMES = 2
 
 
 class ErrorDetectors:
@@ -173,7 +183,9 @@ def _offsets(
     )
     states["limit_w"], states["margin_w"] = limit_w[-1], margin_w[-1]
     mean_w = total_w / windows
-    found = Finding(sure, mean_w, limit_w, margin_w, -mean_w <= errors.most_losses_w, windows)
+    fits = AlsoFits.LOSSES * (-mean_w <= errors.most_losses_w)
+    fits += AlsoFits.SILENT_HOMES * (errors.completed & (-mean_w <= _RARE_HOME_LIMITS * limit_w))
+    found = Finding(sure, mean_w, limit_w, margin_w, fits, windows)
     return {
         Statistic.OFFSET: found,
         Statistic.LIKELY_OFFSET: found._replace(active=_either(likely)),

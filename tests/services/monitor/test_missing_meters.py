@@ -33,6 +33,19 @@ def test_theft_is_caught_though_no_window_is_ever_full(rig):
     assert 200 < step_of(drift) < 250
 
 
+@pytest.mark.parametrize(
+    ("reporting", "lost_w", "is_named"),
+    [(260, 35_000, True), (260, 200_000, False), (300, 35_000, False)],
+)
+def test_a_drift_names_the_silent_homes_if_they_could_leave_it(rig, reporting, lost_w, is_named):
+    windows, references = field_feed(600, reporting=reporting)
+    references.watts[200:] += lost_w
+    rig.send(windows, references)
+    message = rig.said("error_drift")[0].message
+    assert "unmetered load" in message
+    assert ("homes that have not reported" in message) == is_named
+
+
 def test_a_drift_that_looks_like_losses_says_how_to_state_them(new_rig):
     windows, references = field_feed(1500)
     references.watts[:] = references.watts * 1.12
