@@ -57,10 +57,6 @@ _BATCH_SHARE = 0.1
 _TOGETHER, _LEAST_CHILDREN, _LEAST_FEEDERS = 0.9, 2, 25
 
 
-# The fewest meters and the most that an asset may have gained.
-_Gain = tuple[float, float]
-
-
 class Event(NamedTuple):
     """One thing that happened to an asset, from the step `start` up to `end`."""
 
@@ -79,6 +75,10 @@ class _Found(NamedTuple):
 
     asset: int
     episode: Episode
+
+
+# An episode in which an asset gained meters, and how many.
+_Gain = tuple[_Found, float]
 
 
 def find_events(
@@ -260,10 +260,11 @@ def _shared_by(parent: _Found, below: list[_Found], network: Network) -> list[_F
 
 def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
     """By asset, its part in each move of meters: as many appeared elsewhere as fell silent."""
-    gains: dict[int, list[tuple[_Found, _Gain]]] = defaultdict(list)
+    gains: dict[int, list[_Gain]] = defaultdict(list)
     for one in found:
-        if one.episode.statistic == S.JOINED:
-            gains[one.episode.start].append((one, _gain(one.episode)))
+        episode, opening = one.episode, one.episode.opening
+        if episode.statistic == S.JOINED:
+            gains[episode.start].append((one, opening.value - opening.limit))
     moves: dict[int, list[Episode]] = defaultdict(list)
     # Silences come in time order, since meters that go home end the silence that their move began.
     silences = (one for one in found if one.episode.statistic in (S.SILENCE, S.DARK))
@@ -271,37 +272,45 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         asset, episode = one
         opening = episode.opening
         lost = opening.margin if episode.statistic == S.DARK else opening.limit - opening.value
-        steps = range(episode.start - 2 * _LEAD_STEPS, episode.start + _LEAD_STEPS)
-        near = [(f, n) for step in steps for f, n in gains.get(step, ()) if f.asset != asset]
-        # A batch of uploads also brings more meters, but only for a moment.
-        lasts_to = min(episode.end - _LEAD_STEPS, episode.start + 2 * _LEAD_STEPS)
-        near = [
-            (f, n) for f, n in near if f.episode.statistic != S.JOINED or f.episode.end > lasts_to
-        ]
         # Readings that come late fill the first short window, and so hide some of the loss.
         late = max(opening.margin - opening.limit, _BATCH_SHARE * opening.limit)
         most = 1.5 * lost + (episode.statistic == S.SILENCE) * late
-        # They went to one asset, or were shared among several.
-        for group in [*([one] for one in near), near]:
-            least_gain, most_gain = (sum(gain[end] for _, gain in group) for end in (0, 1))
-            if most_gain >= 0.5 * lost and least_gain <= most:
+        for group in _destinations(one, gains):
+            if 0.5 * lost <= sum(gained for _, gained in group) <= most:
                 moves[asset].append(episode)
                 for gainer, _ in group:
                     moves[gainer.asset].append(gainer.episode)
                 if episode.statistic == S.SILENCE:
-                    gains[episode.end].append((one, (lost, lost)))
+                    gains[episode.end].append((one, lost))
                 break
     return moves
 
 
-def _gain(joined: Episode) -> _Gain:
-    """The rise in the count as it opened, and in the expected count (`margin`) since then.
+def _destinations(silent: _Found, gains: dict[int, list[_Gain]]) -> Iterator[list[_Gain]]:
+    """Where silent meters may have gone: to one asset that gained some then, or among several."""
+    asset, episode = silent
+    # A batch of uploads also brings more meters, but only for a moment.
+    lasts_to = min(episode.end - _LEAD_STEPS, episode.start + 2 * _LEAD_STEPS)
+    gainers = [
+        (step, one, gained)
+        for step in range(episode.start - 2 * _LEAD_STEPS, episode.start + _LEAD_STEPS)
+        for one, gained in gains.get(step, ())
+        if one.asset != asset and (one.episode.statistic != S.JOINED or one.episode.end > lasts_to)
+    ]
+    near = [(one, gained) for step, one, gained in gainers if step >= episode.start - _LEAD_STEPS]
+    yield from [*([gain] for gain in near), near]
+    # A batch may open the episode before the meters come, and the expected count (`margin`) rises
+    # only when they do. That could be much later, which is too weak a sign to excuse a blackout.
+    is_partial = episode.opening.value > _BATCH_SHARE * episode.opening.limit
+    for _, one, gained in gainers:
+        if episode.statistic == S.SILENCE and is_partial and _opened_by_batch(one.episode):
+            yield [(one, max(gained, one.episode.latest.margin - one.episode.opening.margin))]
 
-    A batch of uploads may open the episode before the meters come, and the first is then too small.
-    """
-    opening, latest = joined.opening, joined.latest
-    at_first = opening.value - opening.limit
-    return at_first, max(at_first, latest.margin - opening.margin)
+
+def _opened_by_batch(episode: Episode) -> bool:
+    """Whether more meters than usual reported at first, but only about as many as are expected."""
+    count, expected = episode.opening.value, episode.opening.margin
+    return episode.statistic == S.JOINED and abs(count - expected) < _BATCH_SHARE * expected
 
 
 def _switched_load(found: list[_Found], network: Network) -> dict[_Found, int]:

@@ -1,11 +1,12 @@
 """Switching that is declared, behind head ends that give no count of meters."""
 
 import numpy as np
+import pytest
 
 from hushmeter.deployment import Deployment
 from hushmeter.ids import FLEET
 from hushmeter.wire.reference import UNKNOWN
-from tests.services.monitor.rig import feed, fewer, joined, pick, story
+from tests.services.monitor.rig import feed, fewer, fleet_of, joined, pick, story
 
 
 def feeder(name, homes, interval_s=300, batch=slice(0), seed=1, on_time=0.85):
@@ -41,11 +42,27 @@ def test_a_move_raises_nothing_once_late_readings_have_filled_its_first_window(r
     assert rig.said() == []
 
 
-def test_an_outage_is_not_excused_by_a_few_new_meters_elsewhere(rig):
-    later = np.arange(400) >= 300
-    north, _ = feeder("north", 300 - 100 * later)
-    rig.send(north, *feeder("south", 200 + 20 * later))
+@pytest.mark.parametrize(
+    "gains", [{300: 20}, {295: 80}, {300: 10, 380: 45}, {300: 10, 380: 1000}], ids=str
+)
+def test_an_outage_is_not_excused_by_other_meters_joining_elsewhere(rig, gains):
+    steps = np.arange(400)
+    north, _ = feeder("north", 300 - 100 * (steps >= 300))
+    joined_south = sum(meters * (steps >= step) for step, meters in gains.items())
+    rig.send(north, *feeder("south", 200 + joined_south))
     assert story(rig.said()) == [("coverage_low", "firing")]
+
+
+def test_a_blackout_is_not_excused_by_meters_that_join_elsewhere_hours_later(rig):
+    steps = np.arange(400)
+    north, references = feeder("north", np.full(400, 300))
+    references.watts[300:] = 0
+    homes = 200 + 10 * (steps >= 300) + 160 * (steps >= 380)
+    south = feeder("south", homes, batch=slice(296, 300), seed=2)
+    north = pick(north, north.time_s < references.time_s[300])
+    fleet = fleet_of(*(pick(windows, windows.revision == 2) for windows in (north, south[0])))
+    rig.send(north, references, *south, fleet)
+    assert story(rig.said("blackout")) == [("blackout", "firing")]
 
 
 def test_homes_that_have_gone_home_leave_no_offset(new_rig):
