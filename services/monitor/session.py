@@ -77,8 +77,8 @@ class Session:
         self._announcer = Announcer(network, self._replay.episodes, wording, self.registry)
         self._stall = StallWatch(self.registry, deployment, settings.stall_after_s)
         self._refusals = RefusalWatch(self.registry, self._interval_s)
-        rejections = RejectionCounts(redis, resume.rejections)
-        self._intake = Intake(redis, source, self.outbox, rejections, self._learn_alert)
+        self._rejections = RejectionCounts(redis, resume.rejections)
+        self._intake = Intake(redis, source, self.outbox, self._rejections, self._learn_alert)
         self._events = Events(redis)
         budget = settings.false_alarm_budget
         self._balances = BalanceKeeper(redis, network, self._replay, deployment, budget)
@@ -307,6 +307,7 @@ class Session:
         resume.clock = replay.clock
         resume.stale_step = replay.stale_step
         resume.floor = self._inputs.floor
+        self._rejections.save()
         self._redis.write("SET", self._redis.keys.resume, msgspec.json.encode(resume))
 
     def _reaches(self, offsets: Offsets, names: Iterable[str]) -> bool:

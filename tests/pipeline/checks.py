@@ -65,7 +65,7 @@ def assert_exact(connection, feed, tend=lambda: None):
                 windows.max_error_kw * 1000, np.maximum.accumulate(errors_w), atol=0.4, rtol=0
             )
         health = view.health()
-        assert health.rejected == feed.rejected
+        assert health.rejected == feed.rejected, (health.rejected, feed.rejected)
         assert sum(shard.readings for shard in health.streams.shards) == feed.readings
     findings = audit(connection, feed.deployment, topics.latest_status(connection))
     assert (findings.readings, findings.differences) == (feed.readings, [])

@@ -48,6 +48,7 @@ class RejectionCounts:
 
     def __init__(self, store: RedisWriter, newest: dict[str, tuple[int, int]]) -> None:
         self._store, self._newest = store, newest
+        self._unsaved = Counter[str]()
 
     def has(self, topic: str, partition: int, offset: int) -> bool:
         """Whether the rejection of that whole record has been counted."""
@@ -67,8 +68,14 @@ class RejectionCounts:
                 counts[topic, reason] += count
         news: dict[str, list[Refused]] = {}
         for (topic, reason), count in counts.items():
-            self._store.write("HINCRBY", self._store.keys.rejected, reason, str(count))
+            self._unsaved[reason] += count
             one = examples[topic, reason]
             example = f"offset {one.offset} of {topic}[{one.partition}]: {one.detail}"
             news.setdefault(topic, []).append(Refused(reason, count, example))
         return news
+
+    def save(self) -> None:
+        """Write the new counts. `newest` must be in the same commit, or a restart counts twice."""
+        for reason, count in self._unsaved.items():
+            self._store.write("HINCRBY", self._store.keys.rejected, reason, str(count))
+        self._unsaved.clear()

@@ -2,13 +2,16 @@
 
 import json
 
+import msgspec
 import numpy as np
 import pytest
 
 from hushmeter.deployment import Deployment
+from hushmeter.errors import DecodeError
 from hushmeter.ids import FLEET
 from hushmeter.kafka import topics
 from hushmeter.units import format_time
+from hushmeter.wire.messages import Rejection
 from hushmeter.wire.reference import UNKNOWN
 from tests.services.monitor.rig import SCALE_W, START_S, feed, fewer, field_feed, pick
 
@@ -169,3 +172,23 @@ def test_history_is_bounded_and_the_maximum_outlives_it(new_rig):
     assert sizes[-1] == sizes[1]
     assert (kept.max_error_kw[-1], kept.k[-1]) == (500, 4096)
     assert rig.view.alerts(feeder="north", state="resolved").total == 0
+
+
+def test_a_rejection_counts_once_though_the_monitor_dies_while_storing_its_batch(rig, monkeypatch):
+    windows, _ = feed(1000)
+    rig.send(windows)
+    rig.restart()
+    rejection = Rejection.of_record(DecodeError("bad_json", "cut"), "readings-json", 0, 7, b"{")
+    # To store a revision of an old window, the monitor commits and reads that window back.
+    rig.append((topics.REJECTED, msgspec.json.encode(rejection)), pick(windows, 5, revision=2))
+    commit = rig.store.commit
+
+    def commit_and_die():
+        commit()
+        raise SystemExit
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(rig.store, "commit", commit_and_die)
+        rig.step()
+    rig.restart()
+    assert rig.view.health().rejected == {"bad_json": 1}
