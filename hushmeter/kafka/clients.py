@@ -100,7 +100,7 @@ def _why_unreachable(connection: Connection) -> str:
 
 
 class _ConnectionManager(KafkaConnectionManager):  # type: ignore[misc]
-    """kafka-python's connection manager, mended to report a refused login as one, and at once."""
+    """kafka-python's connection manager, mended to name a refused login, and to close cleanly."""
 
     _refusal: KafkaError | None = None
 
@@ -129,14 +129,17 @@ class _ConnectionManager(KafkaConnectionManager):  # type: ignore[misc]
         # A broker refuses a login and then hangs up. If both have arrived by the time that it
         # reads, kafka-python drops the refusal. The next read finds the hang-up again.
         def receive_before_hang_up() -> tuple[bytes, Exception | None]:
-            # A reply can arrive as the client closes, and kafka-python would log a traceback.
-            if transport._sock is None:
-                return b"", KafkaConnectionError("closed")
             data, error = receive()
             return data, None if data else error
 
         transport._sock_recv = receive_before_hang_up
         return transport
+
+    def close(self, node_id: object = None, timeout_ms: int | None = None) -> None:
+        # kafka-python would close the sockets while its thread reads them, and log a traceback.
+        if node_id is None:
+            self._net.stop()
+        super().close(node_id, timeout_ms)
 
     def bootstrap(self, *args: Any, **options: Any) -> None:
         try:

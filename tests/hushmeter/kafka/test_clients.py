@@ -87,6 +87,24 @@ def test_a_refused_login_is_named_however_slow_the_machine(secure, monkeypatch):
         open_deployment(secure.connection(mechanism="PLAIN", password="wrong"))
 
 
+def test_closing_a_client_while_it_reads_a_reply_logs_no_traceback(secure, monkeypatch, caplog):
+    receive, is_reading = KafkaSSLTransport._sock_recv, threading.Event()
+
+    def receive_slowly(transport):
+        is_reading.set()
+        time.sleep(0.3)
+        return receive(transport)
+
+    with admin_client(secure.connection("SSL", None)) as admin:
+        admin.list_topics()
+        monkeypatch.setattr(KafkaSSLTransport, "_sock_recv", receive_slowly)
+        for link in admin._manager._conns.values():
+            del link.transport._sock_recv
+        admin._manager.cluster.request_update()
+        assert is_reading.wait(30)
+    assert [record.getMessage() for record in caplog.records if record.exc_info] == []
+
+
 def test_an_account_without_rights_is_told_so(secure):
     with pytest.raises(
         ServerError, match=r"refused to create .* Authorization failed; run `hushmeter setup"
