@@ -3,6 +3,7 @@
 These overrides reach into faust-streaming 0.15.3, which is why it is pinned exactly.
 """
 
+import asyncio
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -58,12 +59,25 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
 
 
 class _Consumer(driver.Consumer):  # type: ignore[misc]
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._fetching = asyncio.Lock()
+
     def _new_consumer_thread(self) -> _ConsumerThread:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
     async def _getmany(self, active_partitions: set[TP] | None, timeout: float) -> Any:
-        fetched = await super()._getmany(active_partitions, timeout)
+        async with self._fetching:
+            fetched = await super()._getmany(active_partitions, timeout)
         return {tp: self.app.tables.apply_most(tp, records) for tp, records in fetched.items()}
+
+    async def seek_wait(self, partitions: Mapping[TP, int]) -> None:
+        """Seek for a restore, once any fetch from before the rebalance has ended.
+
+        Faust drops what that fetch brings, and would wait for ever for those changelog records.
+        """
+        async with self._fetching:
+            await super().seek_wait(partitions)
 
     def on_buffer_full(self, tp: TP) -> None:
         """Faust would pause this partition alone, and let the others run weeks ahead of it.

@@ -2,14 +2,12 @@
 
 import json
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from confluent_kafka import Producer
 from kafka import TopicPartition
 
-from hushmeter.errors import HushmeterError
 from hushmeter.ids import encode_ids
 from hushmeter.kafka import topics
 from hushmeter.kafka.clients import admin_client, confirmed_sender, read_topic, topic_offsets
@@ -35,16 +33,6 @@ def test_a_second_worker_joins_and_leaves(connection):
 
 
 def test_a_rebalance_in_the_middle_of_a_restore_loses_no_state(connection):
-    try:
-        rebalance_in_a_restore(connection)
-    except HushmeterError as error:
-        # Rarely this rebalance hangs, and the worker ends so as to be restarted. Twice is a fault.
-        if "a rebalance made no progress" not in str(error):
-            raise
-        rebalance_in_a_restore(replace(connection, namespace=f"{connection.namespace}-2"))
-
-
-def rebalance_in_a_restore(connection):
     deployment = topics.open_deployment(connection, SETTINGS)
 
     def send(steps):
