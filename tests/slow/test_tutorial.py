@@ -5,7 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
@@ -67,10 +67,10 @@ def test_the_tutorial(terminals):
         program = {"program": (sys.executable, "-c")} if language == "python" else {}
         if command.startswith(("curl", "hushmeter bills")):
             # Results follow the readings by a few seconds.
-            wait_for(lambda c=command, s=shown, v=note: shows(terminals.type(c), s, v))
-        else:
-            printed = terminals.type(command, **program)
-            assert shows(printed, shown, note == "varies"), printed
+            with suppress(AssertionError):
+                wait_for(lambda c=command, s=shown, v=note: shows(terminals.type(c), s, v))
+        printed = terminals.type(command, **program)
+        assert shows(printed, shown, note == "varies"), printed
 
 
 def test_the_readmes_first_steps(terminals):

@@ -130,6 +130,14 @@ def test_a_doubted_head_end_is_not_believed_before_the_meters_can_agree(new_rig)
     assert story(rig.said()) == [("head_end_doubted", "firing")]
 
 
+def test_noise_that_makes_a_new_feeder_seem_to_export_sets_no_reading_aside(new_rig):
+    rig = new_rig()
+    windows, references = field_feed(20, meters=20, reporting=20, count=20)
+    windows.watts[:] = references.watts * np.where(np.arange(20) < 3, -0.5, 1)
+    rig.send(windows, references)
+    assert {row.observation for row in rig.view.windows("north").rows()} == {"observed"}
+
+
 def test_a_mistyped_head_end_adds_nothing_to_the_fleet(new_rig):
     rig = new_rig(feeders=TREE)
     windows, references = three()

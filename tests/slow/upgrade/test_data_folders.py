@@ -168,7 +168,7 @@ def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, m
         firings = Counter(a["id"] for a in sent if a["id"] in thefts and a["state"] == "firing")
         assert firings == dict.fromkeys(thefts, 1)
         drifts = [a for a in sent if (a["kind"], a["feeder"]) == ("error_drift", "north")]
-        assert [a["state"] for a in drifts] == ["firing", "resolved"]
+        assert [a["state"] for a in drifts] == ["firing", "resolved"], drifts
 
         words = ("bills", "--data-dir", "data", "--period", "2017-08", "--format", "csv")
         rows = csv.DictReader(hushmeter(None, *words).stdout.splitlines())
