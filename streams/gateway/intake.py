@@ -16,6 +16,7 @@ from streams.gateway.columnar import decode_chunk
 from streams.gateway.holds import Span
 from streams.gateway.rejections import Refused
 from streams.gateway.values import Values
+from streams.runtime.output_queue import RecordBatch
 
 # A partition stands at the median of so many readings, which a few late ones do not move.
 _SAMPLE = 9
@@ -28,10 +29,10 @@ class Intake:
         self._deployment, self._topic = deployment, topic
         self._readings: list[Readings] = []
         self._settlements: list[Settlements] = []
+        self.rejections: list[RecordBatch] = []
         self.records = 0
         # By JSON partition.
         self.spans: dict[int, Span] = {}
-        self.refused: dict[int, list[Refused]] = defaultdict(list)
 
     def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
         """Take the next records of one partition, with the ranges of their offsets."""
@@ -56,9 +57,9 @@ class Intake:
             self._settlements += found
             errors[rows] = [refused.get(index) for index in range(len(rows))]
         if len(bad := np.flatnonzero(errors)):
-            self.refused[partition].append(
-                Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
-            )
+            refused = Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
+            # They are encoded now, while the records are still in the processor's cache.
+            self.rejections += refused.batches()
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""

@@ -67,8 +67,10 @@ class Refused(NamedTuple):
         # Records with one error agree in all that comes before the offset.
         head = cache(lambda error: self._encode(error).rpartition(b'0,"part":')[0])
         is_new = starts_run(self.errors)
+        # Errors that are worded alike share a head, since one head for all is quickest to copy.
+        heads, which = np.unique(list(map(head, self.errors[is_new])), return_inverse=True)
         return [
-            Values.of(list(map(head, self.errors[is_new]))).take(is_new.cumsum() - 1),
+            Values.of(heads.tolist()).take(which[is_new.cumsum() - 1]),
             Values.split(msgspec.json.encode(self.offsets.tolist())[1:-1], b","),
             Values.repeated(b',"part":0,"value":"', count),
             escaped,

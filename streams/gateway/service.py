@@ -20,9 +20,8 @@ from streams.gateway.holds import Holds
 from streams.gateway.intake import Intake
 from streams.gateway.offsets import InputOffsets
 from streams.gateway.pacer import Pacer
-from streams.gateway.rejections import Refused
 from streams.runtime.faust_patches import SESSION_TIMEOUT_S
-from streams.runtime.output_queue import raise_if_hopeless
+from streams.runtime.output_queue import RecordBatch, raise_if_hopeless
 from streams.runtime.partition_task import TaskContext
 
 _log = logging.getLogger(__name__)
@@ -110,11 +109,8 @@ class Gateway:
         while True:
             fetched = await self._fetch()
             place = _Place(positions(self._consumer), lags(self._consumer), self._group.is_assigned)
-            for tp, batches in fetched.items():
-                for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
-                    intake.add(tp.partition, values, ranges)
-                    # The group's heartbeats share this thread.
-                    await asyncio.sleep(0)
+            # This thread must stay free for the group's heartbeats, and to send the last records.
+            await asyncio.to_thread(_decode, fetched, intake)
             # The shards must hear of a backlog as soon as the gateway has joined its group.
             if not intake.records or not self.joined:
                 return intake, place
@@ -147,8 +143,7 @@ class Gateway:
         before, after = self._holds.around(place.lags, intake.spans, is_alone, time.monotonic())
         records = intake.shard_records()
         await asyncio.gather(
-            # Only one source's rejections need be in order, so one is made while another is sent.
-            *map(self._keep, intake.refused.values()),
+            self._keep(intake.rejections),
             *(
                 self._output.append(topics.READINGS, shard, [*before, *records[shard], *after])
                 for shard in range(self._deployment.partitions)
@@ -159,8 +154,12 @@ class Gateway:
             self._on_joined(self.joined)
         await self._offsets.save(place.offsets)
 
-    async def _keep(self, refused: list[Refused]) -> None:
-        for some in refused:
-            # NumPy and gzip let go of the interpreter, so this uses a second core.
-            for batch in await asyncio.to_thread(some.batches):
-                await self._output.append_batch(topics.REJECTED, 0, batch)
+    async def _keep(self, rejections: list[RecordBatch]) -> None:
+        for batch in rejections:
+            await self._output.append_batch(topics.REJECTED, 0, batch)
+
+
+def _decode(fetched: dict[TopicPartition, list[Batch]], intake: Intake) -> None:
+    for tp, batches in fetched.items():
+        for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
+            intake.add(tp.partition, values, ranges)

@@ -48,11 +48,11 @@ class Values:
         A record is its length, a byte of flags, a timestamp, an offset, the key's length and the
         key, the value's length and the value, and a count of headers. Numbers are varints, so only
         a loop could follow the lengths from record to record. Instead this guesses that each ends
-        with a brace and no headers, and then checks every length against the guess.
+        as the last does, usually with a brace, and has no headers. It then checks every length.
         """
         data = b"".join([*bodies, bytes(PADDING_BYTES)])
         size, octets = len(data) - PADDING_BYTES, np.frombuffer(data, np.uint8)
-        ends = np.flatnonzero(octets[:size] == ord("}")) + 1
+        ends = np.flatnonzero(octets[:size] == octets[size - 2]) + 1
         ends = ends[octets[ends] == 0]
         if not 0 < len(ends) == count or ends[-1] + 1 != size:
             return None

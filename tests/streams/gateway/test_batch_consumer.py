@@ -37,8 +37,9 @@ def objects(count):
 
 @pytest.mark.parametrize("key", [None, b"A17", b"}" * 64])
 @pytest.mark.parametrize("gap_ms", [0, 1000, -1000])
-def test_usual_records_are_found_in_place(key, gap_ms):
-    values = objects(9000)
+@pytest.mark.parametrize("ending", [b"", b"\n"])
+def test_usual_records_are_found_in_place(key, gap_ms, ending):
+    values = [value + ending for value in objects(9000)]
     body = memoryview(batch_of(values, key=key, gap_ms=gap_ms))[61:]
     assert Values.in_records([body, body], 18_000).tolist() == values * 2
 

@@ -46,7 +46,7 @@ def test_a_settlement_goes_to_its_meters_shard_after_the_readings():
         frame, settlements = records[shard]
         assert set(Frame.decode(frame).readings().meters) == own
         assert set(Settlements.decode(settlements).meters) == own
-    assert not intake.refused
+    assert not intake.rejections
 
 
 def test_a_settlement_goes_before_the_readings_that_make_its_period_final():
@@ -59,13 +59,13 @@ def test_a_settlement_goes_before_the_readings_that_make_its_period_final():
 def test_a_settlement_may_be_longer_than_a_reading():
     sums = [{"band": f"band {n}", "import_watts": 1, "export_watts": 0} for n in range(96)]
     intake = taken([value := settlement("m1", sums=sums)])
-    assert len(value) > 4096 and not intake.refused
+    assert len(value) > 4096 and not intake.rejections
 
 
 def test_rejections_name_their_records_in_order():
     values = [settlement("m1", interval_s=900), reading("m1"), b"{", settlement("m2", readings=0)]
-    (refused,) = taken([*values, reading("m2", interval_s=900)]).refused[5]
-    found = [json.loads(record.value) for record in records_of(refused.batches())]
+    rejections = taken([*values, reading("m2", interval_s=900)]).rejections
+    found = [json.loads(record.value) for record in records_of(rejections)]
     assert [(r["partition"], r["offset"], r["reason"]) for r in found] == [
         (5, 100, "wrong_interval"),
         (5, 102, "bad_json"),
