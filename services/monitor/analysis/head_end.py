@@ -104,9 +104,10 @@ def judge_head_end(
     is_early = read & sound & ~block.closed & (cover.total > 0)
     agreeing = run_length(states["agreeing"], (read | refused) & ~is_early, sound & read)
     doubted = latch(states["doubted"], reason > 0, agreeing >= SPELL_WINDOWS)
+    backwards = (reversal > _SUSPECT_LEVEL) & (load_w * cover.home_w < 0)
     # Noise alone often gives this much evidence, and can make a new feeder's homes seem to export.
-    # So it sets aside only an export from homes that usually draw.
-    backwards = (reversal > _SUSPECT_LEVEL) & (load_w < 0) & (cover.home_w > 0)
+    # So a reading of demand is set aside only if the meters contradict it outright.
+    backwards &= (load_w < 0) | contradicted
     # A coarse sensor does give one value twice.
     suspect = marked & ((repeats != 1) | contradicted)
     return Verdict(

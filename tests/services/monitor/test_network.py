@@ -138,6 +138,19 @@ def test_noise_that_makes_a_new_feeder_seem_to_export_sets_no_reading_aside(new_
     assert {row.observation for row in rig.view.windows("north").rows()} == {"observed"}
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["demand", "export"])
+def test_a_reversed_head_end_is_one_alert_whichever_way_the_power_flows(rig, sign):
+    windows, references = field_feed(80, reporting=300)
+    noise_w = windows.watts - references.watts
+    references.watts[:] *= 3 * sign
+    windows.watts[:] = references.watts + noise_w
+    references.watts[70:] *= -1
+    rig.send(pick(windows, slice(70)), pick(references, slice(70)))
+    for step in range(70, 77):
+        rig.send(pick(windows, step), pick(references, step))
+    assert story(rig.said()) == [("head_end_doubted", "firing")]
+
+
 def test_a_mistyped_head_end_adds_nothing_to_the_fleet(new_rig):
     rig = new_rig(feeders=TREE)
     windows, references = three()
