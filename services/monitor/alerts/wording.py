@@ -121,8 +121,8 @@ class Wording:
                     f"end reads {value:,.1f} kW.{below}"
                 )
             case "coverage_low":
-                text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported.{below} "
-                text += _POWER[Power(event.episode.latest.reason)] + _WHICH
+                text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported in time."
+                text += f"{below} {_POWER[Power(event.episode.latest.reason)]}{_WHICH}"
                 return Words(text, seen.value, float(round(seen.limit)), "meters")
             case "error_unobserved":
                 return Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")

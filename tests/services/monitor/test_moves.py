@@ -53,6 +53,14 @@ def test_an_outage_is_not_excused_by_other_meters_joining_elsewhere(rig, gains):
     assert story(rig.said()) == [("coverage_low", "firing")]
 
 
+def test_an_outage_is_not_excused_by_a_batch_and_a_few_new_meters_elsewhere(rig):
+    steps = np.arange(400)
+    north, _ = feeder("north", 300 - 100 * (steps >= 300))
+    rig.send(north, *feeder("south", 200 + 10 * (steps >= 300), batch=slice(296, 300), seed=2))
+    (alert,) = rig.said()
+    assert alert.message.startswith("170 of the usual 255 meters reported in time.")
+
+
 def test_a_blackout_is_not_excused_by_meters_that_join_elsewhere_hours_later(rig):
     steps = np.arange(400)
     north, references = feeder("north", np.full(400, 300))
