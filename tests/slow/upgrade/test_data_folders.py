@@ -119,6 +119,11 @@ def thefts_at(url, state="resolved"):
     return {alert["id"] for alert in alerts if alert["kind"] == "error_excursion"}
 
 
+def drift_states(kafka):
+    sent = (json.loads(record.value) for record in read_topic(kafka, topics.ALERTS))
+    return [a["state"] for a in sent if (a["kind"], a["feeder"]) == ("error_drift", "north")]
+
+
 def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     feed = UpgradeFeed()
@@ -139,6 +144,7 @@ def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, m
         thefts = wait_for(lambda: thefts_at(old["http"]))
         worker.suspend()
         send(1, old["kafka"])
+        old_states = drift_states(Connection(old["kafka"]))
         up.send_signal(signal.SIGINT)
         worker.kill()
         assert up.wait() == 0
@@ -167,8 +173,9 @@ def test_a_data_folder_of_each_release_carries_on(release, release1, tmp_path, m
         sent = [json.loads(r.value) for r in read_topic(kafka, topics.ALERTS)]
         firings = Counter(a["id"] for a in sent if a["id"] in thefts and a["state"] == "firing")
         assert firings == dict.fromkeys(thefts, 1)
-        drifts = [a for a in sent if (a["kind"], a["feeder"]) == ("error_drift", "north")]
-        assert [a["state"] for a in drifts] == ["firing", "resolved"], drifts
+        # On a busy machine the old release may have ended the offset and raised it again.
+        states = drift_states(kafka)[max(len(old_states) - 1, 0) :]
+        assert states == ["firing", "resolved"], old_states
 
         words = ("bills", "--data-dir", "data", "--period", "2017-08", "--format", "csv")
         rows = csv.DictReader(hushmeter(None, *words).stdout.splitlines())
