@@ -57,9 +57,9 @@ class Intake:
             self._settlements += found
             errors[rows] = [refused.get(index) for index in range(len(rows))]
         if len(bad := np.flatnonzero(errors)):
-            refused = Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
+            kept = Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
             # They are encoded now, while the records are still in the processor's cache.
-            self.rejections += refused.batches()
+            self.rejections += kept.batches()
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""
