@@ -1,5 +1,6 @@
 """What a gateway has read and not yet sent on, and the records that it becomes."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median_low
@@ -34,7 +35,7 @@ class Intake:
         # By JSON partition.
         self.spans: dict[int, Span] = {}
 
-    def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
+    async def add(self, partition: int, values: Values, ranges: Sequence[range]) -> None:
         """Take the next records of one partition, with the ranges of their offsets."""
         self.records += len(values)
         readings, errors = decode_chunk(values, self._deployment.interval_s)
@@ -45,9 +46,11 @@ class Intake:
             self.spans[partition] = Span(self.spans.get(partition, span).first, span.last)
         if len(readings) < len(values):
             offsets = np.concatenate([np.arange(some.start, some.stop) for some in ranges])
-            self._refuse(partition, values, offsets, errors)
+            await self._refuse(partition, values, offsets, errors)
 
-    def _refuse(self, partition: int, values: Values, offsets: Int64s, errors: Errors) -> None:
+    async def _refuse(
+        self, partition: int, values: Values, offsets: Int64s, errors: Errors
+    ) -> None:
         # Only a record that is not a reading can be a settlement, so readings pay nothing for this.
         others = np.flatnonzero(errors).tolist() if b"settlement" in values.data else []
         if rows := [row for row in others if is_settlement(values[row])]:
@@ -58,8 +61,8 @@ class Intake:
             errors[rows] = [refused.get(index) for index in range(len(rows))]
         if len(bad := np.flatnonzero(errors)):
             kept = Refused(self._topic, partition, offsets[bad], values.take(bad), errors[bad])
-            # They are encoded now, while the records are still in the processor's cache.
-            self.rejections += kept.batches()
+            # They are encoded while still in the cache, and earlier ones are sent meanwhile.
+            self.rejections += await asyncio.to_thread(kept.batches)
 
     def shard_records(self) -> dict[int, list[bytes]]:
         """The records for each partition of `readings`, in order."""

@@ -109,8 +109,11 @@ class Gateway:
         while True:
             fetched = await self._fetch()
             place = _Place(positions(self._consumer), lags(self._consumer), self._group.is_assigned)
-            # This thread must stay free for the group's heartbeats, and to send the last records.
-            await asyncio.to_thread(_decode, fetched, intake)
+            for tp, batches in fetched.items():
+                for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
+                    await intake.add(tp.partition, values, ranges)
+                    # The group's heartbeats share this thread.
+                    await asyncio.sleep(0)
             # The shards must hear of a backlog as soon as the gateway has joined its group.
             if not intake.records or not self.joined:
                 return intake, place
@@ -157,9 +160,3 @@ class Gateway:
     async def _keep(self, rejections: list[RecordBatch]) -> None:
         for batch in rejections:
             await self._output.append_batch(topics.REJECTED, 0, batch)
-
-
-def _decode(fetched: dict[TopicPartition, list[Batch]], intake: Intake) -> None:
-    for tp, batches in fetched.items():
-        for values, ranges in chunks(tp, batches, CHUNK_RECORDS):
-            intake.add(tp.partition, values, ranges)

@@ -1,5 +1,6 @@
 """Which shard gets each JSON record, in what form and order, and what is rejected."""
 
+import asyncio
 import json
 
 from hushmeter.deployment import Deployment
@@ -34,7 +35,8 @@ def settlement(meter, **changes):
 
 def taken(values):
     intake = Intake(Deployment(partitions=3), "readings-json")
-    intake.add(5, Values.of(values), [range(100, 101), range(101, 100 + len(values))])
+    ranges = [range(100, 101), range(101, 100 + len(values))]
+    asyncio.run(intake.add(5, Values.of(values), ranges))
     return intake
 
 
