@@ -97,15 +97,7 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
         "interval_s": feed.interval_s,
     }
     Deployment(**wanted)
-    args.history = args.history or f"{(len(feed.steps) + 1) * feed.interval_s}s"
-    # The end of the feed is no stall.
-    if args.stall_after == "auto" and all(f.kind not in ("outage", "blackout") for f in args.fault):
-        args.stall_after = "never"
-    # A utility knows its losses and its sensors, so the monitor is told the simulated ones.
-    if args.traits and args.loss_factor is None:
-        args.loss_factor = args.traits.losses
-    if args.traits and args.sensor_error is None:
-        args.sensor_error = args.traits.sensor_error
+    _fit_monitor_flags(args, feed)
     monitor_settings = monitor_environment(args)
     serve_settings = serve_environment(args) if dashboard else None
     if args.out:
@@ -138,6 +130,19 @@ def run_pipeline(args: argparse.Namespace, *, dashboard: bool, linger: bool = Fa
                 while True:
                     stack.check()
                     time.sleep(0.5)
+
+
+def _fit_monitor_flags(args: argparse.Namespace, feed: Feed) -> None:
+    """Set the monitor's flags that the user left alone from what is known of the feed."""
+    args.history = args.history or f"{(len(feed.steps) + 1) * feed.interval_s}s"
+    # The end of the feed is no stall.
+    if args.stall_after == "auto" and all(f.kind not in ("outage", "blackout") for f in args.fault):
+        args.stall_after = "never"
+    # A utility knows its losses and its sensors, so the monitor is told the simulated ones.
+    if args.traits and args.loss_factor is None:
+        args.loss_factor = args.traits.losses
+    if args.traits and args.sensor_error is None:
+        args.sensor_error = args.traits.sensor_error
 
 
 def _feed_through(
