@@ -210,9 +210,9 @@ def _is_same_shortfall(episode: Episode, move: Episode) -> bool:
     return (
         episode.statistic == move.statistic == S.SILENCE
         and 0 <= episode.start - move.end <= _TAIL_STEPS
-        and episode.opening.meters >= (1 - _BATCH_SHARE) * move.opening.meters
+        and episode.opening.value >= (1 - _BATCH_SHARE) * move.opening.value
         and episode.opening.limit <= (1 + _BATCH_SHARE) * move.opening.limit
-        and move.latest.meters <= (1 + _BATCH_SHARE) * move.opening.meters
+        and move.latest.value <= (1 + _BATCH_SHARE) * move.opening.value
     )
 
 
@@ -272,10 +272,11 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         asset, episode = one
         opening = episode.opening
         lost = opening.margin if episode.statistic == S.DARK else opening.limit - opening.value
-        # A batch of uploads can fill the first short window, and so hide some of the loss.
-        most = 1.5 * lost + (episode.statistic == S.SILENCE) * _BATCH_SHARE * opening.limit
+        # Readings that come late fill the first short window, and so hide some of the loss.
+        late = max(opening.margin - opening.limit, _BATCH_SHARE * opening.limit)
+        most = 1.5 * lost + (episode.statistic == S.SILENCE) * late
         for group in _destinations(one, gains):
-            if 0.5 * lost <= sum(gained for _, gained in group) <= most:
+            if group and 0.5 * lost <= sum(gained for _, gained in group) <= most:
                 moves[asset].append(episode)
                 for gainer, _ in group:
                     moves[gainer.asset].append(gainer.episode)

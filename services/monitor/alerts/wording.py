@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from hushmeter.units import format_time
 from hushmeter.wire.alert import SEVERITIES, Alert, AlertKind, Severity
 from services.monitor.alerts.causes import Event
+from services.monitor.analysis.coverage import LOW_SHARE
 from services.monitor.analysis.detectors import AlsoFits
 from services.monitor.analysis.episodes import OPEN, Measure, Statistic
 from services.monitor.analysis.head_end import Doubt
@@ -121,9 +122,12 @@ class Wording:
                     f"end reads {value:,.1f} kW.{below}"
                 )
             case "coverage_low":
-                text = f"{seen.value:,.0f} of the usual {seen.limit:,.0f} meters reported in time."
-                text += f"{below} {_POWER[Power(event.episode.latest.reason)]}{_WHICH}"
-                return Words(text, seen.value, float(round(seen.limit)), "meters")
+                # If the count has late readings, the loss shows only against the expected count.
+                has_late = seen.value > LOW_SHARE * seen.limit
+                usual = round(max(seen.limit, seen.margin * has_late))
+                text = f"{seen.value:,.0f} of the usual {usual:,} meters reported.{below} "
+                text += _POWER[Power(event.episode.latest.reason)] + _WHICH
+                return Words(text, seen.value, float(usual), "meters")
             case "error_unobserved":
                 return Words(_unobserved(seen), seen.value, float(round(seen.limit)), "meters")
             case _:

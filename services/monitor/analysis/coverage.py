@@ -32,7 +32,7 @@ from services.view.results import Floats, Int64s
 
 # Shares of the usual count below which coverage is low, and from which it is good again. Batch
 # uploads are in the usual count after a backlog and not in a live feed, which moves it by a tenth.
-_LOW, _GOOD = 0.85, 0.95
+LOW_SHARE, _GOOD = 0.85, 0.95
 # A window with this share of the expected meters has been made good, however it closed.
 _MADE_GOOD = 0.9
 # A count within this many standard deviations of the usual one is not low. But one below this
@@ -247,14 +247,14 @@ class CoverageTracker:
         mean, spread, taught, rise = (states[name].copy() for name in learnt)
         for t in range(len(closing)):
             mean = np.maximum(mean - counts.leaving[t], 0, out=usual[t])
-            gap, share = closing[t] - mean, (1 - _LOW) * mean
+            gap, share = closing[t] - mean, (1 - LOW_SHARE) * mean
             scatter = np.multiply(_SCATTER_SDS, np.sqrt(spread), out=scatters[t])
             # Chance alone scatters the count of a few meters by more than any share of it.
             widest = np.maximum((1 - _POOR) * mean, _SCATTER_SDS / 2 * np.sqrt(mean))
             short[t] = lacking[t] & (-gap > np.maximum(share, np.minimum(scatter, widest)))
             rise = np.where(accepted[t], (rise + 1) * (_POOR * closing[t] > mean + 1), rise)
             if (afresh := rise >= _RISE_WINDOWS).any():
-                mean = np.where(afresh, _LOW * closing[t], mean)
+                mean = np.where(afresh, LOW_SHARE * closing[t], mean)
                 taught = np.where(afresh, rise, taught)
                 gap, spread, rise = closing[t] - mean, spread * ~afresh, rise * ~afresh
             taught = taught + accepted[t]
@@ -285,7 +285,9 @@ def _joined(
     """Where more meters report than usual: clearly so for a spell, or far more than ever before."""
     more = closing - usual > _LEAST_RISE_METERS
     run = run_length(
-        states["more"], tested, more & (closing - usual > np.minimum(scatter, (1 - _LOW) * usual))
+        states["more"],
+        tested,
+        more & (closing - usual > np.minimum(scatter, (1 - LOW_SHARE) * usual)),
     )
     on = (run >= SPELL_WINDOWS) | (more & (closing > _FAR_MORE * staying))
     active = latch(states["joined"], tested & on, tested & ~more)

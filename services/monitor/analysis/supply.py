@@ -54,7 +54,7 @@ class Supply(NamedTuple):
     children_powered: Int64s
     children_unpowered: Int64s
     dark: Finding
-    # The meters that were in time for their window, against those that usually are.
+    # The meters so far, against those usually in time. Its margin is the expected count.
     silence: Finding
 
     def powered(self, homes: Int64s) -> Int64s:
@@ -99,7 +99,7 @@ def judge_supply(
         children_powered=block.of_children("total_meters"),
         children_unpowered=block.of_children("unpowered_meters"),
         dark=Finding(dark, reference.load_w, typical_w, margin=cover.total),
-        silence=Finding(cover.low, cover.closing, cover.usual, reason=power),
+        silence=Finding(cover.low, meters, cover.usual, margin=cover.expected, reason=power),
     )
 
 

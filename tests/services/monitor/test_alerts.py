@@ -102,8 +102,7 @@ def test_an_error_far_past_the_threshold_is_not_called_harmless(rig):
 def test_low_coverage_is_withdrawn_when_the_readings_turn_up(rig):
     windows, _ = feed(640)
     rig.send(pick(windows, slice(620)), pick(windows, slice(620, 630), meters=200))
-    (alert,) = rig.said()
-    assert alert.message.startswith("200 of the usual 300 meters reported in time.")
+    assert [a.message.split(".")[0] for a in rig.said()] == ["200 of the usual 300 meters reported"]
     rig.send(pick(windows, slice(620, 625), revision=2))
     assert len(rig.said()) == 1
     assert step_of(rig.view.alerts().items[0]) == 627

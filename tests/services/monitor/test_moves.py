@@ -53,12 +53,21 @@ def test_an_outage_is_not_excused_by_other_meters_joining_elsewhere(rig, gains):
     assert story(rig.said()) == [("coverage_low", "firing")]
 
 
-def test_an_outage_is_not_excused_by_a_batch_and_a_few_new_meters_elsewhere(rig):
-    steps = np.arange(400)
-    north, _ = feeder("north", 300 - 100 * (steps >= 300))
-    rig.send(north, *feeder("south", 200 + 10 * (steps >= 300), batch=slice(296, 300), seed=2))
+def test_a_move_raises_nothing_though_one_of_its_windows_closes_nearly_empty(rig):
+    moved = 100 * (np.arange(400) >= 300)
+    north, references = feeder("north", 300 - moved)
+    north.meters[(north.time_s == references.time_s[302]) & (north.revision == 1)] = 80
+    rig.send(north, references, *feeder("south", 200 + moved, seed=2))
+    assert rig.said() == []
+
+
+def test_the_loss_of_all_late_meters_is_no_move_and_is_told_at_its_size(rig):
+    windows, _ = feed(700)
+    late = 100 * (np.arange(700) < 300)
+    revised = fewer(windows, slice(None), 202 + late, revision=2)
+    rig.send(joined(fewer(windows, slice(None), 200), revised))
     (alert,) = rig.said()
-    assert alert.message.startswith("170 of the usual 255 meters reported in time.")
+    assert (alert.kind, alert.value) == ("coverage_low", 202) and alert.limit > 270
 
 
 def test_a_blackout_is_not_excused_by_meters_that_join_elsewhere_hours_later(rig):
