@@ -276,7 +276,7 @@ def _declared_moves(found: list[_Found]) -> dict[int, list[Episode]]:
         late = max(opening.margin - opening.limit, _BATCH_SHARE * opening.limit)
         most = 1.5 * lost + (episode.statistic == S.SILENCE) * late
         for group in _destinations(one, gains):
-            if group and 0.5 * lost <= sum(gained for _, gained in group) <= most:
+            if 0.5 * lost <= sum(gained for _, gained in group) <= most:
                 moves[asset].append(episode)
                 for gainer, _ in group:
                     moves[gainer.asset].append(gainer.episode)
@@ -298,12 +298,16 @@ def _destinations(silent: _Found, gains: dict[int, list[_Gain]]) -> Iterator[lis
         if one.asset != asset and (one.episode.statistic != S.JOINED or one.episode.end > lasts_to)
     ]
     near = [(one, gained) for step, one, gained in gainers if step >= episode.start - _LEAD_STEPS]
-    yield from [*([gain] for gain in near), near]
+    yield from ([gain] for gain in near)
+    if len(near) > 1:
+        yield near
     # A batch may open the episode before the meters come, and the expected count (`margin`) rises
     # only when they do. That could be much later, which is too weak a sign to excuse a blackout.
     is_partial = episode.opening.value > _BATCH_SHARE * episode.opening.limit
+    if episode.statistic != S.SILENCE or not is_partial:
+        return
     for _, one, gained in gainers:
-        if episode.statistic == S.SILENCE and is_partial and _opened_by_batch(one.episode):
+        if _opened_by_batch(one.episode):
             yield [(one, max(gained, one.episode.latest.margin - one.episode.opening.margin))]
 
 
